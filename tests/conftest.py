@@ -1,0 +1,76 @@
+import json
+import os
+from importlib.resources import files
+from pathlib import Path
+
+import pytest
+from filelock import FileLock
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def reference():
+    return Path(str(files("vhbb_decorr") / "sample"))
+
+
+@pytest.fixture(scope="session")
+def expected(reference):
+    return json.loads((reference / "expected.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def real_file():
+    """Other people's files, which are not ours to ship."""
+    folder = Path(os.environ.get("VHBB_REAL_FILES", ROOT.parent / "shared" / "data" / "real"))
+
+    def find(name):
+        if not (folder / name).exists():
+            pytest.skip(f"{name} is not in {folder}")
+        return folder / name
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def once(tmp_path_factory):
+    """`once(name, make)` is a folder that `make` fills once for all of pytest's workers."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def folder(name, make):
+        with FileLock(base / f"{name}.lock"):
+            if not (base / f"{name}.done").exists():
+                (base / name).mkdir(exist_ok=True)
+                make(base / name)
+                (base / f"{name}.done").touch()
+        return base / name
+
+    return folder
+
+
+@pytest.fixture(scope="session")
+def reference_events(reference, once):
+    from vhbb_decorr.cluster.session import connect
+    from vhbb_decorr.cluster.settings import ClusterSettings
+    from vhbb_decorr.config import Config
+    from vhbb_decorr.selection.fileset import load_fileset
+    from vhbb_decorr.selection.stage import select_events
+    from vhbb_decorr.selection.table import read_events
+
+    def select(folder):
+        with connect(ClusterSettings(workers=1), folder) as client:
+            select_events(load_fileset(reference / "fileset.json"), Config(), folder, client)
+
+    return read_events(once("reference_events", select)).nominal

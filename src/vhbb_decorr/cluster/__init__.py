@@ -1,0 +1,1 @@
+"""The dask cluster that does the work."""

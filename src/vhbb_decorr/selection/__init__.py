@@ -1,0 +1,1 @@
+"""From a fileset to the event table."""

@@ -1,0 +1,1 @@
+"""From scored events to a cabinetry workspace and its fitted results."""

@@ -1,0 +1,1 @@
+"""Fit regions: their definition, their histograms and their optimisation."""

@@ -1,0 +1,22 @@
+"""How scores are sorted into categories."""
+
+from pydantic import Field
+
+from vhbb_decorr.settings import Settings
+
+
+class CategorySettings(Settings):
+    """The score categories of each jet count."""
+
+    count: int | None = Field(
+        None,
+        ge=2,
+        le=12,
+        description="Optimise this many categories. Without it: tight and loose, which keep as much signal "
+        "as the high-MET and low-MET regions of the paper's cuts.",
+    )
+    min_effective_background: float = Field(
+        100.0,
+        ge=1,
+        description="The fewest effective background events, (Σw)²/Σw², in an optimised category or region.",
+    )

@@ -1,0 +1,69 @@
+"""Histograms of a fit config's regions, additive over chunks of events."""
+
+import hist
+import numpy as np
+import pandas as pd
+
+from vhbb_decorr.events import DATA, EventTable
+from vhbb_decorr.regions.columns import column, excluded, fit_variable, is_process, members, sample_weights
+from vhbb_decorr.regions.config import FitConfig
+from vhbb_decorr.regions.schema import Region
+from vhbb_decorr.statistics.bins import bin_index
+
+BLIND_VARIABLE = "mbb"
+
+
+def fill_templates(
+    events: EventTable, config: FitConfig, blind: tuple[float, float] | None
+) -> dict[str, hist.Hist]:
+    """A weighted histogram for each region, with the axes `process`, `variation` and `observable`.
+
+    The variations are `nominal` and, for simulation, each systematic's `NAME_up` and `NAME_down`.
+    Underflow and overflow go into the end bins. Collision data inside the `blind` window are left out.
+    """
+    histograms = {region.name: _empty(region) for region in config.regions}
+    varied = [
+        name
+        for name in events.nominal.columns
+        if name.startswith("weight_") and name.endswith(("_up", "_down"))
+    ]
+    sources = [(events.nominal, {"nominal": "weight", **{name[len("weight_") :]: name for name in varied}})]
+    sources += [(table, {name: "weight"}) for name, table in events.variations.items()]
+
+    for table, weight_columns in sources:
+        weights = {label: sample_weights(table, config, name) for label, name in weight_columns.items()}
+        codes, processes = pd.factorize(table["process"])
+        for region in config.regions:
+            rows = members(table, region, config) & ~excluded(table, region, config)
+            if blind is not None:
+                rows &= ~hidden(table, region, config, blind)
+            index = bin_index(fit_variable(table, region, config, rows), region.binning)
+            lower_edges = np.asarray(region.binning)[index]
+            for code, process in enumerate(processes):
+                own = codes[rows] == code
+                for label, weight in weights.items():
+                    if process != DATA or label == "nominal":
+                        histograms[region.name].fill(
+                            str(process), label, lower_edges[own], weight=weight[rows][own]
+                        )
+    return histograms
+
+
+def hidden(table: pd.DataFrame, region: Region, config: FitConfig, blind: tuple[float, float]) -> np.ndarray:
+    """Which rows are collision data in the window: in mbb, or in the fit variable if there is no mbb."""
+    rows = is_process(table, DATA).copy()
+    if BLIND_VARIABLE in table:
+        mass = column(table, BLIND_VARIABLE)[rows]
+    else:
+        mass = fit_variable(table, region, config, rows)
+    rows[rows] = (mass >= blind[0]) & (mass < blind[1])
+    return rows
+
+
+def _empty(region: Region) -> hist.Hist:
+    return hist.Hist(
+        hist.axis.StrCategory([], growth=True, name="process"),
+        hist.axis.StrCategory([], growth=True, name="variation"),
+        hist.axis.Variable(region.binning, flow=False, name="observable", label=region.variable),
+        storage=hist.storage.Weight(),
+    )

@@ -1,0 +1,1 @@
+"""Fitting a classifier. The only part of the package that uses TensorFlow."""

@@ -1,0 +1,75 @@
+"""Warnings about a model that can be fitted but may not mean what its author thinks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from vhbb_decorr.fit.channels import Channel
+from vhbb_decorr.fit.model import FitModel
+from vhbb_decorr.fit.spectra import Spectrum, background
+from vhbb_decorr.regions.columns import column, is_process
+from vhbb_decorr.regions.config import GROUP
+from vhbb_decorr.regions.schema import Nuisance, applies
+from vhbb_decorr.statistics.bins import effective_events
+from vhbb_decorr.statistics.significance import binned_significance
+
+_FEW_EVENTS = 3
+
+
+def uncovered_groups(table: pd.DataFrame, model: FitModel, spectra: Sequence[Spectrum]) -> list[str]:
+    """Jet counts whose signal is in no region, as when the selection allows more jets than the config."""
+    if GROUP not in table:
+        return []
+    with_signal = np.unique(column(table, GROUP)[is_process(table, model.processes[0])])
+    missing = sorted({int(value) for value in with_signal} - {g for s in spectra for g in s.groups})
+    return [f"Signal with {GROUP} = {', '.join(map(str, missing))} is in no region."] if missing else []
+
+
+def sparse_bins(channels: Sequence[Channel]) -> list[str]:
+    """Sensitivity that comes from bins whose background is a handful of simulated events."""
+    total = sparse = 0.0
+    for channel in channels:
+        signal, (values, variances) = channel.nominal.values[0], background(channel.nominal)
+        few = effective_events(values, variances) < _FEW_EVENTS
+        total += binned_significance(signal, values) ** 2
+        sparse += binned_significance(signal[few], values[few]) ** 2
+    if sparse <= 0.2 * total:
+        return []
+    return [
+        f"{sparse / total:.0%} of the squared binned significance comes from bins with fewer than "
+        f"{_FEW_EVENTS} effective background events, so the significance is likely too high. "
+        "Simulate more, or use wider bins."
+    ]
+
+
+def idle_systematics(
+    model: FitModel, active: Sequence[Nuisance], fixed_normalisations: Sequence[str]
+) -> list[str]:
+    """Systematics that were declared and cannot change the result."""
+    warnings = [
+        f"The systematic {n.name} acts on no fitted event." for n in model.nuisances if n not in active
+    ]
+    if fixed_normalisations and not active:
+        warnings.append("fit.fixed_normalisations has no effect, because there are no systematics.")
+    floating = {
+        factor.samples[0]
+        for factor in model.norm_factors
+        if factor.samples
+        and len(factor.samples) == 1
+        and not factor.regions
+        and factor.name not in model.fixed
+    } - {model.processes[0], *fixed_normalisations}
+    for nuisance in active:
+        samples = [name for name in model.processes if applies(nuisance.samples, name)]
+        alone = not (
+            nuisance.regions
+            or nuisance.modifier_name
+            or any(n.modifier_name == nuisance.name for n in active)
+        )
+        if nuisance.type == "Normalization" and alone and floating.issuperset(samples):
+            warnings.append(
+                f"The systematic {nuisance.name} has no effect, because the normalisation of "
+                f"{', '.join(samples)} is free. To constrain it, list it under fit.fixed_normalisations."
+            )
+    return warnings

@@ -1,0 +1,149 @@
+"""The templates as they are fitted: the treatment of negative bins, empty bins and empty regions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vhbb_decorr.errors import FitError, InputError
+from vhbb_decorr.events import EventTable
+from vhbb_decorr.fit.model import FitModel, Source
+from vhbb_decorr.fit.spectra import Spectrum, place
+from vhbb_decorr.regions.columns import sample_weights
+from vhbb_decorr.regions.schema import applies
+from vhbb_decorr.settings import suggest
+from vhbb_decorr.statistics.bins import supported_bins
+from vhbb_decorr.statistics.bootstrap import Histogram
+
+_VARIATION_FLOOR = 1e-3
+"""A variation leaves at least this share of a nominal bin, so that the likelihood is finite at ±1σ."""
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A region as the fit takes it. Arrays are (processes, merged bins)."""
+
+    spectrum: Spectrum
+    starts: np.ndarray
+    """The first of the config's bins in each merged bin."""
+    nominal: Histogram
+    removed: np.ndarray
+    """The negative yield that was taken out of each bin, as a positive number."""
+    variations: Mapping[str, tuple[np.ndarray, np.ndarray]]
+    observed: np.ndarray
+    """Collision data once unblinded, and until then the Asimov data."""
+
+    @property
+    def name(self) -> str:
+        return self.spectrum.region.name
+
+    @property
+    def edges(self) -> np.ndarray:
+        return np.asarray(self.spectrum.region.binning)[[*self.starts, -1]]
+
+    @property
+    def present(self) -> np.ndarray:
+        """Which processes have a yield here."""
+        return self.nominal.values.sum(axis=1) > 0
+
+
+def build_channels(
+    events: EventTable, model: FitModel, spectra: Sequence[Spectrum], data: Sequence[np.ndarray] | None
+) -> tuple[list[Channel], list[str]]:
+    """The regions that can be fitted, and a warning for each kind of change that was needed."""
+    varied = {
+        name: [source and _varied(events, model, spectra, source, name) for source in sources]
+        for name, sources in model.sources.items()
+    }
+    channels: list[Channel] = []
+    changes: dict[str, list[str]] = {}
+
+    def note(what: str, where: str) -> None:
+        changes.setdefault(what, []).append(where)
+
+    for index, spectrum in enumerate(spectra):
+        (values, variances), region = spectrum.selected, spectrum.region.name
+        starts = supported_bins(values[1:])
+        if not len(starts):
+            note("Regions without simulated background are left out of the fit", region)
+            continue
+        unsupported = ~(values[1:] > 0).any(axis=0)
+        lone_signal = values[0, unsupported].clip(0).sum()
+        # Merging bins that hold nothing, or next to nothing, is not worth a warning.
+        if lone_signal > 0.01 * values[0].clip(0).sum() or (data and data[index][unsupported].any()):
+            note("Bins without simulated background are merged into their neighbours", region)
+
+        kept, removed = (np.add.reduceat(part.clip(0), starts, axis=1) for part in (values, -values))
+        for process in np.flatnonzero(removed.any(axis=1)):
+            where = f"{model.processes[process]} in {region} (+{removed[process].sum():.3g} events)"
+            note("Negative bins are set to zero", where)
+        nominal = Histogram(kept, np.add.reduceat(variances, starts, axis=1) + removed**2)
+
+        variations = {}
+        for nuisance in model.nuisances:
+            if nuisance.name in varied and applies(nuisance.regions, region):
+                acts = kept.any(axis=1) & [applies(nuisance.samples, name) for name in model.processes]
+                pair: list[np.ndarray] = []
+                for raw in varied[nuisance.name]:
+                    found = raw[index] if raw else _mirrored(kept, pair[0])
+                    if (found[acts] < 0).any():
+                        note("Negative bins of variations are set to zero", nuisance.name)
+                    found = np.add.reduceat(found.clip(0), starts, axis=1) if raw else found.clip(0)
+                    for process in np.flatnonzero(acts & ~found.any(axis=1)):
+                        where = f"{nuisance.name} on {model.processes[process]} in {region}"
+                        note("Variations that leave no events are replaced by the nominal template", where)
+                    usable = (acts & found.any(axis=1))[:, None]
+                    pair.append(np.where(usable, np.maximum(found, _VARIATION_FLOOR * kept), kept))
+                variations[nuisance.name] = (pair[0], pair[1])
+
+        scale = [np.prod([model.start(f) for f in model.factors_on(p, region)]) for p in model.processes]
+        observed = np.add.reduceat(data[index], starts) if data else scale @ kept
+        channels.append(Channel(spectrum, starts, nominal, removed, variations, observed))
+
+    if not any(c.present[0] and model.poi in _factor_names(model, c) for c in channels):
+        raise FitError(
+            f"{model.config.source}: no region holds both signal ('{model.processes[0]}') and background, "
+            "so there is nothing to fit. Check the Filters, and the yields in the cutflow."
+        )
+    listed = [sample.name for sample in model.config.blocks.samples if not sample.data]
+    fitted = {model.processes[p] for channel in channels for p in np.flatnonzero(channel.present)}
+    for name in listed or model.processes:
+        if name not in fitted:
+            note("Processes with no yield in any region are left out of the fit", name)
+    return channels, [f"{what}: {_listing(places)}." for what, places in changes.items()]
+
+
+def _factor_names(model: FitModel, channel: Channel) -> list[str]:
+    return [factor.name for factor in model.factors_on(model.processes[0], channel.name)]
+
+
+def _varied(
+    events: EventTable, model: FitModel, spectra: Sequence[Spectrum], source: Source, name: str
+) -> list[np.ndarray]:
+    if source.table is None:
+        table, placed = events.nominal, [spectrum.events for spectrum in spectra]
+    elif source.table in events.variations:
+        table = events.variations[source.table]
+        placed = place(table, model.config, model.processes)
+    else:
+        raise InputError(
+            f"The systematic '{name}' needs the variation '{source.table}', which the selection did not make. "
+            f"Declare it in the analysis config and select again. {suggest(source.table, events.variations)}"
+        )
+    if source.weight_column not in table:
+        raise InputError(f"The events were selected without the systematic '{name}'. Select them again.")
+    weights = sample_weights(table, model.config, source.weight_column, source.weight)
+    return [region.histogram(weights).values for region in placed]
+
+
+def _mirrored(nominal: np.ndarray, up: np.ndarray) -> np.ndarray:
+    """cabinetry's Symmetrize, which mirrors size and shape apart; done here so that it can be treated."""
+    size, varied_size = nominal.sum(axis=1, keepdims=True), up.sum(axis=1, keepdims=True)
+    ratio = np.divide(varied_size, size, out=np.ones_like(size), where=size > 0)
+    return np.maximum(2 - ratio, 0) * (2 * nominal - up / ratio)
+
+
+def _listing(places: list[str], shown: int = 6) -> str:
+    distinct = list(dict.fromkeys(places))
+    more = f" and {len(distinct) - shown} more" if len(distinct) > shown else ""
+    return ", ".join(distinct[:shown]) + more

@@ -1,0 +1,114 @@
+"""The optional results of a fit, with cabinetry's plots of them."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import cabinetry
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+
+from vhbb_decorr.errors import FitError
+from vhbb_decorr.fit import inference
+from vhbb_decorr.fit.inference import Fit
+from vhbb_decorr.fit.settings import FitSettings
+from vhbb_decorr.progress import progress
+from vhbb_decorr.regions.schema import Region
+
+KINDS = ("pulls", "ranking", "scan", "limit")
+_RANKED = 15
+_UNSAVED: dict[str, Any] = {"close_figure": True, "save_figure": False}
+_Outcome = tuple[Any, dict[str, Figure]]
+
+
+def run_diagnostics(
+    fit: Fit, settings: FitSettings, regions: Sequence[Region], observed: bool, folder: Path
+) -> tuple[dict[str, Any], list[str]]:
+    """Those that `settings` asks for: their entries in the results, and a warning for each that failed."""
+    tasks: dict[str, Callable[[], _Outcome]] = {
+        "pulls": lambda: _pulls(fit),
+        "ranking": lambda: _ranking(fit),
+        "scan": lambda: _scan(fit),
+        "limit": lambda: _limit(fit, observed),
+        "postfit": lambda: _postfit(fit, regions, observed),
+    }
+    wanted = [kind for kind in tasks if getattr(settings, kind)]
+    entry: dict[str, Any] = {"figures": []}
+    warnings: list[str] = []
+    if not wanted:
+        return entry, warnings
+    # cabinetry sets matplotlib's global style.
+    with progress(f"Fitting: {', '.join(wanted)}", len(wanted)) as advance, mpl.rc_context():
+        for kind in wanted:
+            try:
+                result, figures = tasks[kind]()
+            except FitError as error:
+                warnings.append(f"There is no result for {kind}, because a fit failed: {error}.")
+            else:
+                entry |= {kind: result} if kind in KINDS else {}
+                for name, figure in figures.items():
+                    (folder / "figures").mkdir(exist_ok=True)
+                    figure.savefig(folder / "figures" / f"{name}.pdf")
+                    figure.savefig(folder / "figures" / f"{name}.png", dpi=130)
+                    entry["figures"].append(f"figures/{name}.png")
+            advance(1)
+    return entry, warnings
+
+
+def _pulls(fit: Fit) -> _Outcome:
+    results, config = fit.results, fit.pdf.config
+    values = {
+        name: {"value": value, "uncertainty": error or None}
+        for name, value, error in zip(results.labels, results.bestfit, results.uncertainty, strict=True)
+    }
+    # A free factor has no pull. Without any systematic the plot would be empty.
+    free = [name for name, kind in config.modifiers if kind == "normfactor"]
+    if not any(kind == "normsys" and values[name]["uncertainty"] for name, kind in config.modifiers):
+        return values, {}
+    return values, {"pulls": cabinetry.visualize.pulls(results, exclude=free, **_UNSAVED)}
+
+
+def _ranking(fit: Fit) -> _Outcome:
+    if fit.pdf.config.npars == 1:
+        return [], {}
+    found = inference.ranking(fit)
+    impacts = ("prefit_up", "prefit_down", "postfit_up", "postfit_down")
+    order = np.argsort(-np.maximum(np.abs(found.postfit_up), np.abs(found.postfit_down)), kind="stable")
+    rows = [{"name": found.labels[i]} | {key: getattr(found, key)[i] for key in impacts} for i in order]
+    return rows, {"ranking": cabinetry.visualize.ranking(found, max_pars=_RANKED, **_UNSAVED)}
+
+
+def _scan(fit: Fit) -> _Outcome:
+    found = inference.scan(fit)
+    values = {"signal_strength": found.parameter_values, "twice_delta_nll": found.delta_nlls}
+    return values, {"scan": cabinetry.visualize.scan(found, **_UNSAVED)}
+
+
+def _limit(fit: Fit, observed: bool) -> _Outcome:
+    found = inference.limit(fit)
+    figure = cabinetry.visualize.limit(found, **_UNSAVED)
+    if not observed:
+        _relabel(figure, "observed", "Asimov S+B")
+    values = {"expected": found.expected_limit, "observed": found.observed_limit if observed else None}
+    return values, {"limit": figure}
+
+
+def _postfit(fit: Fit, regions: Sequence[Region], observed: bool) -> _Outcome:
+    prediction = cabinetry.model_utils.prediction(fit.pdf, fit_results=fit.results)
+    config = {"Regions": [region.plain() for region in regions]}
+    figures = {}
+    for plot in cabinetry.visualize.data_mc(prediction, fit.data, config=config, **_UNSAVED) or ():
+        if not observed:
+            _relabel(plot["figure"], "Data", "Asimov data")
+        figures[f"postfit_{plot['region']}"] = plot["figure"]
+    return None, figures
+
+
+def _relabel(figure: Figure, old: str, new: str) -> None:
+    """cabinetry calls whatever it fitted data. A plot of pseudo-data must not pass for an observation."""
+    for axes in figure.axes:
+        if (legend := axes.get_legend()) is not None:
+            for text in legend.get_texts():
+                if text.get_text().startswith(old):
+                    text.set_text(text.get_text().replace(old, new))

@@ -1,0 +1,70 @@
+"""Newton's method within bounds, for the likelihoods of this package."""
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from vhbb_decorr.errors import FitError
+from vhbb_decorr.fit.likelihood import Likelihood
+
+RIDGE = 1e-10
+"""The share by which a curvature's diagonal is raised, so that processes of equal shape can be fitted."""
+_MAX_STEPS = 300
+_GAUSS_NEWTON_STEPS = 12
+
+
+def minimise(
+    likelihood: Likelihood, data: np.ndarray, start: np.ndarray, bounds: np.ndarray, fixed: np.ndarray
+) -> np.ndarray:
+    """The parameters of least deviance. `bounds` is (parameters, 2) and `fixed` a mask."""
+    low, high = bounds.T
+    point = np.where(fixed, start, np.clip(start, low, high))
+    deviance = likelihood.deviance(point, data)
+    if not np.isfinite(deviance):
+        raise FitError("the model predicts no events in a bin that has some")
+    for count in range(_MAX_STEPS):
+        try:
+            # Gauss–Newton is cheap and safe, but slow to finish where the model fits badly.
+            gradient, curvature = likelihood.derivatives(point, data, exact=count >= _GAUSS_NEWTON_STEPS)
+            step = _step(point, gradient, curvature, bounds, fixed)
+        except LinAlgError:
+            gradient, curvature = likelihood.derivatives(point, data)
+            step = _step(point, gradient, curvature, bounds, fixed)
+        if -gradient @ step <= 1e-10 * (1 + abs(deviance)):
+            return point
+
+        # Go no further than the first bound, and land on it exactly.
+        moving = step != 0
+        wall = np.where(step > 0, high, low)
+        reach = np.where(moving, (wall - point) / np.where(moving, step, 1), np.inf)
+        length = min(1.0, reach.min())
+        for _ in range(60):
+            trial = np.where(reach <= length, wall, point + length * step)
+            lower = likelihood.deviance(trial, data)
+            if lower < deviance or (reach.min() <= length and lower <= deviance + 1e-9):
+                break
+            length /= 2
+        else:
+            return point  # The descent that is left is below rounding.
+        point, deviance = trial, lower
+    raise FitError(f"no minimum was found in {_MAX_STEPS} steps")
+
+
+def held(point: np.ndarray, pressure: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Which parameters stand on a bound and are pushed across it."""
+    return ((point <= bounds[:, 0]) & (pressure <= 0)) | ((point >= bounds[:, 1]) & (pressure >= 0))
+
+
+def _step(
+    point: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, bounds: np.ndarray, fixed: np.ndarray
+) -> np.ndarray:
+    free = ~(fixed | held(point, -gradient, bounds) | (np.diag(curvature) == 0))
+    while True:
+        step = np.zeros_like(point)
+        if free.any():
+            block = curvature[np.ix_(free, free)]
+            block += RIDGE * np.diag(np.diag(block))
+            step[free] = -cho_solve(cho_factor(block, check_finite=False), gradient[free], check_finite=False)
+        blocked = free & held(point, step, bounds)
+        if not blocked.any():
+            return step
+        free &= ~blocked

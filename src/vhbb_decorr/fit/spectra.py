@@ -1,0 +1,116 @@
+"""The simulation's histograms in each region, as they are: signed, and in the config's binning."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from vhbb_decorr.errors import ConfigError, InputError
+from vhbb_decorr.fit.model import FitModel
+from vhbb_decorr.regions.columns import column, excluded, fit_variable, members, sample_weights
+from vhbb_decorr.regions.config import GROUP, FitConfig
+from vhbb_decorr.regions.sample import process_index
+from vhbb_decorr.regions.schema import Region
+from vhbb_decorr.statistics.bins import bin_index
+from vhbb_decorr.statistics.bootstrap import Histogram
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Some of a table's events in one region: their rows, processes and bins."""
+
+    rows: np.ndarray
+    process: np.ndarray
+    bin: np.ndarray
+    shape: tuple[int, int]
+
+    def histogram(self, weights: np.ndarray) -> Histogram:
+        """(processes, bins), given a weight for each row of the table."""
+        cell, weight = self.process * self.shape[1] + self.bin, weights[self.rows]
+        size = self.shape[0] * self.shape[1]
+        # Without any row, bincount gives integers.
+        sums = (np.bincount(cell, w, size).reshape(self.shape).astype(float) for w in (weight, weight**2))
+        return Histogram(*sums)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A region, beside all events of the jet counts that it holds. Histograms are (processes, bins)."""
+
+    region: Region
+    groups: tuple[int, ...]
+    events: Placed
+    inclusive_events: Placed
+    selected: Histogram
+    inclusive: Histogram
+
+    @property
+    def group(self) -> int | None:
+        """The region's jet count, if it has just one."""
+        return self.groups[0] if len(self.groups) == 1 else None
+
+
+def background(histogram: Histogram) -> Histogram:
+    """The sum of all processes but the signal."""
+    return Histogram(*(sums[1:].sum(axis=0) for sums in histogram))
+
+
+def place(table: pd.DataFrame, config: FitConfig, processes: tuple[str, ...]) -> list[Placed]:
+    """The events of `processes` in each region. No event may be in two."""
+    process = process_index(table, list(processes))
+    if config.needs_score and "score" in table and np.isnan(column(table, "score")[process >= 0]).any():
+        raise InputError("Some events have no score. Drop the training events and reweight the rest to fit.")
+    owner = np.full(len(table), -1)
+    placed = []
+    for index, region in enumerate(config.regions):
+        inside = members(table, region, config) & (process >= 0) & ~excluded(table, region, config)
+        if (other := owner[inside].max(initial=-1)) >= 0:
+            raise ConfigError(
+                f"{config.source}: the regions '{config.regions[other].name}' and '{region.name}' share "
+                "events, which the fit would count twice. Make their Filters exclusive."
+            )
+        owner[inside] = index
+        placed.append(_binned(table, region, config, inside, process, len(processes)))
+    return placed
+
+
+def fill_spectra(table: pd.DataFrame, model: FitModel) -> list[Spectrum]:
+    """A spectrum for each region of the model."""
+    config, count = model.config, len(model.processes)
+    weights, process = sample_weights(table, config), process_index(table, list(model.processes))
+    group = column(table, GROUP) if GROUP in table else None
+    spectra = []
+    for region, events in zip(config.regions, place(table, config, model.processes), strict=True):
+        alike, groups = (process >= 0) & ~excluded(table, region, config), ()
+        if group is not None:
+            groups = tuple(int(value) for value in np.unique(group[events.rows]))
+            alike &= np.isin(group, groups)
+        inclusive = _binned(table, region, config, alike, process, count)
+        histograms = events.histogram(weights), inclusive.histogram(weights)
+        spectra.append(Spectrum(region, groups, events, inclusive, *histograms))
+    return spectra
+
+
+def tight_spectra(table: pd.DataFrame, config: FitConfig, spectra: list[Spectrum]) -> list[Spectrum]:
+    """Of each jet count's regions, the one with the highest scores; none for a cut-based analysis."""
+    if not config.needs_score:
+        return []
+    score = column(table, "score" if "score" in table else "category")
+    best: dict[tuple[int, ...], Spectrum] = {}
+    filled = [spectrum for spectrum in spectra if len(spectrum.events.rows)]
+    for spectrum in sorted(filled, key=lambda spectrum: score[spectrum.events.rows].mean()):
+        best[spectrum.groups] = spectrum
+    return [best[groups] for groups in sorted(best)]
+
+
+def _binned(
+    table: pd.DataFrame,
+    region: Region,
+    config: FitConfig,
+    inside: np.ndarray,
+    process: np.ndarray,
+    count: int,
+) -> Placed:
+    rows = np.flatnonzero(inside)
+    index = bin_index(fit_variable(table, region, config, rows), region.binning)
+    return Placed(rows, process[rows], index, (count, len(region.binning) - 1))

@@ -19,7 +19,12 @@ _HOMES = {
     "MethodError": "errors",
     "StorageError": "errors",
     "VhbbError": "errors",
+    "Config": "config",
+    "load_config": "config",
     "Settings": "settings",
+    "Processor": "selection.processor",
+    "SelectedChunk": "selection.processor",
+    "FileSummary": "selection.survey",
     "Expression": "expressions",
 }
 

@@ -47,7 +47,9 @@ class ClusterSettings(Settings):
 
     @model_validator(mode="after")
     def _one_place(self) -> "ClusterSettings":
-        given = [key for key in ("workers", "scheduler", "htcondor", "slurm") if getattr(self, key) is not None]
+        given = [
+            key for key in ("workers", "scheduler", "htcondor", "slurm") if getattr(self, key) is not None
+        ]
         if len(given) > 1:
             raise ValueError(f"{' and '.join(given)} each say where the work runs. Keep one")
         return self

@@ -1,0 +1,169 @@
+"""Whether a file has what the selection needs, in the right units, and what its weights sum to."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from vhbb_decorr import FileSummary, InputError
+from vhbb_processors.branches import Branches
+from vhbb_processors.identity import event_numbers
+from vhbb_processors.layouts import Layout, recognise
+from vhbb_processors.objects import Objects
+from vhbb_processors.opening import event_tree, open_file, stored_sum
+from vhbb_processors.tagging import JetSettings, tag_formula
+from vhbb_processors.trees import ParquetTree, Tree
+
+_HEAD = 200  # events that show the units, and whether numbers start afresh in each file
+_STEP = 1_000_000
+_GREATEST_MEDIAN = 3000.0  # GeV. No sample of LHC events is harder, and none in MeV is softer.
+_LEAST_JET_MEDIAN = 1.0
+
+
+def inspect_file(
+    path: str, name: str | None, is_mc: bool | None, inputs: Any, jets: JetSettings
+) -> FileSummary:
+    with open_file(path) as opened:
+        tree = event_tree(opened, path, name or inputs.tree)
+        stored = None if is_mc is False else stored_sum(opened, path, inputs.sumw)
+        if tree is None:
+            return FileSummary(name or "Events", 0, opened.file.uuid.bytes, stored_sumw=stored)
+        known: dict[str, Any] = {"parquet": isinstance(tree, ParquetTree), "stored_sumw": stored}
+        if not tree.entries:
+            return FileSummary(tree.name, 0, tree.uuid, **known)
+        layout = recognise(tree.names, inputs)
+        if is_mc is None:
+            is_mc = not _looks_like_data(tree, layout)
+        head = Branches(tree, 0, min(_HEAD, tree.entries))
+        needed = _check_branches(head, layout, is_mc, inputs, jets)
+        _check_units(Objects(head, layout), path, layout)
+        notes = [
+            f"the trigger {trigger} is not in every file, and counts as not fired there"
+            for trigger in inputs.triggers
+            if head.lacks(trigger)
+        ]
+        if is_mc:
+            notes += _check_weight(head, layout, stored, inputs)
+            known["added_sumw"] = None if stored is not None else _add_weights(tree, layout)
+        elif "genWeight" in tree.names:
+            notes.append("it is declared as collision data, so its generator weights are not used")
+        if "event" not in layout.singles:
+            notes.append("there are no event numbers, so they were made from each file's UUID and entry")
+        else:
+            numbers = event_numbers(head, layout, np.arange(len(head)))
+            known["first_events"] = np.column_stack(list(numbers.values()))
+        boundaries = tree.boundaries(needed)
+        return FileSummary(
+            tree.name, tree.entries, tree.uuid, is_mc, boundaries=boundaries, notes=notes, **known
+        )
+
+
+def _looks_like_data(tree: Tree, layout: Layout) -> bool:
+    truth = "weight" in layout.singles or layout.collections["jets"]["flavour"] in tree.names
+    return layout.name in ("NanoAOD", "PHYSLITE") and not truth
+
+
+def _check_branches(head: Branches, layout: Layout, is_mc: bool, inputs: Any, jets: JetSettings) -> list[str]:
+    """Name all that is missing at once. Return the branches that every chunk reads."""
+    path = head.tree.path
+    if not layout.collections["met"].keys() & {"pt", "px"}:
+        raise InputError(
+            f"{path}: PHYSLITE stores no final MET, only the terms to build one from. Name the MET to use "
+            "under input.met in the config, as px and py or as pt and phi."
+        )
+    if jets.tagging == "truth" and not is_mc:
+        raise InputError(
+            f"{path}: collision data has no truth flavour to tag with. Under 'selection' in the config, set "
+            "'tagging: discriminant' with a discriminant and a working_point."
+        )
+    wanted = {
+        "jets": ("pt", "eta", "phi", "px", "py", "pz", "mass", "energy", "require"),
+        "met": ("pt", "phi", "px", "py"),
+        "electrons": ("pt", "px", "py", "require"),
+        "muons": ("pt", "px", "py", "require"),
+    }
+    formulas = [
+        (f"input.{key}", fields[field])
+        for key, fields in layout.collections.items()
+        for field in wanted[key]
+        if field in fields
+    ]
+    tagger = "input.jets.flavour" if jets.tagging == "truth" else "selection.discriminant"
+    formulas += [(tagger, tag_formula(jets, layout)), *(("input.flags", flag) for flag in inputs.flags)]
+    formulas += [(f"input.{key}", text) for key, text in layout.singles.items() if is_mc or key != "weight"]
+    if all(head.lacks(trigger) for trigger in inputs.triggers):
+        formulas += [("input.triggers", trigger) for trigger in inputs.triggers]
+    if inputs.lumi_mask and not is_mc:
+        formulas += [
+            (f"input.{key}", key) for key in ("run", "luminosity_block") if key not in layout.singles
+        ]
+    if lacking := [(key, name) for key, text in formulas for name in head.lacks(text)]:
+        keys = dict.fromkeys(key for key, _ in lacking)
+        cure = f"Name the right branches in the config, under {', '.join(keys)}."
+        if keys.keys() & {"input.electrons", "input.muons"}:
+            cure += " For leptons that the files do not store, set 'absent: true' there."
+        if "input.jets.flavour" in keys:
+            cure += " Without a truth flavour, set 'tagging: discriminant' under 'selection'."
+        raise head.missing(list(dict.fromkeys(name for _, name in lacking)), cure)
+    return [name for _, text in formulas for name in head.needs(text)]
+
+
+def _check_units(objects: Objects, path: str, layout: Layout) -> None:
+    momenta = {"jet pT": objects.jets.pt, "MET": objects.met}
+    momenta |= {"electron pT": objects.electrons.pt, "muon pT": objects.muons.pt}
+    for what, values in momenta.items():
+        values = values[np.isfinite(values) & (values > 0)]
+        # A handful of leptons may well be mismeasured.
+        if len(values) < (1 if what in ("jet pT", "MET") else 5):
+            continue
+        median = float(np.median(values))
+        if median > _GREATEST_MEDIAN:
+            raise InputError(
+                f"{path}: the median {what} would be {median:,.0f} GeV, so the momenta must be in MeV. Set "
+                "input.units to MeV, or divide that branch by 1000 in the config if only it is."
+            )
+        if median < _LEAST_JET_MEDIAN and (what == "jet pT" or layout.to_gev < 1) and len(values) >= 5:
+            raise InputError(
+                f"{path}: the median {what} would be {median:.3g} GeV. Check input.units, which is "
+                f"{'MeV' if layout.to_gev < 1 else 'GeV'}, or multiply that branch by 1000 in the config."
+            )
+
+
+def _check_weight(head: Branches, layout: Layout, stored: float | None, inputs: Any) -> list[str]:
+    path = head.tree.path
+    if "weight" not in layout.singles:
+        if layout.name in ("NanoAOD", "PHYSLITE") or stored is not None:
+            raise head.missing(
+                ["EventInfoAuxDyn.mcEventWeights" if layout.name == "PHYSLITE" else "genWeight"],
+                "For collision data set isMC to false in the fileset. For simulation set input.weight, "
+                "to 1 if it is unweighted.",
+            )
+        return ["input.weight names no generator weight, so each event weighs 1"]
+    if (
+        stored is not None
+        and not inputs.sumw
+        and "genWeight" in head.tree.names
+        and inputs.weight not in (None, "genWeight")
+    ):
+        raise InputError(
+            f"{path}: Runs/genEventSumw is the sum of genWeight, not of input.weight '{inputs.weight}'. Put "
+            "further factors under input.weight_factors, or name the right sum in input.sumw."
+        )
+    if stored == 0 and head.per_event(layout.singles["weight"]).any():
+        raise InputError(
+            f"{path}: has weighted events, but its stored sum of weights is zero. Repair its Runs tree, or "
+            "take the file out of the fileset."
+        )
+    return []
+
+
+def _add_weights(tree: Tree, layout: Layout) -> float:
+    if "weight" not in layout.singles:
+        return float(tree.entries)
+    total = size = 0.0
+    for start in range(0, tree.entries, _STEP):
+        weights = Branches(tree, start, min(start + _STEP, tree.entries)).per_event(layout.singles["weight"])
+        weights = weights[np.isfinite(weights)].astype(np.float64)
+        total, size = total + weights.sum(), size + np.abs(weights).sum()
+    # Weights that cancel leave the rounding of float32 behind.
+    return 0.0 if math.fabs(total) < 1e-7 * size else float(total)

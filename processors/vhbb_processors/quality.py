@@ -1,0 +1,59 @@
+"""The cuts before any physics: luminosity mask, triggers and event flags."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vhbb_decorr import ConfigError
+from vhbb_processors.branches import Branches
+from vhbb_processors.layouts import Layout
+
+
+class LuminosityMask:
+    """The good luminosity blocks, from CMS's JSON form {run: [[first, last], ...]}."""
+
+    def __init__(self, path: Path) -> None:
+        try:
+            # From bytes, json finds the encoding itself. As pairs, a run that stands twice keeps both lists.
+            runs = json.loads(path.read_bytes(), object_pairs_hook=tuple)
+            ranges = sorted((int(run), int(first), int(last)) for run, spans in runs for first, last in spans)
+            if not ranges or not all(0 <= run < 2**32 and 0 <= a <= b < 2**32 for run, a, b in ranges):
+                raise ValueError("it has no range, or one that ends before it starts")
+        except (OSError, ValueError, TypeError, OverflowError, RecursionError) as error:
+            raise ConfigError(
+                f"{path}: not a readable luminosity mask ({error}). "
+                'It must be JSON like {"315257": [[1, 88], [91, 92]]}.'
+            ) from None
+        self._firsts = np.array([run << 32 | first for run, first, _ in ranges], np.uint64)
+        # Ranges may overlap, so each reaches as far as any before it.
+        self._lasts = np.maximum.accumulate(
+            np.array([run << 32 | last for run, _, last in ranges], np.uint64)
+        )
+
+    def __call__(self, run: np.ndarray, block: np.ndarray) -> np.ndarray:
+        keys = run.astype(np.uint64) << np.uint64(32) | block.astype(np.uint64)
+        index = np.searchsorted(self._firsts, keys, side="right") - 1
+        return (index >= 0) & (keys <= self._lasts[index])
+
+
+def quality_cuts(
+    branches: Branches, layout: Layout, settings: Any, mask: LuminosityMask | None, is_mc: bool
+) -> dict[str, np.ndarray]:
+    """For each of these cuts that is configured, which events pass it."""
+
+    def holds(formula: str) -> np.ndarray:
+        return np.nan_to_num(branches.per_event(formula), nan=0) != 0
+
+    cuts = {}
+    if mask is not None:
+        numbers = (branches.per_event(layout.singles[key]) for key in ("run", "luminosity_block"))
+        cuts["lumi_mask"] = np.ones(len(branches), bool) if is_mc else mask(*numbers)
+    if settings.triggers:  # a path that is not in a file's menu did not fire
+        cuts["trigger"] = np.any(
+            [holds(path) for path in settings.triggers if not branches.lacks(path)], axis=0
+        )
+    if settings.flags:
+        cuts["flags"] = np.all([holds(flag) for flag in settings.flags], axis=0)
+    return cuts

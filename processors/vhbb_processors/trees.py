@@ -1,0 +1,139 @@
+"""TTree, RNTuple and Parquet behind one face: named branches, read as flat buffers."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import awkward as ak
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import uproot
+
+from vhbb_decorr import InputError
+from vhbb_processors.faults import reading
+
+
+class Column(NamedTuple):
+    """A value for each event, or with `offsets` a list: values[offsets[i] : offsets[i + 1]]."""
+
+    values: np.ndarray
+    offsets: np.ndarray | None = None
+
+
+class Tree:
+    """A table of events in a file."""
+
+    def __init__(self, path: str, name: str, entries: int, uuid: bytes, names: Iterable[str]) -> None:
+        self.path, self.name, self.entries, self.uuid = path, name, entries, uuid
+        self.names = frozenset(names)
+
+    def read(self, name: str, start: int, stop: int) -> Column:
+        raise NotImplementedError
+
+    def boundaries(self, names: Iterable[str]) -> list[int]:
+        """The entries at which all of these branches start a compressed block."""
+        raise NotImplementedError
+
+    def _flatten(self, name: str, array: ak.Array) -> Column:
+        layout, offsets = array.layout, None
+        if layout.is_option or layout.is_list and layout.content.is_option:  # noqa: RUF021
+            layout = _without_none(array).layout
+        if layout.is_list and not layout.parameter("__array__") or layout.is_numpy and layout.data.ndim == 2:  # noqa: RUF021
+            layout = layout.to_ListOffsetArray64(True)
+            offsets = np.asarray(layout.offsets.data)
+            layout = layout.content[: offsets[-1]]
+        layout = layout.to_NumpyArray(np.float32) if layout.is_unknown else layout
+        if not layout.is_numpy or layout.data.ndim != 1 or layout.dtype.kind not in "biuf":
+            raise InputError(
+                f"{self.path}: the branch '{name}' holds {array.type.content!s:.60}, and must hold numbers "
+                "or lists of numbers. Name another under 'input' in the config."
+            )
+        values = np.asarray(layout.data)
+        return Column(values.astype(np.float32) if values.dtype == np.float16 else values, offsets)
+
+
+def _without_none(array: ak.Array) -> ak.Array:
+    """A missing list is empty, and a missing number is NaN, so that it is counted as non-finite."""
+    if array.ndim > 1:
+        array = ak.fill_none(array, [], axis=0)
+    if ak.any(ak.is_none(array, axis=-1)):
+        return ak.to_packed(ak.fill_none(ak.values_astype(array, np.float64), np.nan))
+    return ak.to_packed(ak.drop_none(array))
+
+
+class RootTree(Tree):
+    """A TTree or an RNTuple."""
+
+    def __init__(self, path: str, name: str, tree: Any) -> None:
+        self._tree = tree
+        self._is_ttree = isinstance(tree, uproot.TTree)
+        self._branches: dict[str, Any] = {}
+        if self._is_ttree:
+            for branch in tree.itervalues(recursive=True):
+                self._branches.setdefault(branch.name, branch)
+        names = self._branches if self._is_ttree else tree.keys()
+        super().__init__(path, name, tree.num_entries, tree.file.uuid.bytes, names)
+
+    def read(self, name: str, start: int, stop: int) -> Column:
+        with reading(f"the branch '{name}'"):
+            if self._is_ttree:
+                array = self._branches[name].array(entry_start=start, entry_stop=stop, array_cache=None)
+            else:
+                array = self._tree[name].array(entry_start=start, entry_stop=stop)
+            if len(array) != stop - start:
+                raise ValueError(f"it has {len(array)} entries where {stop - start} should be")
+        return self._flatten(name, array)
+
+    def boundaries(self, names: Iterable[str]) -> list[int]:
+        if not self._is_ttree:
+            return sorted(cluster.num_first_entry for cluster in self._tree.cluster_summaries)
+        edges = [set(map(int, self._branches[name].entry_offsets)) for name in names]
+        return sorted(set.intersection(*edges)) if edges else []
+
+
+class ParquetTree(Tree):
+    """A Parquet file. The field `pt` of a column `Jet` of records is the branch `Jet_pt`, or `Jet.pt`."""
+
+    def __init__(self, path: str, stream: Any) -> None:
+        self._file = pq.ParquetFile(stream)
+        self._fields: dict[str, tuple[str, str | None]] = {}
+        for column in self._file.schema_arrow:
+            kind = getattr(column.type, "storage_type", column.type)
+            kind = getattr(kind, "value_type", kind)
+            kind = getattr(kind, "storage_type", kind)
+            for member in kind if pa.types.is_struct(kind) else ():
+                for joint in "_.":
+                    self._fields[f"{column.name}{joint}{member.name}"] = (column.name, member.name)
+            self._fields[column.name] = (column.name, None)
+        metadata = self._file.metadata
+        groups = [metadata.row_group(index).num_rows for index in range(metadata.num_row_groups)]
+        self._edges = np.cumsum([0, *groups])
+        # Parquet has no UUID. The footer's sizes and the first data tell files apart as well.
+        stream.seek(0)
+        digest = hashlib.sha256(stream.read(2**16))
+        stream.seek(-8 - metadata.serialized_size, 2)
+        digest.update(stream.read())
+        super().__init__(path, "Events", metadata.num_rows, digest.digest()[:16], self._fields)
+
+    def read(self, name: str, start: int, stop: int) -> Column:
+        column, member = self._fields[name]
+        groups = np.flatnonzero((self._edges[1:] > start) & (self._edges[:-1] < stop)).tolist()
+        leaves = [column]
+        if member is not None:
+            paths = (leaf.path for leaf in self._file.schema)
+            leaves = [path for path in paths if path.startswith(f"{column}.") and path.endswith(f".{member}")]
+        with reading(f"the column '{name}'"):
+            # In batches, so that a file of one huge row group never has to fit in memory.
+            pieces, position = [], int(self._edges[groups[0]])
+            for batch in self._file.iter_batches(row_groups=groups, columns=leaves, use_threads=False):
+                if position + len(batch) > start:
+                    pieces.append(batch.column(0)[max(start - position, 0) : stop - position])
+                position += len(batch)
+                if position >= stop:
+                    break
+            array = ak.from_arrow(pa.concat_arrays(pieces))
+        return self._flatten(name, array if member is None else array[member])
+
+    def boundaries(self, names: Iterable[str]) -> list[int]:
+        return self._edges.tolist()

@@ -1,0 +1,140 @@
+"""Files cut into chunks, and the chunks run through coffea's Runner on dask."""
+
+import bisect
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import uproot
+from coffea.nanoevents import BaseSchema
+from coffea.processor import Runner, accumulate
+from coffea.processor.executor import ExecutorBase, WorkItem
+from distributed import Client
+
+from vhbb_decorr.cluster.tasks import run_tasks
+from vhbb_decorr.errors import VhbbError
+from vhbb_decorr.selection.files import is_remote
+from vhbb_decorr.selection.fingerprint import digest
+from vhbb_decorr.selection.processor import Processor
+from vhbb_decorr.selection.survey import DatasetPlan, FileSummary, bad_file
+
+_REMOTE_ATTEMPTS = 3
+# How the Runner's own errors begin when it cannot get as far as the processor.
+_NOT_OPENED = ("Failed to open file", "Failed creating nanoevents")
+
+
+def split(summary: FileSummary, size: int) -> list[tuple[int, int]]:
+    """Entry ranges of at most `size`, of like length, that end where baskets end if they can."""
+    edges = [0]
+    while (left := summary.entries - edges[-1]) > 0:
+        start = edges[-1]
+        even = start + math.ceil(left / math.ceil(left / size))
+        index = bisect.bisect_left(summary.boundaries, even)
+        near = [
+            edge
+            for edge in summary.boundaries[max(index - 1, 0) : index + 1]
+            if (start + even) / 2 <= edge <= start + size
+        ]
+        edges.append(int(min(near, key=lambda edge: abs(edge - even), default=even)))
+    return list(pairwise(edges))
+
+
+def work_items(plan: DatasetPlan, size: int, settings: str) -> Iterator[WorkItem]:
+    """coffea's chunks. Each names its part after everything that its rows depend on."""
+    for item in plan.files:
+        path, summary = item.file.path, item.summary
+        copies = {path: plan.metadata["copies"][path]} if path in plan.metadata["copies"] else {}
+        metadata = {**plan.metadata, "copies": copies, "parquet": summary.parquet}
+        source = digest(settings, plan.name, path, summary.tree, summary.uuid.hex(), item.stamp, metadata)
+        for start, stop in split(summary, size):
+            part = {"part": f"{source}-{start:010d}-{stop:010d}"}
+            yield WorkItem(plan.name, path, summary.tree, start, stop, summary.uuid, metadata | part)
+
+
+@dataclass
+class StreamingExecutor(ExecutorBase):
+    """A coffea executor on dask that adds results as they come, and holds few tasks at any time.
+
+    coffea's DaskExecutor submits all chunks at once, and offers no hook for progress or faults.
+    """
+
+    client: Client | None = None
+    advance: Callable[[int], None] | None = None
+    skip_bad_files: bool = False
+
+    def __call__(self, items: Any, function: Callable[..., Any], accumulator: Any) -> tuple[Any, int]:
+        assert self.client is not None
+        for item, output in run_tasks(self.client, partial(_attempt, function), items, _describe):
+            for path, fault in output.get("faults", ()):
+                if not self.skip_bad_files:
+                    raise bad_file(path, fault)
+            accumulator = accumulate([output], accumulator or {"out": empty_output()})
+            if self.advance:
+                self.advance(len(item))
+        return accumulator, 0
+
+
+def empty_output() -> dict[str, Any]:
+    return {"cutflow": {}, "yields": {}, "remarks": {}}
+
+
+def run_chunks(
+    items: Sequence[WorkItem], processor: Processor, executor: StreamingExecutor
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The added output of the chunks, and the reason for each file that proved unreadable."""
+    runner = Runner(executor, schema=BaseSchema, metadata_cache={})
+    root = [item for item in items if not item.usermeta["parquet"]]
+    results = []
+    for remote in (False, True):
+        if group := [item for item in root if is_remote(item.filename) == remote]:
+            # fsspec would take a bracket in a local path for a pattern.
+            source = {} if remote else {"handler": uproot.MultithreadedFileSource, "use_threads": False}
+            results.append(
+                runner.run(
+                    group,
+                    # As a plain function, so that the exact sums are not rounded before all are added.
+                    processor.process,
+                    uproot_options={"array_cache": None, **source},
+                    # Describing the 1500 branches of a NanoAOD file takes longer than reading twenty.
+                    iteritems_options={"filter_name": _no_branch},
+                )
+            )
+    # The Runner cannot open a Parquet file that has a column of text or of records, even an unused one.
+    if parquet := [item for item in items if item.usermeta["parquet"]]:
+        results.append(executor(parquet, partial(_process_parquet, processor), None)[0])
+    total = accumulate([result["out"] for result in results], empty_output())
+    return total, dict(sorted(fault for result in results for fault in result.get("faults", ())))
+
+
+def _no_branch(name: str) -> bool:
+    return False
+
+
+def _process_parquet(processor: Processor, item: WorkItem) -> dict[str, Any]:
+    names = ("dataset", "filename", "treename", "entrystart", "entrystop")
+    metadata = {name: getattr(item, name) for name in names} | {"fileuuid": item.fileuuid.hex()}
+    return {"out": processor._process(metadata | item.usermeta)}
+
+
+def _describe(item: WorkItem) -> str:
+    return f"entries {item.entrystart} to {item.entrystop} of {item.filename}"
+
+
+def _attempt(function: Callable[[WorkItem], dict[str, Any]], item: WorkItem) -> dict[str, Any]:
+    """Run one chunk on a worker, and take our errors out of the Runner's wrapping."""
+    for _ in range(_REMOTE_ATTEMPTS if is_remote(item.filename) else 1):
+        try:
+            return {"out": function(item)["out"]}
+        except VhbbError:
+            raise
+        except Exception as error:
+            cause = error if isinstance(error, OSError) else error.__cause__
+            if isinstance(cause, VhbbError):
+                raise cause from None
+            if not (isinstance(cause, OSError) or str(error).startswith(_NOT_OPENED)):
+                raise
+            fault = " ".join(str(cause).split())
+    return {"faults": {(item.filename, fault)}}

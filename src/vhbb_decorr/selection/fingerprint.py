@@ -1,0 +1,84 @@
+"""A digest of everything that can change what the selection gives."""
+
+import hashlib
+import json
+import uuid
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from vhbb_decorr import __version__
+from vhbb_decorr.selection.files import is_remote, stamp
+from vhbb_decorr.selection.fileset import Fileset
+
+if TYPE_CHECKING:
+    from vhbb_decorr.config import Config
+
+PROCESSOR_GROUP = "vhbb_decorr.processors"
+
+
+def digest(*items: Any) -> str:
+    """A short name for plain data."""
+    return hashlib.sha256(json.dumps(items, sort_keys=True, default=repr).encode()).hexdigest()[:32]
+
+
+def fingerprint(fileset: Fileset, config: "Config") -> str:
+    """Changes with the files' content, the metadata and the settings, but not with the chunk size."""
+    datasets = fileset.with_metadata(config.input.datasets).datasets
+    paths = [file.path for dataset in datasets for file in dataset.files[: _reach(dataset.sumw, config)]]
+    with ThreadPoolExecutor(16) as pool:
+        stamps = list(pool.map(_stamp, paths))
+    return digest(settings_digest(config), datasets, stamps)
+
+
+def settings_digest(config: "Config") -> str:
+    """The part of the fingerprint that the fileset has no share in."""
+    settings = [
+        config.input.model_dump(exclude={"chunksize"}),
+        config.selection,
+        [item.model_dump() for item in config.systematics if item.effect != "normalisation"],
+    ]
+    contents = [_content(path) for path in _paths(settings)]
+    return digest(
+        __version__, config.luminosity, config.processor, _code(config.processor), settings, contents
+    )
+
+
+def _reach(sumw: float | None, config: "Config") -> int | None:
+    """How many files of a dataset have a say in the result; None for all."""
+    return None if sumw or config.input.skip_bad_files else config.input.max_files
+
+
+def _stamp(path: str) -> str | None:
+    found = stamp(path)
+    # Workers may reach a server that we cannot, so its files never count as unchanged.
+    return uuid.uuid4().hex if found is None and is_remote(path) else found
+
+
+def _paths(node: Any) -> Iterator[Path]:
+    if isinstance(node, Path):
+        yield node
+    elif isinstance(node, dict | list | tuple):
+        for child in node.values() if isinstance(node, dict) else node:
+            yield from _paths(child)
+
+
+def _content(path: Path) -> str | None:
+    try:
+        return hashlib.sha256(path.read_bytes()).hexdigest()
+    except OSError:
+        return None
+
+
+def _code(processor: str) -> list[str | None]:
+    """The processor's source, found without importing it: authors edit theirs between runs."""
+    sources: list[Path] = []
+    for point in entry_points(group=PROCESSOR_GROUP, name=processor):
+        if spec := find_spec(point.module.partition(".")[0]):
+            folders = spec.submodule_search_locations
+            sources += [path for folder in folders or () for path in Path(folder).rglob("*.py")]
+            sources += [Path(spec.origin)] if spec.origin and not folders else []
+    return [_content(path) for path in sorted(sources)]

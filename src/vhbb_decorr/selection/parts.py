@@ -1,0 +1,103 @@
+"""One chunk's output on disk.
+
+A part is named for the work that made it, so doing that work again replaces it and never adds to
+it. Its nominal table is written last and carries the chunk's counts: if that exists, all of it does.
+"""
+
+import json
+import math
+from collections.abc import Mapping
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from vhbb_decorr.atomic import atomic_file
+
+_COUNTS = b"vhbb_decorr.counts"
+
+
+def table_folder(folder: Path, variation: str | None = None) -> Path:
+    """Where the parts of the nominal table, or of a variation, are."""
+    return folder / "events" if variation is None else folder / "variations" / variation
+
+
+def part_path(folder: Path, part: str, variation: str | None = None) -> Path:
+    return table_folder(folder, variation) / f"{part}.parquet"
+
+
+def count(
+    cutflow: Mapping[str, int],
+    remarks: Mapping[str, int],
+    columns: Mapping[str, np.ndarray],
+    labels: Mapping[str, str],
+) -> dict[str, Any]:
+    """A chunk's share of the cutflow and the yields, in a form that coffea can add."""
+    n_jets = columns["n_jets"]
+    yields = {
+        f"{n}jet": _exact_sum(columns["weight"][n_jets == n]) for n in np.flatnonzero(np.bincount(n_jets))
+    }
+    return {
+        "cutflow": {labels["dataset"]: {key: int(events) for key, events in cutflow.items()}},
+        "yields": {labels["process"]: yields},
+        "remarks": {labels["dataset"]: {key: int(events) for key, events in remarks.items() if events}},
+    }
+
+
+def _exact_sum(weights: np.ndarray) -> Fraction:
+    """The sum to 100 bits, so that neither the chunking nor the order of adding shows in a yield."""
+    values = weights.tolist()
+    rounded = math.fsum(values)
+    values.append(-rounded)
+    return Fraction(rounded) + Fraction(math.fsum(values))
+
+
+def as_table(labels: Mapping[str, str], columns: Mapping[str, Any], compact: bool) -> pa.Table:
+    """The columns, after one for each label. If `compact`, a label's text is held only once."""
+    zeros = pa.array(np.zeros(len(columns["weight"]), np.int32))
+    text = {key: pa.DictionaryArray.from_arrays(zeros, pa.array([value])) for key, value in labels.items()}
+    if not compact:
+        text = {key: array.dictionary_decode() for key, array in text.items()}
+    return pa.table({**text, **{key: pa.array(np.asarray(values)) for key, values in columns.items()}})
+
+
+def write(
+    folder: Path,
+    part: str,
+    labels: Mapping[str, str],
+    tables: Mapping[str | None, Mapping[str, Any]],
+    counts: Mapping[str, Any],
+) -> None:
+    """Write the tables of one chunk. The nominal one has the key None."""
+    for variation in sorted(tables, key=lambda name: name is None):
+        table = as_table(labels, tables[variation], compact=True)
+        with (
+            atomic_file(part_path(folder, part, variation)) as scratch,
+            scratch.open("wb") as stream,
+            # Measured floats hardly compress. Without Arrow's schema, labels read back as plain text.
+            pq.ParquetWriter(
+                stream,
+                table.schema,
+                compression="none",
+                use_dictionary=[*labels, "run", "luminosityBlock", "n_jets"],
+                write_statistics=False,
+                store_schema=False,
+            ) as writer,
+        ):
+            writer.write_table(table)
+            if variation is None:
+                writer.add_key_value_metadata({_COUNTS: json.dumps(counts, default=str)})
+
+
+def read_counts(folder: Path, part: str) -> dict[str, Any] | None:
+    """The counts of a finished part; None if it has to be made."""
+    try:
+        counts = json.loads(pq.read_metadata(part_path(folder, part)).metadata[_COUNTS])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    for yields in counts["yields"].values():
+        yields.update({key: Fraction(value) for key, value in yields.items()})
+    return counts

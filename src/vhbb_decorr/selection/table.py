@@ -1,0 +1,65 @@
+"""The event table on disk: Parquet parts, and a manifest that says how many there must be."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from vhbb_decorr.documents import read_stored, write_json
+from vhbb_decorr.errors import InputError, StorageError
+from vhbb_decorr.events import EventTable
+from vhbb_decorr.selection.parts import table_folder
+
+MANIFEST = "selection.json"
+FORMAT_VERSION = 1
+
+
+def write_manifest(folder: Path, parts: Mapping[str | None, int], unnormalised: list[str]) -> None:
+    """Mark the table as complete. `parts` counts the files of each variation, and under None the nominal."""
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "parts": parts[None],
+        "variations": {name: count for name, count in parts.items() if name and count},
+        "unnormalised": unnormalised,
+    }
+    write_json(folder / MANIFEST, manifest)
+
+
+def read_events(folder: Path | str) -> EventTable:
+    """The selected events, ordered by dataset, run, luminosity block and event number."""
+    folder = Path(folder)
+    if not (folder / MANIFEST).exists():
+        raise StorageError(f"{folder}: holds no finished selection. Run 'vhbb-decorr select' first.")
+    manifest = read_stored(folder / MANIFEST, FORMAT_VERSION)
+    if names := manifest["unnormalised"]:
+        raise InputError(
+            f"{folder}: no cross section is known for {', '.join(names)}, so the weights mean nothing. Give "
+            "process and xsec in the fileset's metadata, or under input.datasets in the config."
+        )
+    variations = {name: _read(table_folder(folder, name), n) for name, n in manifest["variations"].items()}
+    return EventTable(_read(table_folder(folder), manifest["parts"]), variations)
+
+
+def _read(folder: Path, expected: int) -> pd.DataFrame:
+    paths = sorted(path for path in folder.glob("*.parquet") if not path.name.startswith("."))
+    if len(paths) != expected:
+        raise StorageError(
+            f"{folder}: holds {len(paths)} parts, and {expected} were written. Select the events again."
+        )
+    by_dataset: dict[str, list[pa.Table]] = {}
+    for path in paths:
+        try:
+            with pq.ParquetFile(path) as part:
+                table = part.read(use_threads=False)
+        except (OSError, ValueError) as error:
+            raise StorageError(f"{path}: is damaged ({error}). Select the events again.") from None
+        by_dataset.setdefault(table["dataset"][0].as_py() if len(table) else "", []).append(table)
+    ordered = [_in_order(pa.concat_tables(by_dataset.pop(name))) for name in sorted(by_dataset)]
+    return pa.concat_tables(ordered).to_pandas()
+
+
+def _in_order(table: pa.Table) -> pa.Table:
+    return table.take(np.lexsort([table[name].to_numpy() for name in ("event", "luminosityBlock", "run")]))

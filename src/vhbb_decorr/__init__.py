@@ -26,6 +26,18 @@ _HOMES = {
     "SelectedChunk": "selection.processor",
     "FileSummary": "selection.survey",
     "Expression": "expressions",
+    "Batch": "methods.protocol",
+    "Method": "methods.protocol",
+    "ScoredSample": "methods.protocol",
+    "Variable": "methods.protocol",
+    "perceptron": "methods.perceptron",
+    "perceptron_arrays": "methods.perceptron",
+    "Transform": "model.transform",
+    "Model": "model.model",
+    "event_keys": "model.identity",
+    "TrainingData": "training.data",
+    "TrainingSettings": "training.settings",
+    "train": "training.stage",
 }
 
 __all__ = sorted(_HOMES)

@@ -99,7 +99,8 @@ def generate(
             "file, and that PYTHIA8DATA does not point at another Pythia's data."
         )
 
-    parts, weights = [], []
+    parts: list[ak.Array] = []
+    weights: list[np.ndarray] = []
     while (missing := events - sum(map(len, weights))) and not pythia.infoPython().atEndOfFile():
         hooks.weights, hooks.jets = [], []
         batch = pythia.nextBatch(min(missing, _BATCH[settings.multiple_interactions]), "none")

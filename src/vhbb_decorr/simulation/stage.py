@@ -1,6 +1,7 @@
 """`simulate`: run the jobs that are still missing, and write the fileset."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import repeat
 from numbers import Integral
 from os import PathLike
@@ -8,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from vhbb_decorr.atomic import atomic_file
-from vhbb_decorr.errors import ClusterError, ConfigError, StorageError
+from vhbb_decorr.errors import ConfigError, StorageError
 from vhbb_decorr.progress import progress
 from vhbb_decorr.simulation.datasets import Dataset, metadata, plan
 from vhbb_decorr.simulation.folder import claim, locked, publish
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
 
 __all__ = ["require_generator", "simulate"]
 
-Work = Iterable[tuple[Job, Extract | None]]
+Task = tuple[Job, Extract | None]
+Work = Iterable[Task]
 
 
 def simulate(
@@ -63,7 +65,7 @@ def simulate(
         missing = {job for job, record in records.items() if record is None}
         work = (item for dataset in datasets for item in _work(dataset, jobs[dataset.name], missing))
         with progress("Generating", sum(job.events for job in missing)) as advance:
-            for job, content in _results(work, settings, client):
+            for (job, _), content in _results(work, settings, client):
                 with atomic_file(out / job.path) as scratch:
                     scratch.write_bytes(content)
                 advance(job.events)
@@ -91,33 +93,14 @@ def _work(dataset: Dataset, jobs: list[Job], missing: set[Job]) -> Work:
 
 def _results(
     work: Work, settings: SimulationSettings, client: "Client | None"
-) -> Iterator[tuple[Job, bytes]]:
+) -> Iterator[tuple[Task, bytes]]:
+    function = partial(_run, settings)
     if client is None:
-        yield from ((job, run_job(job, settings, extract)) for job, extract in work)
-        return
-    from distributed import KilledWorker, as_completed
+        return ((task, function(task)) for task in work)
+    from vhbb_decorr.cluster.tasks import run_tasks
 
-    waiting, running, finished = iter(work), {}, as_completed(loop=client.loop)
-    try:
-        while True:
-            # Enough to keep a growing cluster busy, without holding a whole Les Houches file in memory.
-            room = 8 + 2 * sum(client.nthreads().values())
-            while len(running) < room and (item := next(waiting, None)):
-                future = client.submit(run_job, item[0], settings, item[1], pure=False)
-                running[future] = item[0]
-                finished.add(future)
-            if not running:
-                return
-            future = next(finished)
-            job = running.pop(future)
-            try:
-                content = future.result()
-            except KilledWorker:
-                raise ClusterError(
-                    f"{job.path}: every worker that took this job died. Finished jobs are kept. Look at the "
-                    "workers' logs, lower simulation.events_per_job if memory is short, and run it again."
-                ) from None
-            yield job, content
-    finally:
-        for future in running:
-            future.cancel()
+    return run_tasks(client, function, work, lambda task: str(task[0].path))
+
+
+def _run(settings: SimulationSettings, task: Task) -> bytes:
+    return run_job(task[0], settings, task[1])

@@ -1,0 +1,122 @@
+"""The conditional rank of the score."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from pydantic import Field
+
+from vhbb_decorr import Method, ScoredSample, Settings, Transform, Variable
+
+_KNOTS = {0: 0, 1: 65, 2: 17, 3: 9}  # on each axis, by the number of continuous variables
+_MAX_CELLS = 5000
+_SCORE_KNOTS = 64
+_BANDWIDTHS = (0.008, 0.015, 0.03, 0.06, 0.12)
+_SAMPLE = 200_000
+
+
+class Quantile(Method):
+    """Replace the score by its rank among background of like mass; follows any penalty.
+
+    The rank is the background's cumulative distribution F(score | mass), with signed weights. It is
+    estimated on a grid and smoothed along the mass with a Gaussian kernel.
+    """
+
+    min_flatness = 20.0
+
+    class Options(Settings):
+        bandwidth: float | None = Field(
+            None,
+            gt=0,
+            le=1,
+            description="The kernel's width, as a share of the background; null cross-validates it.",
+        )
+
+    def refuses(self, variables: Sequence[Variable]) -> str | None:
+        continuous = sum(not variable.levels for variable in variables)
+        if continuous not in _KNOTS or (
+            np.prod([len(v.levels) or _KNOTS[continuous] for v in variables], dtype=float) > _MAX_CELLS
+        ):
+            return "so many variables leave too few events alike in all of them; use 'mind' alone"
+        return None
+
+    def transform(self, sample: ScoredSample) -> Transform:
+        background = np.flatnonzero(~sample.is_signal & (sample.weight != 0))
+        weight = sample.weight[background]
+        count = _KNOTS[sum(not variable.levels for variable in sample.variables)]
+        knots, ranks = {}, []
+        for variable in sample.variables:
+            own, rank = _quantiles(sample.protected[variable.name][background], weight, count)
+            knots[variable.name] = np.array(variable.levels) if variable.levels else own
+            ranks.append(None if variable.levels else rank)
+
+        # Signal gets knots too, since cuts are placed where little background is left.
+        sides = [side for side in (background, np.flatnonzero(sample.is_signal)) if sample.weight[side].any()]
+        score_knots = [_quantiles(sample.score[side], sample.weight[side], _SCORE_KNOTS)[0] for side in sides]
+        score_knots = np.unique(np.concatenate(score_knots))
+
+        halves = _cumulate(sample, background, knots, score_knots)
+        bandwidth = self.options.bandwidth or min(_BANDWIDTHS, key=lambda width: _risk(halves, ranks, width))
+        table = _conditional(halves.sum(axis=0), ranks, bandwidth)
+        # Negative weights and noise can make the estimate fall; a slight slope then keeps the events' order.
+        rising = np.maximum.accumulate(table, -1) + np.minimum.accumulate(table[..., ::-1], -1)[..., ::-1]
+        table = 0.9999 * np.clip(rising / 2, 0, 1) + 0.0001 * np.linspace(0, 1, len(score_knots))
+        return Transform(knots, score_knots, table)
+
+
+def _quantiles(values: np.ndarray, weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `count` distinct values that divide the weight evenly, and their ranks."""
+    pick = np.random.default_rng(0).integers(len(values), size=_SAMPLE) if len(values) > _SAMPLE else ...
+    distinct, place = np.unique(values[pick], return_inverse=True)
+    mass = np.bincount(place, np.abs(weight[pick]))
+    running = np.cumsum(mass) / mass.sum()
+    chosen = np.unique(np.minimum(np.searchsorted(running, np.linspace(0, 1, count)), len(distinct) - 1))
+    return distinct[chosen].astype(float), (running - mass / mass.sum() / 2)[chosen]
+
+
+def _cumulate(
+    sample: ScoredSample, rows: np.ndarray, knots: dict[str, np.ndarray], score_knots: np.ndarray
+) -> np.ndarray:
+    """For two random halves of the rows: the weight at each knot below each score knot, and last in all."""
+    score, weight = sample.score[rows], sample.weight[rows] / np.abs(sample.weight[rows]).mean()
+    # Even cells lie between the score knots, and odd ones exactly on them: ties count half.
+    level = np.searchsorted(score_knots, score, "left") + np.searchsorted(score_knots, score, "right")
+    half = np.random.default_rng(0).integers(2, size=len(rows))
+    shape = (2, *map(len, knots.values()), 2 * len(score_knots) + 1)
+    sides = []
+    for name, own in knots.items():
+        position = np.interp(sample.protected[name][rows], own, np.arange(len(own)))
+        below = position.astype(np.intp)
+        sides.append(
+            [(below, 1 - (position - below)), (np.minimum(below + 1, len(own) - 1), position - below)]
+        )
+    cells = np.zeros(shape)
+    for corner in product(*sides):
+        indices, shares = zip(*corner, strict=True)
+        flat = np.ravel_multi_index((half, *indices, level), shape)
+        cells += np.bincount(flat, weight * np.prod(shares, axis=0), cells.size).reshape(shape)
+    running = np.cumsum(cells, axis=-1)
+    return np.concatenate([running[..., 1::2] - cells[..., 1::2] / 2, running[..., -1:]], axis=-1)
+
+
+def _conditional(cumulated: np.ndarray, ranks: list[np.ndarray | None], bandwidth: float) -> np.ndarray:
+    """F(score knot | knots), by kernel regression."""
+    smooth = cumulated
+    for axis, rank in enumerate(ranks):
+        if rank is not None:
+            kernel = np.exp(-0.5 * ((rank[:, None] - rank) / bandwidth) ** 2)
+            smooth = np.moveaxis(np.tensordot(kernel, smooth, (1, axis)), 0, axis)
+    # A trace of the inclusive distribution stands in where no event is near.
+    inclusive = cumulated.reshape(-1, cumulated.shape[-1]).sum(axis=0)
+    prior = 0.1 * inclusive / (inclusive[-1] if inclusive[-1] > 0 else 1)
+    smooth = np.where(smooth[..., -1:] > 0, smooth, 0)
+    return (smooth[..., :-1] + prior[:-1]) / (smooth[..., -1:] + 0.1)
+
+
+def _risk(halves: np.ndarray, ranks: list[np.ndarray | None], bandwidth: float) -> float:
+    """The squared error, up to a constant, with which each half predicts the other's indicators."""
+    risk = 0.0
+    for learn, judge in halves, halves[::-1]:
+        table = _conditional(learn, ranks, bandwidth)
+        risk += float(np.sum(table * (table * judge[..., -1:] - 2 * judge[..., :-1])))
+    return risk

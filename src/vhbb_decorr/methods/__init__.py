@@ -1,0 +1,1 @@
+"""What a decorrelation method is, and how one is found, composed and checked."""

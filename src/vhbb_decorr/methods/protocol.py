@@ -1,0 +1,121 @@
+"""What a method gives to the training, and what it is given."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from vhbb_decorr.model.transform import Transform
+from vhbb_decorr.settings import Settings
+
+Tensor = Any
+"""A float32 TensorFlow tensor. The real type would need the import."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A protected variable. A discrete one has `levels`: its distinct values, in rising order."""
+
+    name: str
+    levels: tuple[float, ...] = ()
+
+    @property
+    def width(self) -> int:
+        """Its rows in `Batch.encode`."""
+        return len(self.levels) or 1
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Background events, drawn independently and in proportion to their weight. Events are the last axis."""
+
+    variables: tuple[Variable, ...]
+    score: Tensor
+    """(events,), in (0, 1)."""
+    protected: Tensor
+    """(variables, events): standardised if continuous, and the place in `levels` if discrete."""
+    rank: Tensor
+    """(variables, events): the share of the background below each value, counting half of its ties."""
+    weight: Tensor
+    """(events,), with mean 1. All are 1 unless negative weights are kept signed."""
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The weighted mean over events."""
+        import tensorflow as tf
+
+        return tf.reduce_mean(self.weight * values, axis=-1)
+
+    def standard_score(self) -> Tensor:
+        """The score at mean 0 and variance 1. A classifier cannot hide from it by shrinking its range."""
+        import tensorflow as tf
+
+        centred = self.score - tf.reduce_mean(self.score)
+        return centred * tf.math.rsqrt(tf.reduce_mean(centred * centred) + 1e-8)
+
+    def encode(self, continuous: Tensor) -> Tensor:
+        """`continuous` (variables, events), with each discrete variable's row replaced by one-hot rows."""
+        import tensorflow as tf
+
+        rows = [
+            tf.one_hot(tf.cast(self.protected[index], tf.int32), variable.width, axis=0)
+            if variable.levels
+            else continuous[index : index + 1]
+            for index, variable in enumerate(self.variables)
+        ]
+        return tf.concat(rows, axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredSample:
+    """One network's training events, signal and background, with their scores and signed weights."""
+
+    variables: tuple[Variable, ...]
+    score: np.ndarray
+    protected: Mapping[str, np.ndarray]
+    weight: np.ndarray
+    is_signal: np.ndarray
+
+
+class Method:
+    """A way to decorrelate: override `penalty`, `transform` or both.
+
+    The first line of a subclass's docstring is its summary in `vhbb-decorr methods`. Import TensorFlow
+    inside `penalty`, so that listing methods stays quick.
+    """
+
+    lam: ClassVar[float] = 1.0
+    """The default multiplier of the penalty."""
+    lam_grid: ClassVar[tuple[float, ...]] = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0)
+    """What a scan tries: from no decorrelation to too much."""
+    min_flatness: float | None = 10.0
+    """A held-out 1/JSD clearly below this counts as a failed training. None promises nothing."""
+
+    class Options(Settings):
+        """The method's own settings, given in the config under `training.options.NAME`."""
+
+    def __init__(self, options: Settings | None = None) -> None:
+        self.options: Any = self.Options() if options is None else options
+
+    def refuses(self, variables: Sequence[Variable]) -> str | None:
+        """Why the method cannot protect these variables; None if it can."""
+        return None
+
+    def schedule(self, name: str, group: Any) -> Mapping[str, float]:
+        """Where the method departs from the schedule `name`, for one value of the group column.
+
+        The keys are steps, batch_size, learning_rate, adversary_learning_rate and adversary_steps.
+        """
+        return {}
+
+    def adversary(self, variables: Sequence[Variable], rng: np.random.Generator) -> list[np.ndarray]:
+        """Initial values of the arrays that are trained to *maximise* the penalty."""
+        return []
+
+    def penalty(self, batch: Batch, adversary: Sequence[Tensor]) -> Tensor:
+        """A scalar that grows with the score's dependence on the protected variables. XLA compiles it."""
+        raise NotImplementedError
+
+    def transform(self, sample: ScoredSample) -> Transform:
+        """Fit a map of the trained score."""
+        raise NotImplementedError

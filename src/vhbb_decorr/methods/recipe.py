@@ -1,0 +1,135 @@
+"""Finding methods by name, and composing them."""
+
+import inspect
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from vhbb_decorr.errors import AnalysisWarning, ConfigError, MethodError, VhbbError
+from vhbb_decorr.methods.protocol import Method, ScoredSample, Variable
+from vhbb_decorr.model.transform import Transform
+from vhbb_decorr.registry import Registry
+from vhbb_decorr.settings import suggest, validate
+
+METHODS = Registry("vhbb_decorr.methods", "method")
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """At most one penalty, then any transforms in the order of `parts`."""
+
+    parts: Mapping[str, Method]
+
+    @property
+    def name(self) -> str:
+        return "+".join(self.parts)
+
+    @property
+    def penalty(self) -> Method | None:
+        return next(iter(self.giving("penalty").values()), None)
+
+    @property
+    def lam(self) -> float:
+        return float(self.penalty.lam) if self.penalty else 0.0
+
+    @property
+    def lam_grid(self) -> tuple[float, ...]:
+        return tuple(map(float, self.penalty.lam_grid)) if self.penalty else (0.0,)
+
+    def giving(self, hook: str) -> dict[str, Method]:
+        """The parts that override `hook`."""
+        inherited = getattr(Method, hook)
+        return {name: part for name, part in self.parts.items() if getattr(type(part), hook) is not inherited}
+
+    def min_flatness(self, lam: float) -> float | None:
+        """The most that the parts at work promise."""
+        working = self.giving("transform") | (self.giving("penalty") if lam > 0 else {})
+        return max((part.min_flatness for part in working.values() if part.min_flatness), default=None)
+
+    def require(self, variables: Sequence[Variable]) -> None:
+        """Raise unless every part can protect these variables."""
+        for name, part in (self.giving("penalty") | self.giving("transform")).items():
+            with blame(name):
+                reason = part.refuses(variables) if variables else "it needs a protected variable"
+            if reason:
+                names = ", ".join(variable.name for variable in variables) or "nothing"
+                raise MethodError(f"The method '{name}' cannot protect {names}: {reason}.")
+
+    def fit_transform(self, name: str, sample: ScoredSample) -> Transform:
+        """One part's fitted transform, checked."""
+        with blame(name):
+            transform = self.parts[name].transform(sample)
+            if not isinstance(transform, Transform):
+                raise TypeError(f"transform() must return a Transform, not {type(transform).__name__}")
+            if not set(transform.knots) <= set(sample.protected):
+                raise ValueError("a Transform may have knots for protected variables only")
+        return transform
+
+
+@contextmanager
+def blame(name: str) -> Iterator[None]:
+    """Turn whatever a plugin raises into an error that names it."""
+    try:
+        yield
+    except (VhbbError, MemoryError):
+        raise
+    except Exception as error:
+        cause = next(iter(str(error).strip().splitlines()), "")
+        raise MethodError(
+            f"The method '{name}' failed ({type(error).__name__}: {cause}). "
+            "If it is yours, vhbb_decorr.check_method shows more."
+        ) from error
+
+
+def resolve(method: str | type[Method], options: Mapping[str, Any] | None = None) -> Recipe:
+    """The recipe for a name such as "mind+quantile", or for a class, which goes by its lower-case name."""
+    if isinstance(method, str):
+        names = [name.strip() for name in method.split("+")]
+        if len(set(names)) < len(names):
+            raise MethodError(f"'{method}' names a method twice.")
+        classes = {name: _checked(name, METHODS.load(name)) for name in names}
+    else:
+        name = getattr(method, "__name__", type(method).__name__).lower()
+        classes = {name: _checked(name, method)}
+    options = options or {}
+    # A scan shares one config between methods, so options for the others are checked and left unused.
+    for name in options.keys() - classes.keys():
+        if name not in METHODS.names():
+            raise ConfigError(
+                f"training.options: there is no method '{name}'. {suggest(name, METHODS.names())}"
+            )
+        _build(name, _checked(name, METHODS.load(name)), options)
+    recipe = Recipe({name: _build(name, cls, options) for name, cls in classes.items()})
+    if len(penalties := recipe.giving("penalty")) > 1:
+        raise MethodError(f"'{method}' has more than one penalty ({', '.join(penalties)}). Choose one.")
+    return recipe
+
+
+def describe() -> list[tuple[str, str, float | None]]:
+    """Name, summary and default λ (None without a penalty) of each method. A broken one warns."""
+    rows = []
+    for name in METHODS.names():
+        try:
+            recipe = resolve(name)
+        except VhbbError as error:
+            warnings.warn(str(error), AnalysisWarning, stacklevel=2)
+            continue
+        summary = inspect.cleandoc(type(recipe.parts[name]).__doc__ or "").partition("\n")[0]
+        rows.append((name, summary, recipe.lam if recipe.penalty else None))
+    return rows
+
+
+def _checked(name: str, cls: Any) -> type[Method]:
+    if not (isinstance(cls, type) and issubclass(cls, Method)):
+        raise MethodError(f"The method '{name}' is not a subclass of vhbb_decorr.Method.")
+    with blame(name):
+        if not all(0 <= lam < float("inf") for lam in (cls.lam, *cls.lam_grid)) or not cls.lam_grid:
+            raise ValueError("lam and lam_grid must hold finite numbers that are not negative")
+    return cls
+
+
+def _build(name: str, cls: type[Method], options: Mapping[str, Any]) -> Method:
+    with blame(name):
+        return cls(validate(cls.Options, options.get(name, {}), f"training.options.{name}"))

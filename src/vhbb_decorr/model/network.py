@@ -1,0 +1,105 @@
+"""One trained classifier: that of one group and one fold."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from vhbb_decorr.model import kernel
+from vhbb_decorr.model.identity import draws
+from vhbb_decorr.model.scaling import Scaling
+from vhbb_decorr.model.transform import Transform
+
+_SLAB = 8192  # events whose intermediate arrays fit in the cache
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """score = transforms(sigmoid(a draw from the mixture that the ReLU `layers` give for scaled inputs)).
+
+    A layer is (weight, bias), with weight of shape (outputs, inputs). With no `gaussians` the last layer
+    is the logit itself; else see `kernel.draw_logit`.
+    """
+
+    inputs: tuple[str, ...]
+    scaling: Scaling
+    layers: tuple[tuple[np.ndarray, np.ndarray], ...]
+    gaussians: int
+    seed: int
+    transforms: tuple[Transform, ...] = ()
+
+    @cached_property
+    def _packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return kernel.pack(self.layers)
+
+    def score(self, columns: Mapping[str, np.ndarray], keys: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The scores of those rows of checked columns."""
+        scores = np.empty(len(rows))
+        for start in range(0, len(rows), _SLAB):
+            slab = rows[start : start + _SLAB]
+            scaled = np.empty((len(self.inputs), len(slab)), np.float32)
+            for index, name in enumerate(self.inputs):
+                scaled[index] = self.scaling.apply(index, columns[name][slab])
+            head = kernel.forward(scaled, *self._packed)
+            if self.gaussians:
+                score = expit(kernel.draw_logit(head, self.gaussians, *draws(keys[slab], self.seed)))
+            else:
+                score = expit(head[0].astype(float))
+            for transform in self.transforms:
+                score = transform.apply(score, {name: columns[name][slab] for name in transform.knots})
+            scores[start : start + _SLAB] = score
+        return scores
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """A JSON-able description and named arrays, which `restore` takes."""
+        arrays = {f"scaling.{field.name}": getattr(self.scaling, field.name) for field in fields(Scaling)}
+        for index, (weight, bias) in enumerate(self.layers):
+            arrays |= {f"layer{index}.weight": weight, f"layer{index}.bias": bias}
+        for index, transform in enumerate(self.transforms):
+            arrays[f"transform{index}.table"] = transform.table
+            arrays[f"transform{index}.score_knots"] = transform.score_knots
+            arrays |= {f"transform{index}.knots{a}": k for a, k in enumerate(transform.knots.values())}
+        description = {
+            "layers": len(self.layers),
+            "gaussians": self.gaussians,
+            "seed": self.seed,
+            "transforms": [list(transform.knots) for transform in self.transforms],
+        }
+        return description, arrays
+
+    @classmethod
+    def restore(
+        cls, inputs: Sequence[str], description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    ) -> "Network":
+        """Raises KeyError or ValueError unless the parts fit together: the kernel checks no bounds."""
+        scaling = Scaling(*(arrays[f"scaling.{field.name}"] for field in fields(Scaling)))
+        layers = tuple(
+            (arrays[f"layer{index}.weight"], arrays[f"layer{index}.bias"])
+            for index in range(description["layers"])
+        )
+        gaussians = int(description["gaussians"])
+        sizes = [len(inputs), *(len(bias) for _, bias in layers)]
+        if (
+            [weight.shape for weight, _ in layers] != list(zip(sizes[1:], sizes, strict=False))
+            or (sizes[-1], True) != (head_size(gaussians), gaussians >= 0)
+            or any(getattr(scaling, field.name).shape != (len(inputs),) for field in fields(Scaling))
+            or not all(np.isfinite(array).all() for array in arrays.values())
+        ):
+            raise ValueError("the arrays do not match their description")
+        transforms = tuple(
+            Transform(
+                {name: arrays[f"transform{index}.knots{axis}"] for axis, name in enumerate(names)},
+                arrays[f"transform{index}.score_knots"],
+                arrays[f"transform{index}.table"],
+            )
+            for index, names in enumerate(description["transforms"])
+        )
+        return cls(tuple(inputs), scaling, layers, gaussians, int(description["seed"]), transforms)
+
+
+def head_size(gaussians: int) -> int:
+    """Outputs of the last layer."""
+    return max(3 * gaussians - 1, 1)

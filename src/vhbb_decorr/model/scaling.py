@@ -1,0 +1,58 @@
+"""Bringing the inputs to a range that a network can learn from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_SAMPLE = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """For each input: clip to [low, high], take the logarithm where `log`, subtract `mean`, divide by `scale`.
+
+    The limits are the training events' range, so a network never extrapolates.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    log: np.ndarray
+    mean: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def fit(cls, columns: Sequence[np.ndarray], rows: np.ndarray) -> "Scaling":
+        """Fit to those rows. A positive input gets the logarithm if that makes it less skewed."""
+        fitted = []
+        for column in columns:
+            values = column[rows]
+            low, high = float(values.min()), float(values.max())
+            sample = thin(values, _SAMPLE).astype(float)
+            log = low > 0 and abs(_skewness(np.log(sample))) < abs(_skewness(sample))
+            if log:
+                sample = np.log(sample)
+            span = np.log(high / low) if log else high - low
+            spread = sample.std() if np.ptp(sample) else span
+            fitted.append((low, high, log, sample.mean(), spread or 1.0))
+        return cls(*(np.array(field) for field in zip(*fitted, strict=True)))
+
+    def apply(self, index: int, values: np.ndarray) -> np.ndarray:
+        """One input as the network sees it."""
+        clipped = np.clip(values.astype(float), self.low[index], self.high[index])
+        return ((np.log(clipped) if self.log[index] else clipped) - self.mean[index]) / self.scale[index]
+
+
+def thin(values: np.ndarray, limit: int) -> np.ndarray:
+    """At most `limit` of the values, in order. The choice is random, as a table's rows may have a period."""
+    if len(values) <= limit:
+        return values
+    edges = np.linspace(0, len(values), limit + 1).astype(np.int64)
+    return values[np.random.default_rng(0).integers(edges[:-1], edges[1:])]
+
+
+def _skewness(values: np.ndarray) -> float:
+    if not np.ptp(values):
+        return 0.0
+    centred = (values - values.mean()) / np.ptp(values)
+    return float(np.mean(centred * centred * centred) / centred.std() ** 3)

@@ -1,0 +1,127 @@
+"""What a trained network does on events that it did not train on."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import kolmogorov
+
+from vhbb_decorr.model.network import Network
+from vhbb_decorr.model.scaling import thin
+from vhbb_decorr.statistics.flatness import flatness
+from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.sculpting import Sculpting
+from vhbb_decorr.training.settings import TrainingSettings
+from vhbb_decorr.training.table import Portion
+
+_EVENTS = 400_000
+_REPLICAS = 100
+# A warning needs an effect that is both significant and large: with many events, any is significant.
+_P_VALUE = 0.002
+_MAX_DISTANCE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class _Scores:
+    score: np.ndarray
+    weight: np.ndarray
+
+    @property
+    def effective(self) -> float:
+        return float(self.weight.sum() ** 2 / (self.weight @ self.weight))
+
+    def below(self, points: np.ndarray, side: Any = "right") -> np.ndarray:
+        """The share of the weight up to each point. The scores are sorted."""
+        running = np.concatenate([[0], np.cumsum(self.weight)])
+        return running[np.searchsorted(self.score, points, side)] / running[-1]
+
+
+def check_network(
+    data: TrainingData, part: Portion, network: Network, settings: TrainingSettings
+) -> dict[str, Any]:
+    """Flatness, and train against test. A figure that the events are too few for is left out."""
+    samples = {"train": thin(part.train, _EVENTS), "test": thin(part.held_out, _EVENTS)}
+    scores = {name: network.score(data.columns, data.keys, rows) for name, rows in samples.items()}
+    judged = "test" if len(part.held_out) else "train"
+    sculpting = Sculpting(data, samples[judged], settings.working_point)
+    check: dict[str, Any] = {
+        "held_out": judged == "test",
+        "flatness": _flatness(sculpting, scores[judged], True),
+    }
+    if settings.per_process:
+        process = data.processes[sculpting.background]
+        check["process_flatness"] = {
+            name: _flatness(sculpting, scores[judged], process == index)
+            for index, name in enumerate(data.process_names)
+        }
+
+    sides = {name: _sides(data, samples[name], scores[name]) for name in samples}
+    comparison: dict[str, Any] = {
+        f"auc_{name}": _auc(**side) for name, side in sides.items() if len(side) == 2
+    }
+    for name, test in sides["test"].items():
+        if name in sides["train"]:
+            comparison[name] = _kolmogorov_smirnov(sides["train"][name], test)
+    return check | {"train_against_test": comparison}
+
+
+def _flatness(sculpting: Sculpting, score: np.ndarray, among: np.ndarray | bool) -> dict[str, Any]:
+    return {
+        name: vars(flatness(passing, every, _REPLICAS, np.random.default_rng(0)))
+        for name, (passing, every) in sculpting.histograms(score, among).items()
+    }
+
+
+def _sides(data: TrainingData, rows: np.ndarray, score: np.ndarray) -> dict[str, _Scores]:
+    order = np.argsort(score)
+    score, weight, is_signal = (
+        score[order],
+        data.weights[rows[order]].astype(float),
+        data.is_signal[rows[order]],
+    )
+    sides = {"signal": is_signal, "background": ~is_signal}
+    return {
+        name: _Scores(score[side], weight[side]) for name, side in sides.items() if weight[side].sum() > 0
+    }
+
+
+def _auc(signal: _Scores, background: _Scores) -> float:
+    beaten = (background.below(signal.score, "left") + background.below(signal.score, "right")) / 2
+    return float(np.average(beaten, weights=signal.weight))
+
+
+def _kolmogorov_smirnov(train: _Scores, test: _Scores) -> dict[str, float]:
+    points = np.concatenate([train.score, test.score])
+    distance = float(np.abs(train.below(points) - test.below(points)).max())
+    size = 1 / (1 / train.effective + 1 / test.effective)
+    return {"distance": distance, "p_value": float(kolmogorov(distance * np.sqrt(size))), "effective": size}
+
+
+def warnings_for(check: Mapping[str, Any], label: str, floor: float | None) -> Iterator[str]:
+    """What is wrong with a network. `floor` is the 1/JSD that it should have reached."""
+    events = "held-out" if check["held_out"] else "training"
+    for name, found in check["flatness"].items():
+        # Noise adds to the divergence, so only the excess over it counts against the network.
+        excess = 1 / found["inverse_jsd"] - 1 / found["noise_floor"]
+        if floor and found["p_value"] < _P_VALUE and excess > 1 / floor:
+            yield (
+                f"Decorrelation failed: the {label} sculpts {name}. On {events} background 1/JSD is "
+                f"{found['inverse_jsd']:.3g}, where at least {floor:.3g} is expected and an independent score "
+                f"gives about {found['noise_floor']:.0f}. Use a larger λ, more steps, another seed or a transform."
+            )
+    comparison = check["train_against_test"]
+    for name in ("signal", "background"):
+        found = comparison.get(name)
+        if found and found["p_value"] < _P_VALUE and found["distance"] > _MAX_DISTANCE:
+            yield (
+                f"The {label} is overtrained: its {name} scores on training and held-out events differ "
+                f"(Kolmogorov–Smirnov distance {found['distance']:.2f}, p = {found['p_value']:.1g}). "
+                "Held-out results stay unbiased, but fewer steps or more events would improve them."
+            )
+    auc = comparison.get("auc_test" if check["held_out"] else "auc_train")
+    if auc is not None and auc < 0.52:
+        yield (
+            f"The {label} does not separate signal from background: its AUC on {events} events is {auc:.3f}. "
+            "Check the labels and the inputs, or use a smaller λ or more steps."
+        )

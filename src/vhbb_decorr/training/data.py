@@ -1,0 +1,109 @@
+"""The events that a model is trained on, checked once."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from vhbb_decorr.errors import InputError
+from vhbb_decorr.methods.protocol import Variable
+from vhbb_decorr.model.columns import column, numbers
+from vhbb_decorr.model.identity import as_keys
+
+_MAX_LEVELS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    """Labelled, weighted events. Build it with `from_columns`."""
+
+    inputs: tuple[str, ...]
+    variables: tuple[Variable, ...]
+    group: str | None
+    group_values: tuple[Any, ...]
+    process_names: tuple[str, ...]
+    """The background's processes."""
+    columns: Mapping[str, np.ndarray] = field(repr=False)
+    is_signal: np.ndarray = field(repr=False)
+    weights: np.ndarray = field(repr=False)
+    keys: np.ndarray = field(repr=False)
+    groups: np.ndarray = field(repr=False)
+    """Each event's place in `group_values`."""
+    processes: np.ndarray = field(repr=False)
+    """Each event's place in `process_names`; -1 for signal, or if no processes were given."""
+
+    @classmethod
+    def from_columns(
+        cls,
+        columns: Mapping[str, Any],
+        *,
+        inputs: Sequence[str],
+        protect: Sequence[str],
+        labels: ArrayLike,
+        weights: ArrayLike | None = None,
+        keys: ArrayLike | None = None,
+        group: str | None = None,
+        processes: ArrayLike | None = None,
+        discrete: Sequence[str] = (),
+    ) -> "TrainingData":
+        """Take `inputs` and `protect` from a DataFrame or a dict of arrays.
+
+        `labels` are 1 for signal and 0 for background. `keys` come from `event_keys`, and default to the
+        row numbers. Each value of the column `group` gets its own networks.
+        """
+        length = np.size(labels)
+        label = numbers({"labels": labels}, "labels", length)
+        if not np.all((label == 0) | (label == 1)):
+            raise InputError("Labels must be 1 for signal and 0 for background.")
+        is_signal = label == 1
+        if not inputs:
+            raise InputError("The classifier has no inputs. Name at least one column.")
+        values = {name: numbers(columns, name, length) for name in (*inputs, *protect)}
+        weight = np.ones(length) if weights is None else numbers({"weights": weights}, "weights", length)
+        identities = as_keys(np.arange(length) if keys is None else column({"keys": keys}, "keys", length))
+
+        groups, group_values = np.zeros(length, np.int32), (None,)
+        if group is not None:
+            groups, group_values = _encode(column(columns, group, length), group)
+        codes, names = np.full(length, -1, np.int32), ()
+        if processes is not None:
+            background = column({"processes": processes}, "processes", length)[~is_signal]
+            codes[~is_signal], names = _encode(background, "processes")
+        return cls(
+            tuple(inputs),
+            describe_variables({name: values[name] for name in protect}, discrete),
+            group,
+            group_values,
+            tuple(map(str, names)),
+            values,
+            is_signal,
+            weight,
+            identities,
+            groups,
+            codes,
+        )
+
+
+def describe_variables(protected: Mapping[str, np.ndarray], discrete: Sequence[str]) -> tuple[Variable, ...]:
+    """The protected variables, with the levels of those that are discrete."""
+    levels = {}
+    for name in discrete:
+        if name not in protected:
+            raise InputError(f"'{name}' is listed as discrete but is not protected. Add it to 'protect'.")
+        levels[name] = tuple(sorted(map(float, pd.unique(protected[name]))))
+        if len(levels[name]) > _MAX_LEVELS:
+            raise InputError(
+                f"'{name}' has {len(levels[name])} values, and a discrete variable may have {_MAX_LEVELS}. "
+                "Protect it as a continuous one."
+            )
+    return tuple(Variable(name, levels.get(name, ())) for name in protected)
+
+
+def _encode(values: np.ndarray, name: str) -> tuple[np.ndarray, Any]:
+    codes, distinct = pd.factorize(values, sort=True)
+    if (codes < 0).any():
+        raise InputError(f"'{name}' is missing in row {np.argmin(codes)} (counting from 0). Fill or drop it.")
+    return codes.astype(np.int32), tuple(distinct.tolist())

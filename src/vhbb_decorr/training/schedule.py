@@ -1,0 +1,49 @@
+"""How long, how fast and in what order the networks are updated."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from vhbb_decorr.methods.recipe import Recipe, blame
+from vhbb_decorr.settings import validate
+from vhbb_decorr.training.settings import TrainingSettings
+
+
+@dataclass(frozen=True)
+class Schedule:
+    steps: int
+    batch_size: int
+    learning_rate: float
+    adversary_learning_rate: float
+    adversary_steps: int
+    pretraining: int
+    """Adversary updates before the classifier's first."""
+    shared_pass: bool
+    """Whether the adversary's first update in a step reuses the classifier's batch and backward pass."""
+    decay: float
+    """The last share of the steps, over which the classifier's rate falls linearly to zero."""
+    momentum: float
+    """Adam's β₁."""
+    split: str
+
+
+SCHEDULES = {
+    "default": Schedule(3000, 1000, 1e-3, 2e-3, 1, 0, True, 1 / 3, 0.9, "folds"),
+    "paper": Schedule(30_000, 1000, 2e-4, 4e-4, 5, 1000, False, 0.0, 0.9, "third"),
+}
+_ADJUSTABLE = ("steps", "batch_size", "learning_rate", "adversary_learning_rate", "adversary_steps")
+
+
+def schedule_for(settings: TrainingSettings, recipe: Recipe, group: Any) -> Schedule:
+    """The named schedule, changed first by the penalty and then by the user."""
+    schedule = SCHEDULES[settings.schedule]
+    layers = [settings]
+    if recipe.penalty:
+        with blame(recipe.name):
+            own = dict(recipe.penalty.schedule(settings.schedule, group))
+            if own.keys() - _ADJUSTABLE:
+                raise ValueError(f"schedule() may set only {', '.join(_ADJUSTABLE)}")
+        layers.insert(0, validate(TrainingSettings, own, f"The schedule of the method '{recipe.name}'"))
+    for layer in layers:
+        given = {key: getattr(layer, key) for key in _ADJUSTABLE if getattr(layer, key) is not None}
+        schedule = replace(schedule, **given)
+    return schedule

@@ -1,0 +1,169 @@
+"""One training step of one network, as a pure function of tensors."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from vhbb_decorr.methods.perceptron import perceptron, perceptron_arrays
+from vhbb_decorr.methods.protocol import Batch, Method, Variable
+from vhbb_decorr.model.network import head_size
+from vhbb_decorr.training.adam import Adam, unflatten
+from vhbb_decorr.training.response import draw_logit
+from vhbb_decorr.training.sampling import DeviceTable, branch, draw_rows, uniform
+from vhbb_decorr.training.table import BACKGROUND, FIRST_PROCESS
+
+
+class State(NamedTuple):
+    classifier: Adam
+    adversary: Adam
+
+
+class Controls(NamedTuple):
+    """What may differ between networks without a new compilation."""
+
+    key: tf.Tensor
+    spans: tf.Tensor
+    lam: tf.Tensor
+    learning_rate: tf.Tensor
+    adversary_learning_rate: tf.Tensor
+    steps: tf.Tensor
+    decay_steps: tf.Tensor
+
+
+@dataclass(frozen=True)
+class Step:
+    """All that is fixed at compile time. Equal steps share one compiled loop."""
+
+    inputs: int
+    variables: tuple[Variable, ...]
+    hidden: tuple[int, ...]
+    gaussians: int
+    batch_size: int
+    processes: int
+    signed: bool
+    momentum: float
+    shared_pass: bool
+    separate_updates: int
+    """Adversary updates on batches of their own."""
+    method: Method | None = field(compare=False)
+    method_identity: tuple[type, str] | None
+
+    @property
+    def _sizes(self) -> list[int]:
+        """Events from each stratum."""
+        half = self.batch_size // 2
+        return [self.batch_size - half, half, *[half // 2] * self.processes]
+
+    @property
+    def classifier_shapes(self) -> list[tuple[int, ...]]:
+        return [array.shape for array in self._classifier(np.random.default_rng(0))]
+
+    def _classifier(self, rng: np.random.Generator) -> list[np.ndarray]:
+        arrays = perceptron_arrays([self.inputs, *self.hidden, head_size(self.gaussians)], rng)
+        # Components start apart, or they would stay alike; and narrow, so that they do not drown the means.
+        arrays[-1][: self.gaussians, 0] = 0.5 * (np.arange(self.gaussians) - (self.gaussians - 1) / 2)
+        arrays[-1][self.gaussians : 2 * self.gaussians] = -2
+        return arrays
+
+    def _adversaries(self, rng: np.random.Generator) -> list[np.ndarray]:
+        """One adversary for the whole background, then one for each process."""
+        if not self.method:
+            return []
+        return [a for _ in range(1 + self.processes) for a in self.method.adversary(self.variables, rng)]
+
+    def initial(self, rng: np.random.Generator) -> State:
+        return State(Adam.start(self._classifier(rng)), Adam.start(self._adversaries(rng)))
+
+    def __call__(
+        self, state: State, controls: Controls, table: DeviceTable, number: tf.Tensor
+    ) -> tuple[State, tf.Tensor]:
+        """The next state, and (loss, penalty). While `number` is negative only the adversary learns."""
+        key = branch(controls.key, number)
+        classifier, adversary = state
+        signal, background = self._sizes[:2]
+        rows = self._draw(table, controls, self._sizes, key)
+        with tf.GradientTape() as tape:
+            tape.watch(classifier.values)
+            logit = self._logit(classifier.values, rows, key)
+            sign = np.repeat(np.float32([-1, 1, 0]), [signal, background, sum(self._sizes[2:])])
+            weight = self._weights(rows[-1], self._sizes) * np.abs(sign)
+            total = loss = tf.reduce_sum(weight * tf.nn.softplus(sign * logit)) / self.batch_size
+            penalty = tf.zeros(())
+            if self.method:
+                score = tf.sigmoid(logit[signal:])
+                with tape.stop_recording():
+                    penalty, slope, ascent = self._penalise(
+                        adversary.values, score, rows[:, signal:], controls
+                    )
+                total += controls.lam * tf.reduce_sum(slope * score)
+
+        rate = controls.learning_rate * tf.minimum(
+            1.0, (controls.steps - _real(number)) / controls.decay_steps
+        )
+        updated = classifier.descend(tape.gradient(total, classifier.values), rate, self.momentum)
+        classifier = Adam(*(tf.where(number < 0, *pair) for pair in zip(classifier, updated, strict=True)))
+        if adversary.values.shape[0]:
+            if self.shared_pass:
+                adversary = adversary.descend(-ascent, controls.adversary_learning_rate, self.momentum)
+            adversary = self._follow(classifier.values, adversary, controls, table, key)
+        return State(classifier, adversary), tf.stack([loss, penalty])
+
+    def _follow(
+        self, classifier: tf.Tensor, adversary: Adam, controls: Controls, table: DeviceTable, key: tf.Tensor
+    ) -> Adam:
+        def update(count: tf.Tensor, adversary: Adam) -> tuple[tf.Tensor, Adam]:
+            own = branch(key, count + 1)
+            rows = self._draw(table, controls, [0, *self._sizes[1:]], own)
+            score = tf.sigmoid(self._logit(classifier, rows, own))
+            ascent = self._penalise(adversary.values, score, rows, controls)[2]
+            return count + 1, adversary.descend(-ascent, controls.adversary_learning_rate, self.momentum)
+
+        if self.separate_updates <= 1:
+            return update(tf.constant(0), adversary)[1] if self.separate_updates else adversary
+        return tf.while_loop(lambda count, _: count < self.separate_updates, update, (0, adversary))[1]
+
+    def _draw(self, table: DeviceTable, controls: Controls, sizes: list[int], key: tf.Tensor) -> tf.Tensor:
+        # An absent process is stood in for by the whole background, and its penalty counts for nothing.
+        spans = tf.where(controls.spans[:, 1:] > 0, controls.spans, controls.spans[BACKGROUND])
+        return draw_rows(table, spans, sizes, key)
+
+    def _logit(self, values: tf.Tensor, rows: tf.Tensor, key: tf.Tensor) -> tf.Tensor:
+        head = perceptron(unflatten(values, self.classifier_shapes), rows[: self.inputs])
+        count = rows.shape[1]
+        return draw_logit(head, self.gaussians, uniform(key, 2, count), uniform(key, 3, count))
+
+    def _weights(self, signs: tf.Tensor, sizes: list[int]) -> tf.Tensor:
+        """Weights of mean 1 in each stratum."""
+        if not self.signed:
+            return tf.ones(signs.shape)
+        return tf.concat([s / tf.maximum(tf.reduce_mean(s), 0.05) for s in tf.split(signs, sizes)], axis=0)
+
+    def _penalise(
+        self, values: tf.Tensor, score: tf.Tensor, rows: tf.Tensor, controls: Controls
+    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """The penalty, and from one backward pass its gradients in the scores and in the adversary."""
+        assert self.method
+        sizes = self._sizes[1:]
+        weight = self._weights(rows[-1], sizes)
+        protected, rank = tf.split(rows[self.inputs : -1], 2)
+        present = tf.cast(controls.spans[FIRST_PROCESS:, 1] > 0, tf.float32)
+        shares = [1.0, *tf.unstack(present / tf.maximum(tf.reduce_sum(present), 1.0))]
+        shapes = [np.shape(array) for array in self._adversaries(np.random.default_rng(0))]
+        each = len(shapes) // len(sizes)
+        with tf.GradientTape() as tape:
+            tape.watch([score, values])
+            arrays = unflatten(values, shapes)
+            penalty = tf.zeros(())
+            for index, (start, stop) in enumerate(pairwise(np.cumsum([0, *sizes]).tolist())):
+                parts = (tensor[..., start:stop] for tensor in (score, protected, rank, weight))
+                own = self.method.penalty(Batch(self.variables, *parts), arrays[index * each :][:each])
+                penalty += shares[index] * tf.ensure_shape(own, ())
+        slope, ascent = tape.gradient(penalty, [score, values], unconnected_gradients="zero")
+        return penalty, tf.convert_to_tensor(slope), ascent
+
+
+def _real(number: tf.Tensor) -> tf.Tensor:
+    return tf.cast(number, tf.float32)

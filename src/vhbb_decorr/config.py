@@ -87,3 +87,13 @@ def with_cluster(config: Config, workers: int | None, scheduler: str | None) -> 
     cleared = config.cluster.model_copy(update=dict.fromkeys(("workers", "scheduler", "htcondor", "slurm")))
     config = config.model_copy(update={"cluster": cleared})
     return with_options(config, "cluster", workers=workers, scheduler=scheduler)
+
+
+def with_training(config: Config, **options: Any) -> Config:
+    """`config` with some keys of `training` replaced. A strength meant for another method is dropped."""
+    old, method = config.training, options.get("method")
+    other_method = method is not None and "method" in old.model_fields_set and method != old.method
+    if other_method or any(options.get(key) is not None for key in ("lam", "target_flatness")):
+        cleared = old.model_copy(update={"lam": None, "target_flatness": None})
+        config = config.model_copy(update={"training": cleared})
+    return with_options(config, "training", **options)

@@ -107,7 +107,7 @@ def resolve(method: str | type[Method], options: Mapping[str, Any] | None = None
     return recipe
 
 
-def describe() -> list[tuple[str, str, float | None]]:
+def list_methods() -> list[tuple[str, str, float | None]]:
     """Name, summary and default λ (None without a penalty) of each method. A broken one warns."""
     rows = []
     for name in METHODS.names():

@@ -1,0 +1,31 @@
+"""The tables that close a command."""
+
+from typing import TYPE_CHECKING, Any
+
+from vhbb_decorr.cli.terminal import say, show
+from vhbb_decorr.pipeline.reporting import hidden_datasets
+from vhbb_decorr.pipeline.rundir import RunDirectory, read_record
+from vhbb_decorr.report import summary
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    import pandas as pd
+
+
+def show_selection(directory: "Path", counts: dict[str, Any]) -> None:
+    layout = RunDirectory(directory)
+    results = read_record(layout.results)
+    show(summary.cutflow_table(counts["cutflow"], hidden_datasets(read_record(layout.record), results)))
+    show(summary.yield_table(counts["yields"], results["luminosity"]))
+
+
+def show_results(directory: "Path", scan: "pd.DataFrame | None" = None) -> None:
+    layout = RunDirectory(directory)
+    analyses = read_record(layout.results)["analyses"]
+    show(summary.comparison(analyses))
+    show(summary.inference(analyses))
+    if scan is not None:
+        show(summary.scan_table(scan, analyses))
+    say("", *summary.answer(analyses, scan))
+    say(f"Report: {layout.report}" if layout.report.exists() else f"Results: {layout.results}")

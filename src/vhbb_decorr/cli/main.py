@@ -1,0 +1,183 @@
+"""The commands. Each is a thin call of the Python interface."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import vhbb_decorr
+from vhbb_decorr.cli import options
+
+if TYPE_CHECKING:
+    from vhbb_decorr.analysis import Analysis
+
+
+class _Group(click.Group):
+    command_class = options.Command
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)  # in the order of an analysis
+
+    def invoke(self, ctx: click.Context) -> Any:
+        from vhbb_decorr.cli.terminal import session
+
+        with session():
+            return super().invoke(ctx)
+
+
+@click.group("vhbb-decorr", cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(vhbb_decorr.__version__, prog_name="vhbb-decorr")
+def main() -> None:
+    """Train classifiers that leave the mass spectrum alone, and fit what they gain. Start with `demo`."""
+
+
+def _analysis(directory: Path, given: dict[str, Any]) -> "Analysis":
+    """Takes the options that belong to the analysis out of `given`."""
+    cluster = {key: given.pop(key, None) for key in ("workers", "scheduler")}
+    return vhbb_decorr.Analysis(directory, given.pop("config"), **cluster)
+
+
+def _close(directory: Path, scan: Any = None) -> None:
+    from vhbb_decorr.cli.closing import show_results
+
+    show_results(directory, scan)
+
+
+@main.command()
+@click.option(
+    "--out", metavar="DIR", type=options.PATH, default="vhbb-demo", show_default=True, help="The folder."
+)
+@options.workers
+def demo(out: Path, workers: int | None) -> None:
+    """Run the whole chain on the shipped sample."""
+    vhbb_decorr.demo(out, workers=workers)
+    _close(out)
+    click.echo("The sample is a test bed whose yields are not validated: these are no physics results.")
+
+
+@main.command()
+@options.directory
+def init(directory: Path) -> None:
+    """Write a config, fileset and fit config to start from."""
+    config, fileset, fit_config = vhbb_decorr.init(directory)
+    command = ["vhbb-decorr", "run", fileset, "--config", config, "--out", directory / "out"]
+    click.echo(f"Wrote {config}, {fileset} and {fit_config}. They run as they are:")
+    click.echo(f"  {shlex.join(map(str, command))}")
+
+
+@main.command()
+@click.argument("fileset", type=options.PATH)
+@options.together(options.out, options.config, options.training)
+@click.option(
+    "--model", metavar="PATH", type=options.PATH, help="Apply this saved model instead of training."
+)
+@options.together(options.categories, options.unblind, options.cluster, options.reading)
+def run(fileset: Path, out: Path, **given: Any) -> None:
+    """Select, train, score, fit and report."""
+    _analysis(out, given).run(fileset, **given)
+    _close(out)
+
+
+@main.command()
+@click.argument("fileset", type=options.PATH)
+@options.together(options.out, options.config, options.cluster, options.reading)
+def select(fileset: Path, out: Path, **given: Any) -> None:
+    """Select events, and write the event table and the cutflow."""
+    from vhbb_decorr.cli.closing import show_selection
+
+    show_selection(out, _analysis(out, given).select(fileset, **given))
+
+
+@main.command()
+@options.together(options.directory, options.config, options.training)
+def train(directory: Path, **given: Any) -> None:
+    """Train a classifier on the selected events."""
+    model = _analysis(directory, given).train(**given)
+    click.echo(f"Model: {directory / 'models' / (given['name'] or model.info['method'])}")
+
+
+@main.command()
+@options.together(options.directory, options.config, options.names, options.categories)
+def score(directory: Path, **given: Any) -> None:
+    """Give each event its score and category."""
+    for path in _analysis(directory, given).score(**given).values():
+        click.echo(f"Scores: {path}")
+
+
+@main.command()
+@options.together(options.directory, options.config, options.names, options.unblind)
+@options.switch("--pulls", "Give the fitted parameters.")
+@options.switch("--ranking", "Rank the parameters by their impact.")
+@options.switch("--scan", "Scan the likelihood in the signal strength.")
+@options.switch("--limit", "Set the upper limit on the signal strength.")
+@options.switch("--postfit", "Plot the regions after the fit.")
+def fit(directory: Path, **given: Any) -> None:
+    """Fit the cut-based and the classifier regions with cabinetry."""
+    _analysis(directory, given).fit(**given)
+    _close(directory)
+
+
+@main.command()
+@options.together(options.directory, options.config)
+def report(directory: Path, **given: Any) -> None:
+    """Write report.html and its figures."""
+    click.echo(f"Report: {_analysis(directory, given).report()}")
+
+
+@main.command("optimise-cuts")
+@options.together(options.directory, options.config)
+@click.option("--regions", metavar="N", default=2, show_default=True, help="Regions for each jet count.")
+@click.option("--seed", metavar="N", type=click.IntRange(0, 2**32 - 1), default=0, help="Seed of the search.")
+def optimise_cuts(directory: Path, **given: Any) -> None:
+    """Find the best cuts on MET and ΔR, as a fair baseline."""
+    _analysis(directory, given).optimise_cuts(**given)
+    _close(directory)
+
+
+@main.command()
+@options.directory
+@click.option("--method", "methods", metavar="NAME...", multiple=True, required=True, help="See `methods`.")
+@click.option("--lam", "lams", metavar="X...", type=float, multiple=True, help="Default: each method's grid.")
+@click.option("--repeats", metavar="N", default=5, show_default=True, help="Seeds for each λ.")
+@click.option("--seed", metavar="N", type=int, help="The first seed. Default: 0.")
+@options.together(options.steps, options.schedule, options.device, options.config, options.cluster)
+def scan(directory: Path, **given: Any) -> None:
+    """Train methods × λ × seeds on dask, and compare them."""
+    _close(directory, _analysis(directory, given).scan(**given))
+
+
+@main.command()
+def methods() -> None:
+    """List the installed decorrelation methods."""
+    from vhbb_decorr.cli.terminal import show
+    from vhbb_decorr.report.table import MISSING, Table
+
+    rows = [
+        [name, MISSING if lam is None else f"{lam:g}", words]
+        for name, words, lam in vhbb_decorr.list_methods()
+    ]
+    show(
+        Table(
+            ["method", "default λ", "what it does"], rows, "Join a penalty and a transform: mind+quantile."
+        ),
+        False,
+    )
+
+
+@main.command()
+@options.out
+@click.option(
+    "--process", "processes", metavar="NAME...", multiple=True, help="ZH, WH, ZZ, WZ, ttbar, Zbb or Wbb."
+)
+@click.option(
+    "--events", metavar="N", type=int, help="For each process. Default: 10000, or all of an LHE file."
+)
+@click.option("--seed", metavar="N", default=0, help="The same seed gives the same files. Default: 0.")
+@click.option(
+    "--lhe", metavar="FILE...", type=options.PATH, multiple=True, help="Les Houches events of V + bb."
+)
+@options.together(options.config, options.cluster)
+def simulate(out: Path, **given: Any) -> None:
+    """Generate samples with Pythia 8, ready for `run`."""
+    click.echo(f"Fileset: {vhbb_decorr.simulate(out, **given)}")

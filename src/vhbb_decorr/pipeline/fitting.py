@@ -1,0 +1,157 @@
+"""Fits and the search for cuts, on a run directory."""
+
+from typing import Any
+
+from vhbb_decorr import __version__
+from vhbb_decorr.atomic import atomic_directory
+from vhbb_decorr.classifier import Classifier
+from vhbb_decorr.errors import ConfigError
+from vhbb_decorr.pipeline import scoring, training
+from vhbb_decorr.pipeline.run import Run
+from vhbb_decorr.pipeline.rundir import STAMP, read_record, write_record
+from vhbb_decorr.progress import announce, progress
+from vhbb_decorr.regions.categories import Categories, category_config
+from vhbb_decorr.regions.config import FitConfig, load_fit_config
+from vhbb_decorr.selection.fingerprint import digest
+from vhbb_decorr.settings import suggest
+
+OPTIMISED = "cuts_optimised"
+
+
+def cuts_basis(run: Run) -> str:
+    """What a result that needs no model follows from."""
+    return digest(run.selection_key, run.signal)
+
+
+def optimised_name(regions: int) -> str:
+    return OPTIMISED if regions == 2 else f"{OPTIMISED}_{regions}"
+
+
+def search_cuts(run: Run, regions: int, seed: int = 0) -> str:
+    """Bring the best cuts with so many regions for each jet count up to date, and return their name."""
+    name, floor = optimised_name(regions), run.config.categories.min_effective_background
+    folder, base = (
+        run.directory.cuts(name),
+        load_fit_config(run.config.fit.cuts.get("cuts_paper", "cuts_paper")),
+    )
+    key = digest(__version__, cuts_basis(run), seed, floor, base.document)
+    if read_record(folder / STAMP).get("key") != key:
+        from vhbb_decorr.regions.cut_search import optimise_cuts
+
+        table = run.events.nominal
+        config, values = optimise_cuts(
+            table, run.signal, regions, seed, min_effective_background=floor, base=base
+        )
+        with atomic_directory(folder) as scratch:
+            config.save(scratch / "config.yml")
+            write_record(scratch / STAMP, key=key, basis=cuts_basis(run), values=values)
+    return name
+
+
+def cut_analyses(run: Run) -> dict[str, Any]:
+    """The fit config of each cut-based analysis: those of the config, then the optimised ones."""
+    sources: dict[str, Any] = dict(run.config.fit.cuts)
+    for name in run.directory.names("cuts"):
+        if read_record(run.directory.cuts(name) / STAMP).get("basis") == cuts_basis(run):
+            sources.setdefault(name, run.directory.cuts(name) / "config.yml")
+    return sources
+
+
+def fit_all(run: Run, unblind: bool) -> None:
+    """Fit every analysis. Optimised categories are compared with as many optimised cut regions."""
+    models = training.current_models(run)
+    for name in models:
+        _ensure_scores(run, name)
+        count = Categories.load(run.directory.model(name)).count
+        if count and optimised_name(count) not in cut_analyses(run):
+            search_cuts(run, count)
+    for name in [*cut_analyses(run), *models]:
+        fit(run, name, unblind)
+
+
+def fit_baselines(run: Run) -> None:
+    """Fit the cut-based analyses that have no result yet, and leave the others as they were fitted."""
+    for name in cut_analyses(run):
+        if read_record(run.directory.fit(name) / STAMP).get("basis") != cuts_basis(run):
+            fit(run, name)
+
+
+def _ensure_scores(run: Run, name: str) -> None:
+    if scoring.stored_stamp(run, name).get("basis", "") != scoring.basis(run, name):
+        scoring.score(run, name, run.config.categories, keep_count=True)
+
+
+def fit(run: Run, name: str, unblind: bool = False) -> None:
+    """Bring `fits/NAME` up to date."""
+    cuts = cut_analyses(run)
+    if name in cuts:
+        values = read_record(run.directory.cuts(name) / STAMP).get("values")
+        about = {"kind": "cuts"} | ({"cuts": values} if values else {})
+        _fit(run, name, load_fit_config(cuts[name]), None, about, unblind)
+        return
+    require_model(run, name, list(cuts))
+    _ensure_scores(run, name)
+    classifier = Classifier.load(run.directory.model(name))
+    info = classifier.model.info
+    about = {key: info[key] for key in ("method", "lam", "seed", "steps", "schedule", "checks")}
+    about |= {"kind": "classifier", "categories": classifier.categories.count}
+    config = category_config(classifier.categories, load_fit_config(run.config.fit.classifier))
+    _fit(run, name, config, classifier, about, unblind)
+
+
+def require_model(run: Run, name: str, others: list[str]) -> None:
+    known = run.directory.names("models")
+    if name not in known:
+        raise ConfigError(
+            f"{run.directory.root}: there is no analysis '{name}'. {suggest(name, known + others)}"
+        )
+    if not training.is_current(run, name):
+        raise ConfigError(
+            f"{run.directory.model(name)}: was trained on other events than those selected now. Train it again, "
+            "or apply it as it is with 'run --model'."
+        )
+
+
+def _fit(
+    run: Run,
+    name: str,
+    config: FitConfig,
+    classifier: Classifier | None,
+    about: dict[str, Any],
+    unblind: bool,
+) -> None:
+    folder, settings, systematics = run.directory.fit(name), run.config.fit, run.config.systematics
+    basis = scoring.basis(run, name) if classifier else cuts_basis(run)
+    used = {
+        "fit": settings.model_dump(mode="json", exclude={"cuts", "classifier"}),
+        "systematics": [item.model_dump(mode="json") for item in systematics],
+        "unblind": unblind,
+    }
+    key = digest(__version__, basis, config.document, used)
+    outputs = ("config.yml", "workspace.json", "templates.json")
+    if read_record(folder / STAMP).get("key") == key and all((folder / file).exists() for file in outputs):
+        announce(f"Fit {name}: up to date")
+        return
+
+    with progress(f"Fitting {name}"), atomic_directory(folder) as scratch:
+        from vhbb_decorr.fit.stage import fit_analysis
+
+        entry = fit_analysis(
+            run.events.map(classifier.apply) if classifier else run.events,
+            config,
+            scratch,
+            signal=run.signal,
+            systematics=systematics,
+            settings=settings,
+            unblind=unblind,
+            expect_flat=bool(classifier and _decorrelates(classifier)),
+        )
+        if classifier:
+            entry["warnings"] = classifier.model.info["warnings"] + entry["warnings"]
+        write_record(scratch / STAMP, key=key, basis=basis, settings=used, entry=about | entry)
+
+
+def _decorrelates(classifier: Classifier) -> bool:
+    """Whether the training tried to. With λ = 0 and no transform, sculpting is what was asked for."""
+    networks = [network for group in classifier.model.networks.values() for network in group]
+    return classifier.model.info["lam"] != 0 or any(network.transforms for network in networks)

@@ -1,0 +1,100 @@
+"""The report, on a run directory."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from vhbb_decorr import study
+from vhbb_decorr.documents import read_document
+from vhbb_decorr.pipeline import points
+from vhbb_decorr.pipeline.results import all_warnings
+from vhbb_decorr.pipeline.run import Run
+from vhbb_decorr.pipeline.rundir import STAMP, read_record
+from vhbb_decorr.selection.fingerprint import digest
+
+
+def hidden_datasets(record: dict[str, Any], results: dict[str, Any]) -> set[str]:
+    """The collision datasets, until every analysis is unblinded."""
+    entries = results["analyses"].values()
+    if entries and not any(entry["blinded"] for entry in entries):
+        return set()
+    return set(record["collision_datasets"])
+
+
+def write_report(run: Run, results: dict[str, Any]) -> None:
+    from vhbb_decorr.report import analysis_sections, page, scan_sections, summary
+
+    directory, entries, table = run.directory, results["analyses"], points.read_table(run)
+
+    def info(folder: Path) -> dict[str, Any]:
+        return read_document(folder / "model.json")["info"]
+
+    analyses = [
+        analysis_sections.Fitted(
+            name,
+            entry,
+            read_record(directory.fit(name) / "templates.json"),
+            info(directory.model(name)) if entry["kind"] == "classifier" else None,
+            [page.Picture(directory.fit(name) / file, f"fits/{name}/{file}") for file in entry["figures"]],
+        )
+        for name, entry in entries.items()
+    ]
+    tables = [summary.comparison(entries), summary.inference(entries)] if entries else []
+    sections = [page.Section("Significances", [block for block in tables if block])]
+    warnings = all_warnings(results)
+    if table is not None:
+        scan = scan_sections.Scan(
+            table,
+            lambda model: read_record(directory.root / model / "templates.json"),
+            lambda model: info(directory.root / model),
+        )
+        sections.append(scan_sections.section(scan, analyses))
+        warnings += study.failures(table)
+    sections += map(analysis_sections.section, sorted(analyses, key=lambda analysis: not analysis.info))
+
+    counts = read_record(directory.cutflow)
+    cutflow = summary.cutflow_table(counts["cutflow"], hidden_datasets(run.record, results))
+    sections.append(
+        page.Section("Selection", [cutflow, summary.yield_table(counts["yields"], results["luminosity"])])
+    )
+
+    settings = {"Config": run.config.model_dump(mode="json", exclude={"simulation", "cluster"})}
+    settings["Datasets"] = {"fileset": run.record["fileset"], "datasets": run.record["datasets"]}
+    for analysis in analyses:
+        used = read_record(directory.fit(analysis.name) / STAMP)["settings"]
+        if analysis.info:
+            used |= {key: analysis.info[key] for key in ("lam", "device", "settings", "options")}
+            used["schedule"] = analysis.info["history"][0]["schedule"]
+        settings[f"Analysis {analysis.name}"] = used
+    if table is not None:
+        settings["Scan"] = {"settings beside the defaults": table["settings"].unique().tolist()}
+    listings = [
+        page.Listing(title, yaml.safe_dump(own, sort_keys=False, allow_unicode=True))
+        for title, own in settings.items()
+    ]
+    written = f"Written on {datetime.now(UTC):%Y-%m-%d %H:%M} UTC."
+    sections.append(page.Section("Settings and versions", [written, *listings, page.versions()]))
+
+    title = f"vhbb-decorr: {directory.root.resolve().name}"
+    content = page.Page(title, summary.answer(entries, table), warnings, sections, _key(run, results))
+    page.write_page(content, directory.report, directory.figures)
+
+
+def retire_if_stale(run: Run, results: dict[str, Any]) -> None:
+    """A report that shows other results than the directory holds now is moved aside, with its figures."""
+    directory = run.directory
+    if not directory.report.exists():
+        return
+    with directory.report.open("rb") as stream:
+        if _key(run, results).encode() in stream.read(200):
+            return
+    from vhbb_decorr.report.plates import drawn_files
+
+    for path in [*drawn_files(directory.figures), directory.report]:
+        directory.retire(path)
+
+
+def _key(run: Run, results: dict[str, Any]) -> str:
+    return digest(run.selection_key, results, run.directory.names("scan"))

@@ -1,0 +1,64 @@
+"""results.json: the fits that still follow from the directory's events and models."""
+
+import warnings
+from typing import Any
+
+from vhbb_decorr.documents import write_json
+from vhbb_decorr.errors import AnalysisWarning
+from vhbb_decorr.pipeline import fitting, points, scoring, training
+from vhbb_decorr.pipeline.run import Run
+from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record
+
+
+def publish(run: Run) -> dict[str, Any]:
+    """Write results.json and scan.parquet, and move what is out of date aside.
+
+    This comes last in a command, so one that fails leaves the earlier results as they were.
+    """
+    directory = run.directory
+    results: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "luminosity": run.config.luminosity,
+        "analyses": {},
+        "skipped_files": run.record["skipped_files"],
+        "warnings": list(run.record["notes"]),
+    }
+    if not any(directory.names(collection) for collection in ("models", "fits", "cuts", "scan")):
+        write_json(directory.results, results)  # a selection alone needs no signal
+        return results
+
+    cuts, models = fitting.cut_analyses(run), training.current_models(run)
+    bases = {name: scoring.basis(run, name) for name in models}
+    bases = dict.fromkeys(cuts, fitting.cuts_basis(run)) | bases
+    for name, basis in bases.items():
+        stamp = read_record(directory.fit(name) / STAMP)
+        if stamp and stamp["basis"] == basis:
+            results["analyses"][name] = stamp["entry"]
+    results["warnings"] += [
+        f"The model '{name}' was trained on other events than those selected now, so it is left out. "
+        f"Train it again, or delete {directory.model(name)}."
+        for name in directory.names("models")
+        if name not in models
+    ]
+    outdated = [directory.fit(name) for name in directory.names("fits") if name not in results["analyses"]]
+    outdated += [directory.cuts(name) for name in directory.names("cuts") if name not in cuts]
+    outdated += [
+        directory.scores(name)
+        for name in directory.names("scores")
+        if name not in models or scoring.stored_stamp(run, name).get("basis") != bases[name]
+    ]
+    write_json(directory.results, results)
+    for path in outdated:
+        directory.retire(path)
+    points.publish(run)
+    return results
+
+
+def all_warnings(results: dict[str, Any]) -> list[str]:
+    named = [f"{name}: {text}" for name, entry in results["analyses"].items() for text in entry["warnings"]]
+    return results["warnings"] + named
+
+
+def warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, AnalysisWarning, stacklevel=4)

@@ -1,0 +1,71 @@
+"""A worker's share of a scan: train some points, and judge them."""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from vhbb_decorr.classifier import categorise, held_out_scores
+from vhbb_decorr.config import Config
+from vhbb_decorr.errors import ConfigError, DeviceError, VhbbError
+from vhbb_decorr.fit.figures_of_merit import quick_figures
+from vhbb_decorr.model.model import Model
+from vhbb_decorr.pipeline.points import Outcome, Point
+from vhbb_decorr.pipeline.run import Run
+from vhbb_decorr.pipeline.rundir import RunDirectory
+from vhbb_decorr.pipeline.scoring import categories_for
+from vhbb_decorr.pipeline.training import training_data
+from vhbb_decorr.regions.categories import category_config
+from vhbb_decorr.regions.config import load_fit_config
+from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.settings import TrainingSettings
+from vhbb_decorr.training.stage import train_many
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Points that differ in λ and seed alone, and so share a compiled loop."""
+
+    settings: TrainingSettings
+    points: tuple[Point, ...]
+
+    def __str__(self) -> str:
+        return ", ".join(point.name for point in self.points)
+
+
+class Scanner:
+    """Sent to each worker once. It reads the events at its first batch, and keeps them."""
+
+    def __init__(self, root: Path, config: Config, basis: str) -> None:
+        self._run = Run(RunDirectory(root.absolute()), config)
+        self._basis = basis  # tells a worker's copy for an earlier selection from this one
+        self._data: TrainingData | None = None
+
+    def __call__(self, batch: Batch) -> list[Outcome]:
+        self._data = self._data or training_data(self._run, batch.settings)
+        start = time.perf_counter()
+        try:
+            models = train_many(self._data, batch.settings, [(p.lam, p.seed) for p in batch.points])
+        except (ConfigError, DeviceError):
+            raise  # every other point would end the same way
+        except Exception as error:
+            models = [error] * len(batch.points)
+        seconds = (time.perf_counter() - start) / len(models)
+        return [
+            Outcome(_explain(model)) if isinstance(model, Exception) else self._judge(model, seconds)
+            for model in models
+        ]
+
+    def _judge(self, model: Model, seconds: float) -> Outcome:
+        run = self._run
+        try:
+            scored = held_out_scores(model, run.events.nominal)
+            categories = categories_for(run, scored, run.config.categories)
+            regions = category_config(categories, load_fit_config(run.config.fit.classifier))
+            figures = quick_figures(categorise(scored, categories), regions, run.signal)
+        except Exception as error:
+            return Outcome(_explain(error), model, seconds=seconds)
+        return Outcome("", model, categories, figures, seconds)
+
+
+def _explain(error: Exception) -> str:
+    return str(error) if isinstance(error, VhbbError) else f"{type(error).__name__}: {error}"

@@ -1,0 +1,105 @@
+"""The report's sections on fitted analyses."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from vhbb_decorr.report import curves, spectra, style
+from vhbb_decorr.report.page import Block, Picture, Section
+from vhbb_decorr.report.table import MISSING, Table, flatness, number
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """An analysis: its entry of the results, its templates.json, its model's `info`, and cabinetry's plots."""
+
+    name: str
+    entry: Mapping[str, Any]
+    templates: Mapping[str, Any]
+    info: Mapping[str, Any] | None
+    pictures: Sequence[Picture]
+
+
+def section(analysis: Fitted) -> Section:
+    name, entry = analysis.name, analysis.entry
+    blocks: list[Block] = []
+    if entry["verdict"]:
+        blocks.append(entry["verdict"]["text"])
+    if cuts := entry.get("cuts"):
+        splits, limits = (
+            ", ".join(f"{value:.4g}" for value in cuts[key]) for key in ("met_splits", "dr_limits")
+        )
+        blocks.append(f"MET is split at {splits} GeV. The limits on ΔR, by rising MET, are {limits}.")
+    blocks += [
+        spectra.stacked_regions(name, analysis.templates, f"The regions of {name}, before the fit."),
+        _regions(entry),
+    ]
+    if entry["efficiency_against_mass"]:
+        blocks.append(curves.efficiency_against_mass(name, entry["efficiency_against_mass"]))
+    if analysis.info:
+        blocks += _training(name, analysis.info)
+    return Section(name, [*blocks, *analysis.pictures])
+
+
+def _regions(entry: Mapping[str, Any]) -> Table:
+    rows = []
+    for region, value in entry["inverse_jsd"].items():
+        spurious = entry["spurious_signal"].get(region) or {}
+        rows.append(
+            [
+                region,
+                number(entry["region_significance"][region]),
+                flatness(value, entry["inverse_jsd_error"][region]),
+                flatness(entry["inverse_jsd_floor"][region]),
+                number(spurious.get("value"), 2, spurious.get("error")),
+                number(entry["effective_background"][region], 0),
+            ]
+        )
+    header = [
+        "region",
+        "binned σ",
+        "1/JSD",
+        "1/JSD if independent",
+        "spurious signal",
+        "effective background",
+    ]
+    caption = (
+        "Errors are from the bootstrap. A finite sample caps 1/JSD even for an independent score. The spurious "
+        "signal is the signal strength that a fit finds in the background alone if it assumes the inclusive shape."
+    )
+    return Table(header, rows, caption)
+
+
+def _training(name: str, info: Mapping[str, Any]) -> list[Block]:
+    blocks: list[Block] = [curves.training_curves(name, info["history"]), checks_table(info["checks"])]
+    monitored = {curves.network_label(n): n["information"] for n in info["history"] if "information" in n}
+    if monitored:
+        caption = "Mutual information of score and mass on held-out background, by four estimators."
+        panel = {"title": style.text(name), "records": monitored}
+        blocks.append(curves.information(f"information_{name}", [panel], caption))
+    return blocks
+
+
+def checks_table(checks: Sequence[Mapping[str, Any]]) -> Table:
+    """Each network's `info["checks"]`."""
+    protected = list(dict.fromkeys(name for check in checks for name in check["flatness"]))
+    rows = []
+    for check in checks:
+        found = check["train_against_test"]
+        rows.append(
+            [
+                curves.network_label(check),
+                *(number(found.get(key), 3) for key in ("auc_train", "auc_test")),
+                *(
+                    number(found[side]["p_value"], 3) if side in found else MISSING
+                    for side in ("signal", "background")
+                ),
+                *(flatness(check["flatness"].get(name, {}).get("inverse_jsd")) for name in protected),
+            ]
+        )
+    header = ["network", "AUC, train", "AUC, test", "p, signal", "p, background"]
+    caption = (
+        "Each network on its training events and on held-out ones. p is the Kolmogorov–Smirnov probability that the "
+        "two score distributions are the same. 1/JSD is on held-out background."
+    )
+    return Table([*header, *(f"1/JSD in {name}" for name in protected)], rows, caption)

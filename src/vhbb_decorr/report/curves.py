@@ -1,0 +1,99 @@
+"""Figures of single trainings: their curves, their mutual information and their efficiency."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from vhbb_decorr.report import style
+from vhbb_decorr.report.plates import Plate
+
+_ESTIMATORS = {
+    "mine": ("MINE", "-"),
+    "tukey_mosteller": ("Tukey–Mosteller", "--"),
+    "bendat_piersol": ("Bendat–Piersol", ":"),
+    "cellucci": ("Cellucci–Albano–Rapp", "-."),
+}
+
+
+def network_label(network: Mapping[str, Any]) -> str:
+    group = "" if network["group"] is None else f"{network['group']}-jet, "
+    return f"{group}fold {network['fold']}"
+
+
+def training_curves(name: str, history: Sequence[Mapping[str, Any]]) -> Plate:
+    """Loss and penalty against the step, from a model's `info["history"]`."""
+    panels = [
+        {
+            "title": style.text(name),
+            "label": label,
+            "curves": {network_label(network): [network["step"], network[key]] for network in history},
+        }
+        for key, label in (("loss", "Cross-entropy"), ("penalty", "Penalty, before λ"))
+        if any(any(network[key]) for network in history)
+    ]
+    return Plate(f"training_{name}", f"Training of {name}, on its training batches.", _training, panels)
+
+
+def _training(axes: Axes, panel: Mapping[str, Any]) -> None:
+    looks = zip(cycle(style.LINES), cycle(style.DASHES))
+    for (name, (steps, values)), (colour, dashes) in zip(panel["curves"].items(), looks, strict=False):
+        marker = "o" if len(steps) < 3 else ""
+        axes.plot(
+            steps, np.array(values, float), color=colour, ls=dashes, marker=marker, gid=style.text(name)
+        )
+    axes.set(xlabel="Training step", ylabel=panel["label"], title=panel["title"])
+    axes.margins(y=0.15)
+    style.legend(axes, 2, "best")
+
+
+def information(name: str, panels: list[dict[str, Any]], caption: str) -> Plate:
+    """Each panel has a title, and `records`: for each line's name, a network's `information`."""
+    return Plate(name, caption, _information, panels)
+
+
+def _information(axes: Axes, panel: Mapping[str, Any]) -> None:
+    records = panel["records"]
+    for (name, record), colour in zip(records.items(), style.shades(len(records)), strict=True):
+        for key, (_, dashes) in _ESTIMATORS.items():
+            gid = style.text(name) if key == "mine" else None
+            axes.plot(record["step"], np.array(record[key], float), color=colour, ls=dashes, lw=1.4, gid=gid)
+    for name, dashes in _ESTIMATORS.values():
+        axes.plot([], [], color="black", linestyle=dashes, gid=name)
+    axes.set_yscale("symlog", linthresh=0.01, linscale=0.6)
+    axes.set_ylim(-0.003, 30)
+    axes.set_yticks([0, 0.01, 0.1, 1], ["0", "0.01", "0.1", "1"])
+    axes.set(xlabel="Training step", ylabel="Mutual information [nats]", title=panel["title"])
+    style.legend(axes, 2, fontsize=8.5)
+
+
+def efficiency_against_mass(name: str, regions: Mapping[str, Any]) -> Plate:
+    """From the `efficiency_against_mass` of an analysis's results."""
+    panels = [
+        region
+        | {"title": style.text(name) + ("" if region["group"] is None else f": {region['group']} jets")}
+        for region in regions.values()
+    ]
+    caption = f"Background efficiency of {name} against mass. An independent score follows the dotted lines."
+    return Plate(f"efficiency_{name}", caption, _efficiency, panels)
+
+
+def _efficiency(axes: Axes, panel: Mapping[str, Any]) -> None:
+    edges = np.array(panel["edges"], float)
+    centres = (edges[1:] + edges[:-1]) / 2
+    looks = zip(cycle(style.LINES), cycle(style.MARKERS))
+    top = 0.0
+    for curve, (colour, marker) in zip(panel["curves"], looks, strict=False):
+        values, errors = np.array(curve["efficiency"], float), np.array(curve["error"], float)
+        mean, signal = curve["background_efficiency"] or 0, curve["signal_efficiency"] or 0
+        axes.vlines(centres, values - errors, values + errors, color=colour, linewidth=1)
+        name = f"{mean:.0%} (signal {signal:.0%})"
+        axes.plot(centres, values, marker=marker, markersize=4, linewidth=1, color=colour, gid=name)
+        axes.axhline(mean, color=colour, linestyle=":", linewidth=1)
+        top = max(top, float(np.nanmax([0, *values])))
+    axes.set(ylabel="Background efficiency", title=panel["title"], ylim=(0, (top or 1) * 1.4))
+    axes.set_yticks([tick for tick in axes.get_yticks() if tick <= min(1, axes.get_ylim()[1])])
+    style.mark_flow(axes, panel["edges"], panel["variable"])
+    style.legend(axes, 2)

@@ -1,0 +1,108 @@
+"""Figures of mass spectra: stacked regions, and one background's shape as λ grows."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import Any
+
+import mplhep
+import numpy as np
+from hist.intervals import poisson_interval
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+
+from vhbb_decorr.report import style
+from vhbb_decorr.report.plates import Plate
+
+
+def stacked_regions(name: str, templates: Mapping[str, Any], caption: str, title: str = "") -> Plate:
+    """A panel for each region of a templates.json."""
+    panels = [
+        {key: region[key] for key in ("variable", "edges", "processes", "data")}
+        | {"title": f"{style.text(title or name)}: {style.text(region_name)}", "signal": templates["signal"]}
+        for region_name, region in templates["regions"].items()
+    ]
+    caption += " The hatched band is the simulation's statistical uncertainty on the total."
+    return Plate(f"regions_{name}", caption, _stack, panels)
+
+
+def _stack(axes: Axes, panel: Mapping[str, Any]) -> None:
+    edges, signal = np.array(panel["edges"], float), panel["signal"]
+    values = {name: np.array(process["values"], float) for name, process in panel["processes"].items()}
+    # By name and not by yield, so that all panels stack alike.
+    order = [*sorted(values.keys() - {signal}, key=lambda name: (name == "Zjets", name)), signal]
+    colours = style.process_colours(order, signal)
+    stack = mplhep.histplot(
+        [values[name] for name in order],
+        edges,
+        stack=True,
+        histtype="fill",
+        color=[colours[name] for name in order],
+        edgecolor="black",
+        linewidth=0.4,
+        flow="none",
+        ax=axes,
+    )
+    by_colour = {patch.stairs.get_facecolor(): patch.stairs for patch in stack}
+    for name in order:
+        by_colour[to_rgba(colours[name])].set_gid(style.label(name))
+
+    total = np.sum(list(values.values()), axis=0)
+    error = np.sqrt(np.sum([process["variances"] for process in panel["processes"].values()], axis=0))
+    axes.stairs(total + error, edges, baseline=total - error, fill=True, facecolor="none", hatch="/////",
+                edgecolor="#333333", linewidth=0, gid="MC stat.")  # fmt: skip
+    top = float((total + error).max())
+    if (peak := values[signal].max()) > 0 and (factor := _round_down(0.5 * top / peak)) > 1:
+        name = f"{style.label(signal)} × {factor:g}"
+        axes.stairs(values[signal] * factor, edges, color="white", linewidth=3)
+        axes.stairs(values[signal] * factor, edges, color=style.RED, linewidth=1.6, gid=name)
+    if panel["data"] is not None:
+        top = max(top, _data(axes, edges, np.array(panel["data"], float)))
+
+    widths = np.diff(edges)
+    in_gev = panel["variable"] == "mbb" and np.allclose(widths, widths[0])
+    axes.set_ylabel(f"Events / {widths[0]:g} GeV" if in_gev else "Events / bin")
+    axes.set_ylim(min(0, float(total.min())), (top or 1) * (1.2 + 0.08 * np.ceil((len(order) + 3) / 3)))
+    axes.set_title(panel["title"])
+    style.mark_flow(axes, panel["edges"], panel["variable"])
+    style.legend(axes, 3 if max(map(len, order)) < 10 else 2)
+
+
+def _round_down(value: float) -> float:
+    decade = 10 ** np.floor(np.log10(max(value, 1)))
+    return float(max(step * decade for step in (1, 2, 5) if step * decade <= max(value, 1)))
+
+
+def _data(axes: Axes, edges: np.ndarray, counts: np.ndarray) -> float:
+    """Draw collision data, which is NaN where it is blinded, and return its highest point."""
+    shown = np.isfinite(counts)
+    centres = (edges[1:] + edges[:-1])[shown] / 2
+    low, high = poisson_interval(counts[shown])
+    axes.vlines(centres, low, high, color="black", linewidth=1)
+    name = "Data" if shown.all() else "Data (window blinded)"
+    axes.plot(centres, counts[shown], "o", color="black", markersize=4, gid=name)
+    return float(np.max(high, initial=0))
+
+
+def shapes(panels: list[dict[str, Any]], caption: str) -> Plate:
+    """Each panel has a title, variable, edges, `inclusive`, and the maps `lams` and `cuts` to histograms."""
+    return Plate("shapes_against_lambda", caption, _shapes, panels)
+
+
+def _shapes(axes: Axes, panel: Mapping[str, Any]) -> None:
+    def draw(values: list[float], name: str, **options: Any) -> float:
+        shape = np.array(values, float) / (sum(values) or 1)
+        axes.stairs(shape, panel["edges"], baseline=None, gid=name, **options)
+        return float(shape.max())
+
+    tops = [
+        draw(values, f"λ = {lam}", color=colour, linewidth=1.6)
+        for (lam, values), colour in zip(panel["lams"].items(), style.shades(len(panel["lams"])), strict=True)
+    ]
+    tops.append(draw(panel["inclusive"], "inclusive", color="black", linewidth=2.6, zorder=0.5))
+    for (name, values), dashes in zip(panel["cuts"].items(), cycle(style.DASHES), strict=False):
+        tops.append(draw(values, style.text(name), color="#888888", linestyle=dashes, linewidth=1.2))
+    axes.set_ylim(0, (max(tops) or 1) * 1.45)
+    axes.set_ylabel("Share of events / bin")
+    axes.set_title(panel["title"])
+    style.mark_flow(axes, panel["edges"], panel["variable"])
+    style.legend(axes, 3, fontsize=8.5)

@@ -1,0 +1,168 @@
+"""The answer in words, and the tables that compare analyses."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from vhbb_decorr import study
+from vhbb_decorr.events import DATA
+from vhbb_decorr.report.table import MISSING, Table, flatness, gain, number
+
+Analyses = Mapping[str, Mapping[str, Any]]
+
+
+def baseline(analyses: Analyses) -> tuple[str, float | None]:
+    """The cut-based analysis that gains are quoted against."""
+    cuts = _cuts(analyses)
+    name = "cuts_paper" if "cuts_paper" in cuts else max(cuts, key=cuts.__getitem__, default="cuts")
+    return name, cuts.get(name)
+
+
+def _cuts(analyses: Analyses) -> dict[str, float]:
+    return {name: entry["asimov_significance"] for name, entry in analyses.items() if entry["kind"] == "cuts"}
+
+
+def tight_flatness(entry: Mapping[str, Any]) -> float | None:
+    """The lowest 1/JSD of the tight regions; for cuts, of all regions."""
+    values = [entry["inverse_jsd"][name] for name in entry["tight_regions"] or entry["inverse_jsd"]]
+    return min((value for value in values if value is not None), default=None)
+
+
+def answer(analyses: Analyses, scan: pd.DataFrame | None) -> list[str]:
+    """Which method and λ, what gain, how flat."""
+    sentences = []
+    if scan is not None and (choice := study.recommend(scan)):
+        seeds = f"median of {choice.seeds} seeds" if choice.seeds > 1 else "one seed"
+        sentences.append(
+            f"{choice.series} at λ = {choice.lam:g} reaches {choice.significance:.2f}σ ({seeds})"
+            f"{_against(choice.significance, analyses)}, with 1/JSD of {flatness(choice.inverse_jsd)} or more in "
+            "the tight regions."
+        )
+        rule = f"1/JSD ≥ {study.FLAT_ENOUGH:g}"
+        sentences.append(
+            f"It is the most sensitive point of the scan with {rule}. λ was chosen on these same events."
+            if choice.is_flat
+            else f"No point of the scan reaches {rule}: this is the flattest."
+        )
+    models = {name: entry for name, entry in analyses.items() if entry["kind"] == "classifier"}
+    # By flatness and not by significance, so that the lead is never the luckiest of several seeds.
+    levels = {"flat": 0, "residual": 1, "unknown": 2, "sculpted": 3}
+    for name in sorted(models, key=lambda n: levels[(models[n]["verdict"] or {"level": "unknown"})["level"]]):
+        entry, value = models[name], models[name]["asimov_significance"]
+        how = [] if name == entry["method"] else [entry["method"]]
+        how += ["λ adapted" if entry["lam"] is None else f"λ = {entry['lam']:g}", f"seed {entry['seed']}"]
+        sentences.append(
+            f"{name} ({', '.join(how)}) reaches {value:.2f}σ{_against(value, analyses)}, with 1/JSD of "
+            f"{flatness(tight_flatness(entry))} or more in the tight regions."
+        )
+    if not sentences and (cuts := _cuts(analyses)):
+        best = max(cuts, key=cuts.__getitem__)
+        sentences.append(
+            f"The best cut-based analysis, {best}, reaches {cuts[best]:.2f}σ. No classifier is fitted yet."
+        )
+    if any(entry["blinded"] for entry in analyses.values()):
+        sentences.append("Collision data in the signal window are blinded.")
+    return sentences or ["The events are selected. Nothing is fitted yet."]
+
+
+def _against(value: float, analyses: Analyses) -> str:
+    cuts, (name, _) = _cuts(analyses), baseline(analyses)
+    shown = [
+        other
+        for other in dict.fromkeys([name, max(cuts, key=cuts.__getitem__, default="")])
+        if cuts.get(other)
+    ]
+    parts = [f"{gain(value, cuts[other])} on {other} ({cuts[other]:.2f}σ)" for other in shown]
+    return f", {' and '.join(parts)}" if parts else ""
+
+
+def comparison(analyses: Analyses) -> Table:
+    """A row for each analysis."""
+    name, reference = baseline(analyses)
+    header = ["analysis", "Asimov σ", "gain", "with MC stat.", "with syst.", "Δμ", "1/JSD", "shape"]
+    rows = [
+        [
+            analysis,
+            number(entry["asimov_significance"], 2, entry["asimov_significance_error"]),
+            gain(entry["asimov_significance"], reference),
+            number(entry["asimov_significance_mcstat"]),
+            number(entry["asimov_significance_systematics"]),
+            number(entry["signal_strength_uncertainty"]),
+            flatness(tight_flatness(entry)),
+            entry["verdict"]["level"] if entry["verdict"] else MISSING,
+        ]
+        for analysis, entry in analyses.items()
+    ]
+    caption = (
+        f"Expected significances; ± is the bootstrap error from the simulation's size. Gains are against {name}. "
+        "Δμ is the uncertainty on the signal strength. 1/JSD is the lowest of the tight regions (for cuts, of all)."
+    )
+    return Table(header, rows, caption).without_empty_columns()
+
+
+def inference(analyses: Analyses) -> Table | None:
+    """Observed results and limits, where there are any."""
+    rows = []
+    for name, entry in analyses.items():
+        observed, limit = entry["observed"] or {}, entry["limit"] or {}
+        band = limit.get("expected")
+        if observed or limit:
+            rows.append(
+                [
+                    name,
+                    number(observed.get("significance")),
+                    number(observed.get("signal_strength"), 2, observed.get("signal_strength_uncertainty")),
+                    f"{number(band[2])} ({number(band[1])} to {number(band[3])})" if band else MISSING,
+                    number(limit.get("observed")),
+                ]
+            )
+    header = ["analysis", "observed σ", "signal strength", "expected limit (±1σ)", "observed limit"]
+    caption = (
+        "Limits are 95% CLs upper limits on the signal strength."
+        if any(r[3] != MISSING for r in rows)
+        else ""
+    )
+    return Table(header, rows, caption).without_empty_columns() if rows else None
+
+
+def scan_table(scan: pd.DataFrame, analyses: Analyses) -> Table:
+    """A row for each method and λ of a scan."""
+    name, reference = baseline(analyses)
+    rows = [
+        [
+            point["series"],
+            f"{point['lam']:g}",
+            str(point["seeds"]),
+            number(point["median"]),
+            number(point["spread"]),
+            gain(point["median"], reference),
+            flatness(point["inverse_jsd"]),
+            *(str(point[key] or MISSING) for key in ("warned", "failed")),
+        ]
+        for point in study.over_seeds(scan).to_dict("records")
+    ]
+    header = ["method", "λ", "seeds", "Asimov σ", "spread", "gain", "1/JSD", "warned", "failed"]
+    caption = (
+        f"Medians over seeds; the spread is their standard deviation. Gains are against {name}. "
+        "1/JSD is the lower of the tight regions."
+    )
+    return Table(header, rows, caption).without_empty_columns()
+
+
+def cutflow_table(cutflow: Mapping[str, Mapping[str, int]], blinded: set[str]) -> Table:
+    """The last count of a `blinded` dataset, less the sidebands in the plots, would give the window away."""
+    cuts = list(next(iter(cutflow.values())))
+    rows = [[cut, *(f"{counts[cut]:,}" for counts in cutflow.values())] for cut in cuts]
+    rows[-1][1:] = [
+        "blinded" if name in blinded else cell for name, cell in zip(cutflow, rows[-1][1:], strict=True)
+    ]
+    return Table(["cut", *cutflow], rows, "Unweighted events left after each cut.")
+
+
+def yield_table(yields: Mapping[str, Mapping[str, float]], luminosity: float) -> Table:
+    groups = list(next(iter(yields.values())))
+    rows = [
+        [name, *(number(own[group], 1) for group in groups)] for name, own in yields.items() if name != DATA
+    ]
+    return Table(["process", *groups], rows, f"Expected events at {luminosity:g} fb⁻¹.")

@@ -1,7 +1,9 @@
 """TTree, RNTuple and Parquet behind one face: named branches, read as flat buffers."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import awkward as ak
@@ -62,6 +64,20 @@ def _without_none(array: ak.Array) -> ak.Array:
     return ak.to_packed(ak.drop_none(array))
 
 
+@contextmanager
+def _fast_zlib() -> Iterator[None]:
+    """Unpack with libdeflate, which is much faster than zlib and checks the same sums.
+
+    uproot's public switch, ZLIB.library, reaches only its writing.
+    """
+    unpacker = getattr(uproot.compression, "_decompress_ZLIB", SimpleNamespace())
+    unpacker.library = "deflate"
+    try:
+        yield
+    finally:
+        vars(unpacker).pop("library", None)
+
+
 class RootTree(Tree):
     """A TTree or an RNTuple."""
 
@@ -76,7 +92,7 @@ class RootTree(Tree):
         super().__init__(path, name, tree.num_entries, tree.file.uuid.bytes, names)
 
     def read(self, name: str, start: int, stop: int) -> Column:
-        with reading(f"the branch '{name}'"):
+        with reading(f"the branch '{name}'"), _fast_zlib():
             if self._is_ttree:
                 array = self._branches[name].array(entry_start=start, entry_stop=stop, array_cache=None)
             else:

@@ -49,8 +49,7 @@ def batch_cluster(settings: ClusterSettings) -> Iterator[Any]:
         raise ConfigError(f"cluster.{key}: {' '.join(str(error).split())}") from None
     try:
         try:
-            cluster.scale(jobs=batch.jobs)
-            cluster.sync(_submitted, cluster)
+            cluster.sync(_submit, cluster, batch.jobs)
         except (RuntimeError, OSError, ValueError) as error:
             raise ClusterError(
                 f"{command} refused the job. Check cluster.{key}. {' '.join(str(error).split())}"
@@ -61,6 +60,7 @@ def batch_cluster(settings: ClusterSettings) -> Iterator[Any]:
             cluster.close()
 
 
-async def _submitted(cluster: Any) -> None:
+async def _submit(cluster: Any, jobs: int) -> None:
     """`scale` submits in the background, where a refusal would go unseen. Awaiting the cluster shows it."""
+    cluster.scale(jobs=jobs)
     await cluster

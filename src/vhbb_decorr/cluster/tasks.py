@@ -5,9 +5,9 @@ import queue
 import time
 import uuid
 import weakref
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from itertools import islice
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -22,7 +22,7 @@ patience: "weakref.WeakKeyDictionary[Client, float]" = weakref.WeakKeyDictionary
 """Seconds that each client waits while its cluster has no worker."""
 
 _TASKS_PER_THREAD = 4
-_LEAST_WINDOW = 64
+_LEAST_WINDOW = 32
 _POLL = 1.0
 
 
@@ -31,48 +31,58 @@ def run_tasks(
     function: Callable[[Item], Any],
     items: Iterable[Item],
     describe: Callable[[Item], str] = str,
+    bundle: int = 1,
 ) -> Iterator[tuple[Item, Any]]:
     """Yield (item, function(item)) once for each item, as they finish.
 
-    dask repeats the tasks of a lost worker. Only a window of tasks exists at a time, so neither
-    the driver nor the scheduler grows with their number.
+    dask repeats the tasks of a lost worker. Only a window of tasks exists at a time, so the scheduler
+    does not grow with their number. While there is plenty of work, a task takes up to `bundle` items.
     """
-    waiting = iter(items)
-    running: dict[Future, Item] = {}
+    waiting = deque(items)
+    if not waiting:
+        return
+    running: dict[Future, list[Item]] = {}
     finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+    threads = _threads(client)
+    checked = staffed = time.monotonic()
+    # A task and not `scatter`: dask can make it again when the workers that held it are gone.
+    shared = client.submit(_keep, cloudpickle.dumps(function), __version__, pure=False)
     try:
-        # A task and not `scatter`: dask can make it again when the workers that held it are gone.
-        shared = client.submit(_unpack, cloudpickle.dumps(function), __version__, pure=False)
-        threads, checked = _threads(client), time.monotonic()
-        staffed = checked
-        while True:
+        while waiting or running:
             window = max(_TASKS_PER_THREAD * threads, _LEAST_WINDOW)
             # In batches, because each message to the scheduler costs as much as several tasks.
-            if len(running) <= window // 2 and (batch := list(islice(waiting, window - len(running)))):
+            if waiting and len(running) <= 0.75 * window:
+                bundles = []
+                while waiting and len(running) + len(bundles) < window:
+                    # Bundles shrink toward the end, so that all workers finish together.
+                    size = min(max(len(waiting) // max(2 * threads, _LEAST_WINDOW), 1), bundle)
+                    bundles.append([waiting.popleft() for _ in range(size)])
                 # Pickled here, so that dask does not search each item for futures.
-                packed = [cloudpickle.dumps(item) for item in batch]
-                keys = [f"vhbb-{uuid.uuid4().hex}" for _ in batch]
-                for future, item in zip(
-                    client.map(_call, packed, shared=shared, key=keys), batch, strict=True
+                packed = [cloudpickle.dumps(batch) for batch in bundles]
+                keys = [f"vhbb-{uuid.uuid4().hex}" for _ in bundles]
+                for future, batch in zip(
+                    client.map(_call, packed, shared=shared, key=keys), bundles, strict=True
                 ):
-                    running[future] = item
+                    running[future] = batch
                     future.add_done_callback(finished.put)
-            if not running:
-                return
             done = _drain(finished)
-            for future, result in zip(done, _gather(client, done, running, describe), strict=True):
-                yield running.pop(future), result
+            for future, results in zip(done, _gather(client, done, running, describe), strict=True):
+                yield from zip(running.pop(future), results, strict=True)
             if time.monotonic() - checked > _POLL:
                 threads, checked = _threads(client), time.monotonic()
                 staffed = checked if threads or done else staffed
                 if checked - staffed > (limit := patience.get(client, 60.0)):
-                    raise ClusterError(
-                        f"The cluster has had no worker for {limit:g} s. Start workers and run the command "
-                        "again, or raise cluster.worker_timeout."
-                    )
+                    raise _deserted(limit)
     finally:
-        for future in running:
+        for future in (shared, *running):
             future.release()
+
+
+def _deserted(limit: float) -> ClusterError:
+    return ClusterError(
+        f"The cluster has had no worker for {limit:g} s. Start workers and run the command again, or raise "
+        "cluster.worker_timeout."
+    )
 
 
 def _drain(finished: "queue.SimpleQueue[Future]") -> list[Future]:
@@ -86,14 +96,14 @@ def _drain(finished: "queue.SimpleQueue[Future]") -> list[Future]:
 
 
 def _gather(
-    client: Client, done: list[Future], running: dict[Future, Item], describe: Callable[[Item], str]
+    client: Client, done: list[Future], running: dict[Future, list[Item]], describe: Callable[[Item], str]
 ) -> list[Any]:
     try:
         results = client.gather(done) if done else []
     except KilledWorker as error:
-        item = next((item for future, item in running.items() if future.key == error.task), None)
+        batch = next((batch for future, batch in running.items() if future.key == error.task), [])
         raise ClusterError(
-            f"Workers died again and again{'' if item is None else f' on {describe(item)}'}. They may be "
+            f"Workers died again and again on {' or '.join(map(describe, batch)) or 'one task'}. They may be "
             "short of memory: lower the chunk size, or give them more."
         ) from None
     except (CancelledError, OSError) as error:
@@ -122,14 +132,14 @@ def _lost(error: BaseException) -> ClusterError:
     )
 
 
-def _unpack(function: bytes, version: str) -> tuple[bytes, str]:
+def _keep(function: bytes, version: str) -> tuple[bytes, str]:
     return function, version
 
 
 _loaded: dict[bytes, Callable[[Any], Any]] = {}
 
 
-def _call(item: bytes, shared: tuple[bytes, str]) -> Any:
+def _call(items: bytes, shared: tuple[bytes, str]) -> Any:
     """A user's mistake comes back as a value: raised, it would fill the worker's log with a traceback."""
     packed, version = shared
     if version != __version__:  # this worker joined after the check at the start
@@ -141,6 +151,6 @@ def _call(item: bytes, shared: tuple[bytes, str]) -> Any:
         _loaded.clear()
         function = _loaded[packed] = pickle.loads(packed)
     try:
-        return function(pickle.loads(item))
+        return [function(item) for item in pickle.loads(items)]
     except VhbbError as error:
         return error

@@ -67,7 +67,7 @@ class StreamingExecutor(ExecutorBase):
 
     def __call__(self, items: Any, function: Callable[..., Any], accumulator: Any) -> tuple[Any, int]:
         assert self.client is not None
-        for item, output in run_tasks(self.client, partial(_attempt, function), items, _describe):
+        for item, output in run_tasks(self.client, partial(_attempt, function), items, _describe, bundle=8):
             for path, fault in output.get("faults", ()):
                 if not self.skip_bad_files:
                     raise bad_file(path, fault)

@@ -1,6 +1,5 @@
 """The selection stage: from a fileset to an event table on disk."""
 
-import shutil
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +10,6 @@ from coffea.processor import accumulate
 from coffea.processor.executor import WorkItem
 from distributed import Client
 
-from vhbb_decorr.atomic import writing
 from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.config import Config
 from vhbb_decorr.errors import InputError, MethodError
@@ -46,11 +44,15 @@ def select_events(fileset: Fileset, config: Config, folder: Path, client: Client
     processor = _processor(config, pending)
     surveyed = survey(fileset, processor, partial(_on_cluster, client))
     settings = settings_digest(config)
-    _take_back(folder, pending)
+    table.reopen(folder, pending)
     varied = [f"{s.name}_{way}" for s in config.systematics if s.effect == "jets" for way in s.directions]
     while True:  # again only if a file fails midway or numbers repeat, and then only for that dataset
         plans = surveyed.plans()
         items = [item for plan in plans for item in work_items(plan, config.input.chunksize, settings)]
+        if not items:
+            raise InputError(
+                f"{fileset.source}: its files hold no event at all. Check them and the tree name."
+            )
         output, faults = _complete(items, processor, pending, client)
         if faults:
             surveyed = surveyed.without(faults)
@@ -60,7 +62,10 @@ def select_events(fileset: Fileset, config: Config, folder: Path, client: Client
             break
     notes = [note for plan in plans for note in plan.notes]
     notes += _overlaps(plans, items, output, pending)
-    _publish(items, varied, pending, folder, [plan.name for plan in plans if not plan.normalised])
+    names: dict[str | None, list[str]] = {None: [item.usermeta["part"] for item in items]}
+    if simulated := [item.usermeta["part"] for item in items if item.usermeta["isMC"]]:
+        names.update(dict.fromkeys(varied, simulated))
+    table.publish(pending, folder, names, [plan.name for plan in plans if not plan.normalised])
     return _summarise(plans, processor.postprocess(output), notes, surveyed.skipped())
 
 
@@ -75,7 +80,7 @@ def _on_cluster(
     client: Client, function: Callable[[Any], Any], items: Sequence[Any], label: str
 ) -> Iterator[Any]:
     with progress(label, len(items)) as advance:
-        for finished in run_tasks(client, function, items, lambda item: item[1].path):
+        for finished in run_tasks(client, function, items, lambda item: item[1].path, bundle=8):
             advance(1)
             yield finished
 
@@ -151,38 +156,6 @@ def _overlaps(
             "Remove the overlap between them."
         )
     return notes
-
-
-def _take_back(folder: Path, pending: Path) -> None:
-    """Undo `_publish`, so that its parts count only if this call would make the same."""
-    with writing(folder):
-        (folder / table.MANIFEST).unlink(missing_ok=True)
-        for path in [*folder.glob("events/*.parquet"), *folder.glob("variations/*/*.parquet")]:
-            _move(path, folder, pending)
-        for name in ("events", "variations"):
-            shutil.rmtree(folder / name, ignore_errors=True)
-
-
-def _move(path: Path, source: Path, target: Path) -> None:
-    new = target / path.relative_to(source)
-    new.parent.mkdir(parents=True, exist_ok=True)
-    path.replace(new)
-
-
-def _publish(
-    items: Sequence[WorkItem], varied: Sequence[str], pending: Path, folder: Path, unnormalised: list[str]
-) -> None:
-    if not items:
-        raise InputError("The files of the fileset hold no event at all. Check the files and the tree name.")
-    counts = {}
-    with writing(folder):
-        for variation in (None, *varied):
-            names = [item.usermeta["part"] for item in items if variation is None or item.usermeta["isMC"]]
-            for name in names:
-                _move(parts.part_path(pending, name, variation), pending, folder)
-            counts[variation] = len(names)
-    table.write_manifest(folder, counts, unnormalised)
-    shutil.rmtree(pending, ignore_errors=True)
 
 
 def _summarise(

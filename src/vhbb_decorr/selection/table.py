@@ -1,5 +1,6 @@
 """The event table on disk: Parquet parts, and a manifest that says how many there must be."""
 
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -8,24 +9,54 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from vhbb_decorr.atomic import writing
 from vhbb_decorr.documents import read_stored, write_json
 from vhbb_decorr.errors import InputError, StorageError
 from vhbb_decorr.events import EventTable
-from vhbb_decorr.selection.parts import table_folder
+from vhbb_decorr.selection.parts import part_path, table_folder
 
 MANIFEST = "selection.json"
 FORMAT_VERSION = 1
 
 
-def write_manifest(folder: Path, parts: Mapping[str | None, int], unnormalised: list[str]) -> None:
-    """Mark the table as complete. `parts` counts the files of each variation, and under None the nominal."""
+def publish(
+    pending: Path, folder: Path, parts: Mapping[str | None, list[str]], unnormalised: list[str]
+) -> None:
+    """Make the table of just these parts, listed for each variation and under None for the nominal."""
+    with writing(folder):
+        for variation, names in parts.items():
+            target = table_folder(folder, variation)
+            target.parent.mkdir(exist_ok=True)
+            # Moved first and weeded after, so that no late worker can slip a part in between.
+            table_folder(pending, variation).rename(target)
+            wanted = {part_path(folder, name, variation) for name in names}
+            present = set(target.iterdir())
+            for stray in present - wanted:
+                stray.unlink(missing_ok=True)
+            if lost := wanted - present:
+                raise StorageError(
+                    f"{min(lost)}: a worker wrote it, but it is not here. All machines must share its folder."
+                )
     manifest = {
         "format_version": FORMAT_VERSION,
-        "parts": parts[None],
-        "variations": {name: count for name, count in parts.items() if name and count},
+        "parts": len(parts[None]),
+        "variations": {name: len(names) for name, names in parts.items() if name},
         "unnormalised": unnormalised,
     }
     write_json(folder / MANIFEST, manifest)
+    shutil.rmtree(pending, ignore_errors=True)
+
+
+def reopen(folder: Path, pending: Path) -> None:
+    """Undo `publish`, finished or not. Its parts then count only where the same would be made again."""
+    with writing(folder):
+        (folder / MANIFEST).unlink(missing_ok=True)
+        for path in [*folder.glob("events/*.parquet"), *folder.glob("variations/*/*.parquet")]:
+            back = pending / path.relative_to(folder)
+            back.parent.mkdir(parents=True, exist_ok=True)
+            path.replace(back)
+        for name in ("events", "variations"):
+            shutil.rmtree(folder / name, ignore_errors=True)
 
 
 def read_events(folder: Path | str) -> EventTable:

@@ -29,6 +29,7 @@ _HOMES = {
     "Config": "config",
     "load_config": "config",
     "Settings": "settings",
+    "load_fit_config": "regions.config",
     "Processor": "selection.processor",
     "SelectedChunk": "selection.processor",
     "FileSummary": "selection.survey",

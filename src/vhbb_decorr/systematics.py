@@ -19,6 +19,12 @@ class _Declared(Settings):
         None, min_length=1, description="The processes that it acts on. Default: all simulation."
     )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_type(cls, data: Any) -> Any:
+        """A stored config holds only the keys that were set, and cannot be read back without this one."""
+        return {"type": cls.model_fields["type"].default, **data} if isinstance(data, dict) else data
+
     def acts_on(self, process: str) -> bool:
         """Whether it changes this simulated process."""
         return self.processes is None or process in self.processes

@@ -6,8 +6,10 @@ import time
 import uuid
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import CancelledError
+from contextlib import closing
+from functools import partial
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -31,14 +33,36 @@ def run_tasks(
     function: Callable[[Item], Any],
     items: Iterable[Item],
     describe: Callable[[Item], str] = str,
+    *,
     bundle: int = 1,
+    resources: Mapping[str, float] | None = None,
+    survive: bool = False,
 ) -> Iterator[tuple[Item, Any]]:
     """Yield (item, function(item)) once for each item, as they finish.
 
-    dask repeats the tasks of a lost worker. Only a window of tasks exists at a time, so the scheduler
-    does not grow with their number. While there is plenty of work, a task takes up to `bundle` items.
+    dask repeats the tasks of a lost worker. An item that kills worker after worker is a ClusterError:
+    raised, or with `survive` yielded as its result. While there is plenty of work, a task takes up to
+    `bundle` items.
     """
-    waiting = deque(items)
+    stream = partial(_stream, client, cloudpickle.dumps(function), resources)
+    suspects = []
+    with closing(stream(deque(items), bundle)) as finished:
+        for batch, results in finished:
+            if results is not None:
+                yield from zip(batch, results, strict=True)
+            elif survive:
+                suspects += batch
+            else:
+                raise _deadly(" or ".join(map(describe, batch)))
+    for item in suspects:  # dask also blames the tasks that waited on the same workers, so each runs alone
+        ((_, results),) = stream(deque([item]), 1)
+        yield item, _deadly(describe(item)) if results is None else results[0]
+
+
+def _stream(
+    client: Client, function: bytes, resources: Mapping[str, float] | None, waiting: deque[Item], bundle: int
+) -> Generator[tuple[list[Item], list[Any] | None], None, None]:
+    """Bundles with their results, None if workers died. The scheduler holds only a window of tasks."""
     if not waiting:
         return
     running: dict[Future, list[Item]] = {}
@@ -46,43 +70,45 @@ def run_tasks(
     threads = _threads(client)
     checked = staffed = time.monotonic()
     # A task and not `scatter`: dask can make it again when the workers that held it are gone.
-    shared = client.submit(_keep, cloudpickle.dumps(function), __version__, pure=False)
+    shared = client.submit(_keep, function, __version__, pure=False)
     try:
         while waiting or running:
             window = max(_TASKS_PER_THREAD * threads, _LEAST_WINDOW)
-            # In batches, because each message to the scheduler costs as much as several tasks.
+            # Many at once, because each message to the scheduler costs as much as several tasks.
             if waiting and len(running) <= 0.75 * window:
-                bundles = []
-                while waiting and len(running) + len(bundles) < window:
-                    # Bundles shrink toward the end, so that all workers finish together.
-                    size = min(max(len(waiting) // max(2 * threads, _LEAST_WINDOW), 1), bundle)
-                    bundles.append([waiting.popleft() for _ in range(size)])
+                batches = _bundles(waiting, window - len(running), bundle, threads)
                 # Pickled here, so that dask does not search each item for futures.
-                packed = [cloudpickle.dumps(batch) for batch in bundles]
-                keys = [f"vhbb-{uuid.uuid4().hex}" for _ in bundles]
-                for future, batch in zip(
-                    client.map(_call, packed, shared=shared, key=keys), bundles, strict=True
-                ):
+                packed = [cloudpickle.dumps(batch) for batch in batches]
+                keys = [f"vhbb-{uuid.uuid4().hex}" for _ in batches]
+                futures = client.map(_call, packed, shared=shared, key=keys, resources=resources)
+                for future, batch in zip(futures, batches, strict=True):
                     running[future] = batch
                     future.add_done_callback(finished.put)
             done = _drain(finished)
-            for future, results in zip(done, _gather(client, done, running, describe), strict=True):
-                yield from zip(running.pop(future), results, strict=True)
+            for future, results in _gather(client, done).items():
+                if isinstance(results, VhbbError):
+                    raise results
+                yield running.pop(future), results
             if time.monotonic() - checked > _POLL:
                 threads, checked = _threads(client), time.monotonic()
                 staffed = checked if threads or done else staffed
                 if checked - staffed > (limit := patience.get(client, 60.0)):
-                    raise _deserted(limit)
+                    raise ClusterError(
+                        f"The cluster has had no worker for {limit:g} s. Start workers and run the command "
+                        "again, or raise cluster.worker_timeout."
+                    )
     finally:
         for future in (shared, *running):
             future.release()
 
 
-def _deserted(limit: float) -> ClusterError:
-    return ClusterError(
-        f"The cluster has had no worker for {limit:g} s. Start workers and run the command again, or raise "
-        "cluster.worker_timeout."
-    )
+def _bundles(waiting: deque[Item], count: int, most: int, threads: int) -> list[list[Item]]:
+    """Bundles shrink toward the end of the work, so that all workers finish together."""
+    batches: list[list[Item]] = []
+    while waiting and len(batches) < count:
+        size = min(max(len(waiting) // max(2 * threads, _LEAST_WINDOW), 1), most)
+        batches.append([waiting.popleft() for _ in range(size)])
+    return batches
 
 
 def _drain(finished: "queue.SimpleQueue[Future]") -> list[Future]:
@@ -95,25 +121,26 @@ def _drain(finished: "queue.SimpleQueue[Future]") -> list[Future]:
     return done
 
 
-def _gather(
-    client: Client, done: list[Future], running: dict[Future, list[Item]], describe: Callable[[Item], str]
-) -> list[Any]:
-    try:
-        results = client.gather(done) if done else []
-    except KilledWorker as error:
-        batch = next((batch for future, batch in running.items() if future.key == error.task), [])
-        raise ClusterError(
-            f"Workers died again and again on {' or '.join(map(describe, batch)) or 'one task'}. They may be "
-            "short of memory: lower the chunk size, or give them more."
-        ) from None
-    except (CancelledError, OSError) as error:
-        if all(future.status != "error" for future in done):
-            raise _lost(error) from None
-        raise
-    for result in results:
-        if isinstance(result, VhbbError):
-            raise result
+def _gather(client: Client, done: list[Future]) -> dict[Future, Any]:
+    results: dict[Future, Any] = {}
+    while left := [future for future in done if future not in results]:
+        try:
+            results |= zip(left, client.gather(left), strict=True)
+        except KilledWorker:
+            killed = [f for f in left if f.status == "error" and isinstance(f.exception(), KilledWorker)]
+            results |= dict.fromkeys(killed or left)
+        except (CancelledError, OSError) as error:
+            if all(future.status != "error" for future in left):
+                raise _lost(error) from None
+            raise
     return results
+
+
+def _deadly(what: str) -> ClusterError:
+    return ClusterError(
+        f"Workers died again and again while they held {what}. They may be short of memory: give them "
+        "more, or make the tasks smaller, as with --chunksize."
+    )
 
 
 def _threads(client: Client) -> int:

@@ -85,6 +85,7 @@ def write(
                 use_dictionary=[*labels, "run", "luminosityBlock", "n_jets"],
                 write_statistics=False,
                 store_schema=False,
+                write_page_checksum=True,
             ) as writer,
         ):
             writer.write_table(table)

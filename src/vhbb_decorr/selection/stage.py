@@ -34,6 +34,7 @@ class Selection:
     yields: dict[str, dict[str, float]]
     notes: list[str]
     skipped_files: list[dict[str, str]]
+    collision_datasets: list[str]
 
 
 def select_events(fileset: Fileset, config: Config, folder: Path, client: Client) -> Selection:
@@ -171,4 +172,4 @@ def _summarise(
     for plan in plans:
         for remark, events in sorted(output["remarks"].get(plan.name, {}).items()):
             notes.append(f"Dataset '{plan.name}': {events} event{'s' * (events > 1)} {remark}.")
-    return Selection(cutflow, yields, notes, skipped)
+    return Selection(cutflow, yields, notes, skipped, [p.name for p in plans if not p.metadata["isMC"]])

@@ -1,8 +1,10 @@
 """The event table on disk: Parquet parts, and a manifest that says how many there must be."""
 
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,34 +61,52 @@ def reopen(folder: Path, pending: Path) -> None:
             shutil.rmtree(folder / name, ignore_errors=True)
 
 
+def check_events(folder: Path | str) -> None:
+    """Raise StorageError unless every part of the table is there and whole. No rows are read."""
+    for paths in _parts(Path(folder))[1].values():
+        for path in paths:
+            with _opened(path):
+                pass
+
+
 def read_events(folder: Path | str) -> EventTable:
     """The selected events, ordered by dataset, run, luminosity block and event number."""
-    folder = Path(folder)
-    if not (folder / MANIFEST).exists():
-        raise StorageError(f"{folder}: holds no finished selection. Run 'vhbb-decorr select' first.")
-    manifest = read_stored(folder / MANIFEST, FORMAT_VERSION)
+    manifest, parts = _parts(Path(folder))
     if names := manifest["unnormalised"]:
         raise InputError(
             f"{folder}: no cross section is known for {', '.join(names)}, so the weights mean nothing. Give "
             "process and xsec in the fileset's metadata, or under input.datasets in the config."
         )
-    variations = {name: _read(table_folder(folder, name), n) for name, n in manifest["variations"].items()}
-    return EventTable(_read(table_folder(folder), manifest["parts"]), variations)
+    return EventTable(_read(parts[None]), {name: _read(paths) for name, paths in parts.items() if name})
 
 
-def _read(folder: Path, expected: int) -> pd.DataFrame:
-    paths = sorted(path for path in folder.glob("*.parquet") if not path.name.startswith("."))
-    if len(paths) != expected:
-        raise StorageError(
-            f"{folder}: holds {len(paths)} parts, and {expected} were written. Select the events again."
-        )
+def _parts(folder: Path) -> tuple[dict[str, Any], dict[str | None, list[Path]]]:
+    if not (folder / MANIFEST).exists():
+        raise StorageError(f"{folder}: holds no finished selection. Run 'vhbb-decorr select' first.")
+    manifest = read_stored(folder / MANIFEST, FORMAT_VERSION)
+    parts = {}
+    for variation, expected in {None: manifest["parts"], **manifest["variations"]}.items():
+        where = table_folder(folder, variation)
+        parts[variation] = sorted(where.glob("[!.]*.parquet"))
+        if (found := len(parts[variation])) != expected:
+            raise StorageError(f"{where}: holds {found} parts, not {expected}. Select the events again.")
+    return manifest, parts
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[pq.ParquetFile]:
+    try:
+        with pq.ParquetFile(path, page_checksum_verification=True) as part:
+            yield part
+    except (OSError, ValueError) as error:
+        raise StorageError(f"{path}: is damaged ({error}). Delete it and select the events again.") from None
+
+
+def _read(paths: list[Path]) -> pd.DataFrame:
     by_dataset: dict[str, list[pa.Table]] = {}
     for path in paths:
-        try:
-            with pq.ParquetFile(path) as part:
-                table = part.read(use_threads=False)
-        except (OSError, ValueError) as error:
-            raise StorageError(f"{path}: is damaged ({error}). Select the events again.") from None
+        with _opened(path) as part:
+            table = part.read(use_threads=False)
         by_dataset.setdefault(table["dataset"][0].as_py() if len(table) else "", []).append(table)
     ordered = [_in_order(pa.concat_tables(by_dataset.pop(name))) for name in sorted(by_dataset)]
     return pa.concat_tables(ordered).to_pandas()

@@ -127,8 +127,8 @@ def _varied(
         placed = place(table, model.config, model.processes)
     else:
         raise InputError(
-            f"The systematic '{name}' needs the variation '{source.table}', which the selection did not make. "
-            f"Declare it in the analysis config and select again. {suggest(source.table, events.variations)}"
+            f"The systematic '{name}' needs the variation '{source.table}', which the selection did not "
+            f"make. Declare it in the analysis config and select again. {suggest(source.table, events.variations)}"
         )
     if source.weight_column not in table:
         raise InputError(f"The events were selected without the systematic '{name}'. Select them again.")

@@ -10,7 +10,7 @@ import pandas as pd
 from vhbb_decorr.fit.likelihood import Likelihood
 from vhbb_decorr.fit.model import FitModel, build_model
 from vhbb_decorr.fit.newton import minimise
-from vhbb_decorr.fit.spectra import Spectrum, background, fill_spectra, tight_spectra
+from vhbb_decorr.fit.spectra import Spectrum, background, fill_spectra, templates_document, tight_spectra
 from vhbb_decorr.regions.config import FitConfig
 from vhbb_decorr.regions.sample import joint_significance, simulated_processes
 from vhbb_decorr.statistics.bins import fit_ready
@@ -22,14 +22,15 @@ FastFit = Callable[[list[np.ndarray]], float]
 
 
 def quick_figures(table: pd.DataFrame, config: FitConfig, signal: str) -> dict[str, Any]:
-    """`asimov_significance`, `binned_significance`, `tight_regions`, and by region `inverse_jsd` and
-    `region_significance`. Nothing is written, and collision data play no part."""
+    """`asimov_significance`, `binned_significance`, `tight_regions`, `templates`, and by region
+    `inverse_jsd` and `region_significance`. Nothing is written, and collision data play no part."""
     model = build_model(config, simulated_processes(table, signal))
     spectra = fill_spectra(table, model)
     return {
         "asimov_significance": fast_fit(model)([spectrum.selected.values for spectrum in spectra]),
         **binned_figures(spectra),
         "tight_regions": [spectrum.region.name for spectrum in tight_spectra(table, config, spectra)],
+        "templates": templates_document(model, spectra),
     }
 
 

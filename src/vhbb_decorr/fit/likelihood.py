@@ -112,7 +112,7 @@ class Likelihood:
     def derivatives(
         self, parameters: np.ndarray, data: np.ndarray, exact: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The deviance's gradient and curvature: Gauss–Newton's, which is never negative, or the exact one."""
+        """The deviance's gradient and curvature: Gauss–Newton's, never negative, or the exact one."""
         observed, pulls = self._split(parameters, data)
         rate, jacobian = self.expected(parameters), self._jacobian(parameters)
         safe = np.maximum(rate, 1e-30)

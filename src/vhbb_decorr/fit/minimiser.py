@@ -5,8 +5,10 @@ when backgrounds look alike or sit on a bound. The function that it minimises he
 """
 
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import iminuit
@@ -43,16 +45,15 @@ def guided_minuit(pdf: Any) -> Iterator[None]:
             observed, limits = np.array(data, float), np.array(bounds, float)
             limits = np.clip(limits, own_bounds[:, :1], own_bounds[:, 1:])
             fixed = np.isin(np.arange(len(start)), [index for index, _ in fixed_vals])
-            minuit = _fit(
+            minimum = _fit(
                 lambda point: objective(point, observed, pdf)[0],
                 likelihood,
                 observed,
                 np.clip(start, *limits.T),
                 limits,
                 fixed,
-                pdf.config.par_names,
             )
-            return _as_pyhf_returns(minuit, wanted)
+            return _as_pyhf_returns(minimum, wanted)
 
     with _lock:
         stock, backend = pyhf.optimize.minuit_optimizer, pyhf.get_backend()
@@ -69,6 +70,21 @@ def rounding(data: np.ndarray) -> float:
     return 1e-7 + 1e-13 * float(np.abs(data).sum())
 
 
+@dataclass(frozen=True)
+class _Minimum:
+    """A valid minimum. `minuit` knows only the parameters that are not `fixed`, and is None if all are."""
+
+    point: np.ndarray
+    value: float
+    fixed: np.ndarray
+    minuit: iminuit.Minuit | None
+
+    @property
+    def fmin(self) -> Any:
+        """What cabinetry logs."""
+        return self.minuit and self.minuit.fmin
+
+
 def _fit(
     twice_nll: Callable[[np.ndarray], float],
     likelihood: Likelihood,
@@ -76,76 +92,87 @@ def _fit(
     start: np.ndarray,
     bounds: np.ndarray,
     fixed: np.ndarray,
-    names: list[str],
-) -> iminuit.Minuit:
+) -> _Minimum:
     for _ in range(_ATTEMPTS):
         point = minimise(likelihood, data, start, bounds, fixed)
-        value = likelihood.deviance(point, data) + likelihood.saturated(data)
-        if not abs(twice_nll(point) - value) <= 10 * rounding(data):
+        value = twice_nll(point)
+        if not abs(likelihood.deviance(point, data) + likelihood.saturated(data) - value) <= 10 * rounding(
+            data
+        ):
             raise FitError("pyhf's likelihood differs from the one that guides the fit")
-        minuit = _migrad(twice_nll, likelihood, data, point, bounds, fixed, names)
-        found = np.array(minuit.values)
-        start = np.clip(found, *bounds.T) if np.isfinite(found).all() else point
+
+        # MINUIT's own limits distort the errors and have no slope on a bound: hold such parameters instead.
+        gradient, curvature = likelihood.derivatives(point, data)
+        free = ~(fixed | held(point, -gradient, bounds) | (np.diag(curvature) == 0))
+        if not free.any():
+            return _Minimum(point, value, ~free, None)
+        minuit = _minuit(twice_nll, likelihood, data, point, free)
+        minuit.errors = np.sqrt(2 / np.diag(curvature)[free])
+        with np.errstate(all="ignore"):  # a line search may probe negative rates
+            minuit.migrad(iterate=1)
+
+        start = point.copy()
+        start[free] = np.where(np.isfinite(minuit.values), minuit.values, point[free])
+        inside = np.allclose(start, np.clip(start, *bounds.T), 0, 1e-6)
+        start = np.clip(start, *bounds.T)
         # MIGRAD goes lower only if Newton stopped on a saddle: then start again from there.
         if (
             minuit.valid
-            and np.allclose(found, start, 0, 1e-6)
+            and inside
+            and minuit.fval is not None
             and minuit.fval > value - 1e-3 - rounding(data)
         ):
-            return minuit
+            return _Minimum(start, minuit.fval, ~free, minuit)
     raise FitError("MIGRAD found no valid minimum")
 
 
-def _migrad(
+def _minuit(
     twice_nll: Callable[[np.ndarray], float],
     likelihood: Likelihood,
     data: np.ndarray,
     point: np.ndarray,
-    bounds: np.ndarray,
-    fixed: np.ndarray,
-    names: list[str],
+    free: np.ndarray,
 ) -> iminuit.Minuit:
+    """MINUIT on the free parameters alone: with some fixed, it misreads a Hessian and gives wrong errors."""
     known: dict[bytes, np.ndarray] = {}
 
-    def hessian(at: np.ndarray) -> np.ndarray:
-        if (key := np.array(at).tobytes()) not in known:
-            curvature = likelihood.derivatives(np.array(at), data, exact=True)[1]
+    def whole(values: np.ndarray) -> np.ndarray:
+        parameters = point.copy()
+        parameters[free] = values
+        return parameters
+
+    def hessian(values: np.ndarray) -> np.ndarray:
+        if (key := np.array(values).tobytes()) not in known:
+            curvature = likelihood.derivatives(whole(values), data, exact=True)[1][np.ix_(free, free)]
             known[key] = curvature + RIDGE * np.diag(np.diag(curvature))
         return known[key]
 
-    minuit = iminuit.Minuit(
-        twice_nll,
-        point,
-        name=names,
-        grad=lambda at: likelihood.derivatives(np.array(at), data)[0],
-        hessian=hessian,
-    )
-    # MINUIT's own limits distort the errors and have no slope on a bound: hold such parameters instead.
-    gradient, curvature = likelihood.derivatives(point, data)
-    diagonal = np.diag(curvature)
-    minuit.fixed = fixed | held(point, -gradient, bounds) | (diagonal == 0)
-    minuit.errors = np.sqrt(2 / np.where(diagonal > 0, diagonal, 2))
+    with warnings.catch_warnings():
+        # iminuit says that g2 has no effect beside a Hessian, yet calls it wherever a curvature is negative.
+        warnings.filterwarnings("ignore", "hessian overrides g2")
+        minuit = iminuit.Minuit(
+            lambda values: twice_nll(whole(values)),
+            point[free],
+            grad=lambda values: likelihood.derivatives(whole(values), data)[0][free],
+            g2=lambda values: np.diag(hessian(values)).copy(),
+            hessian=hessian,
+        )
     minuit.errordef, minuit.print_level, minuit.strategy = 1, 0, 0
-    with np.errstate(all="ignore"):  # a line search may probe negative rates
-        minuit.migrad(iterate=1)
     return minuit
 
 
-def _as_pyhf_returns(minuit: iminuit.Minuit, wanted: dict[str, Any]) -> Any:
-    best, value = np.array(minuit.values), np.array(minuit.fval)
+def _as_pyhf_returns(minimum: _Minimum, wanted: dict[str, Any]) -> Any:
+    best, free, minuit = minimum.point, ~minimum.fixed, minimum.minuit
     errors, correlation = np.zeros_like(best), np.zeros((len(best), len(best)))
-    if minuit.nfit and (wanted.get("return_uncertainties") or wanted.get("return_correlations")):
+    if minuit and (wanted.get("return_uncertainties") or wanted.get("return_correlations")):
         minuit.hesse()
         if minuit.covariance is None or minuit.fmin is None or minuit.fmin.hesse_failed:
             raise FitError("HESSE found no covariance")
-        errors, correlation = (
-            np.where(minuit.fixed, 0, minuit.errors),
-            np.array(minuit.covariance.correlation()),
-        )
+        errors[free], correlation[np.ix_(free, free)] = minuit.errors, minuit.covariance.correlation()
     extras = {
         "return_correlations": correlation,
-        "return_fitted_val": value,
-        "return_result_obj": OptimizeResult(x=best, fun=value, success=True, minuit=minuit),
+        "return_fitted_val": np.array(minimum.value),
+        "return_result_obj": OptimizeResult(x=best, success=True, minuit=minimum),
     }
     first = np.column_stack([best, errors]) if wanted.get("return_uncertainties") else best
     rest = [item for key, item in extras.items() if wanted.get(key)]

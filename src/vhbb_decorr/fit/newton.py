@@ -22,13 +22,11 @@ def minimise(
     if not np.isfinite(deviance):
         raise FitError("the model predicts no events in a bin that has some")
     for count in range(_MAX_STEPS):
-        try:
-            # Gauss–Newton is cheap and safe, but slow to finish where the model fits badly.
-            gradient, curvature = likelihood.derivatives(point, data, exact=count >= _GAUSS_NEWTON_STEPS)
-            step = _step(point, gradient, curvature, bounds, fixed)
-        except LinAlgError:
-            gradient, curvature = likelihood.derivatives(point, data)
-            step = _step(point, gradient, curvature, bounds, fixed)
+        # Gauss–Newton is cheap and safe, but slow to finish where the model fits badly.
+        gradient, curvature = likelihood.derivatives(point, data, exact=count >= _GAUSS_NEWTON_STEPS)
+        if not np.isfinite(curvature).all():
+            raise FitError("the likelihood has no finite curvature")
+        step = _step(point, gradient, curvature, bounds, fixed)
         if -gradient @ step <= 1e-10 * (1 + abs(deviance)):
             return point
 
@@ -40,7 +38,9 @@ def minimise(
         for _ in range(60):
             trial = np.where(reach <= length, wall, point + length * step)
             lower = likelihood.deviance(trial, data)
-            if lower < deviance or (reach.min() <= length and lower <= deviance + 1e-9):
+            if lower < deviance + 0.1 * length * (gradient @ step) or (
+                reach.min() <= length and lower <= deviance + 1e-9
+            ):
                 break
             length /= 2
         else:
@@ -61,10 +61,19 @@ def _step(
     while True:
         step = np.zeros_like(point)
         if free.any():
-            block = curvature[np.ix_(free, free)]
-            block += RIDGE * np.diag(np.diag(block))
-            step[free] = -cho_solve(cho_factor(block, check_finite=False), gradient[free], check_finite=False)
+            step[free] = -_solve(curvature[np.ix_(free, free)], gradient[free])
         blocked = free & held(point, step, bounds)
         if not blocked.any():
             return step
         free &= ~blocked
+
+
+def _solve(curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.abs(np.diag(curvature)))
+    scaled = curvature / np.outer(scale, scale) + RIDGE * np.eye(len(scale))
+    try:
+        return cho_solve(cho_factor(scaled, check_finite=False), gradient / scale, check_finite=False) / scale
+    except LinAlgError:
+        # Where the curvature is negative, its size still says how far downhill to go.
+        values, vectors = np.linalg.eigh(scaled)
+        return vectors @ (vectors.T @ (gradient / scale) / (np.abs(values) + RIDGE)) / scale

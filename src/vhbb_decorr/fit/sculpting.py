@@ -33,9 +33,11 @@ class Sculpting:
     def level(self, sculpted_below: float) -> str:
         """`sculpted`, `residual`, `flat`, or `unknown` if there are too few events to tell."""
         distorted = self.flatness.p_value < _CHANCE
+        if self.effective_background < _TOO_FEW:
+            return "unknown"
         if distorted and self.flatness.inverse_jsd < sculpted_below:
             return "sculpted"
-        if self.effective_background < _TOO_FEW or self.flatness.noise_floor < sculpted_below:
+        if not distorted and self.flatness.noise_floor < sculpted_below:
             return "unknown"
         faking = abs(self.spurious.value) > _SIGMAS * self.spurious.error + 1e-6
         return "residual" if distorted or faking else "flat"

@@ -1,10 +1,12 @@
 """The simulation's histograms in each region, as they are: signed, and in the config's binning."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from vhbb_decorr.documents import plain
 from vhbb_decorr.errors import ConfigError, InputError
 from vhbb_decorr.fit.model import FitModel
 from vhbb_decorr.regions.columns import column, excluded, fit_variable, members, sample_weights
@@ -13,6 +15,8 @@ from vhbb_decorr.regions.sample import process_index
 from vhbb_decorr.regions.schema import Region
 from vhbb_decorr.statistics.bins import bin_index
 from vhbb_decorr.statistics.bootstrap import Histogram
+
+FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,27 @@ def tight_spectra(table: pd.DataFrame, config: FitConfig, spectra: list[Spectrum
     for spectrum in sorted(filled, key=lambda spectrum: score[spectrum.events.rows].mean()):
         best[spectrum.groups] = spectrum
     return [best[groups] for groups in sorted(best)]
+
+
+def templates_document(
+    model: FitModel, spectra: list[Spectrum], data: list[np.ndarray] | None = None
+) -> dict[str, Any]:
+    """The content of templates.json, from which the report draws."""
+    regions = {
+        spectrum.region.name: {
+            "variable": spectrum.region.variable,
+            "edges": spectrum.region.binning,
+            "group": spectrum.group,
+            "processes": {
+                name: {"values": values, "variances": variances}
+                for name, values, variances in zip(model.processes, *spectrum.selected, strict=True)
+            },
+            "inclusive": dict(zip(model.processes, spectrum.inclusive.values, strict=True)),
+            "data": data[index] if data else None,
+        }
+        for index, spectrum in enumerate(spectra)
+    }
+    return plain({"format_version": FORMAT_VERSION, "signal": model.processes[0], "regions": regions})
 
 
 def _binned(

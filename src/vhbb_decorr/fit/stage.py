@@ -19,7 +19,7 @@ from vhbb_decorr.events import EventTable
 from vhbb_decorr.expressions import Expression
 from vhbb_decorr.fit.cautions import idle_systematics, sparse_bins, uncovered_groups
 from vhbb_decorr.fit.channels import build_channels
-from vhbb_decorr.fit.collisions import Collisions, count_collisions
+from vhbb_decorr.fit.collisions import count_collisions
 from vhbb_decorr.fit.diagnostics import KINDS, run_diagnostics
 from vhbb_decorr.fit.figures_of_merit import binned_figures, fast_fit
 from vhbb_decorr.fit.inference import Fit, discovery
@@ -29,14 +29,13 @@ from vhbb_decorr.fit.names import Names
 from vhbb_decorr.fit.ntuples import write_ntuples
 from vhbb_decorr.fit.sculpting import efficiency_curves, measure_sculpting, sculpting_entry, verdict
 from vhbb_decorr.fit.settings import FitSettings
-from vhbb_decorr.fit.spectra import Spectrum, fill_spectra, tight_spectra
+from vhbb_decorr.fit.spectra import Spectrum, fill_spectra, templates_document, tight_spectra
 from vhbb_decorr.fit.workspace import MC_STATISTICS, STATISTICAL, SYSTEMATICS, Workspaces
 from vhbb_decorr.regions.config import FitConfig
 from vhbb_decorr.regions.sample import simulated_processes
 from vhbb_decorr.statistics.bootstrap import replicas, spread
 from vhbb_decorr.systematics import Systematic
 
-FORMAT_VERSION = 1
 _NAMES = {MC_STATISTICS: "with MC-statistical parameters", SYSTEMATICS: "with systematics"}
 
 
@@ -75,7 +74,10 @@ def fit_analysis(
             regions = write_ntuples(table, model, channels, names, folder / "inputs")
             builder = Workspaces(model, channels, names, regions, 1 / max(fast, 1e-6))
             workspaces = builder.write(folder, settings.fixed_normalisations)
-        write_json(folder / "templates.json", _templates(model, spectra, collisions))
+        write_json(
+            folder / "templates.json",
+            templates_document(model, spectra, collisions.counts if collisions else None),
+        )
 
         fits = {STATISTICAL: _main_fit(workspaces[STATISTICAL], fast, config)}
         fullest = list(workspaces)[-1]
@@ -189,21 +191,3 @@ def _sculpting(
         },
         "verdict": verdict({name: measured[name] for name in in_mass}, settings),
     }
-
-
-def _templates(model: FitModel, spectra: Sequence[Spectrum], collisions: Collisions | None) -> dict[str, Any]:
-    regions = {
-        spectrum.region.name: {
-            "variable": spectrum.region.variable,
-            "edges": spectrum.region.binning,
-            "group": spectrum.group,
-            "processes": {
-                name: {"values": values, "variances": variances}
-                for name, values, variances in zip(model.processes, *spectrum.selected, strict=True)
-            },
-            "inclusive": dict(zip(model.processes, spectrum.inclusive.values, strict=True)),
-            "data": collisions and collisions.counts[index],
-        }
-        for index, spectrum in enumerate(spectra)
-    }
-    return {"format_version": FORMAT_VERSION, "signal": model.processes[0], "regions": regions}

@@ -185,8 +185,8 @@ class Workspaces:
                 cabinetry.templates.postprocess(document)
         except FloatingPointError:
             raise FitError(
-                f"{self._model.config.source}: Smoothing divides by the nominal template, and one has an empty "
-                "bin. Limit Smoothing to well-filled Samples and Regions, or use wider bins."
+                f"{self._model.config.source}: Smoothing divides by the nominal template, and one has an "
+                "empty bin. Limit Smoothing to well-filled Samples and Regions, or use wider bins."
             ) from None
 
 
@@ -196,7 +196,8 @@ def without_factors(model: FitModel, processes: Sequence[str]) -> list[NormFacto
     for name in processes:
         if name not in backgrounds:
             raise ConfigError(
-                f"fit.fixed_normalisations: '{name}' is not a selected background. {suggest(name, backgrounds)}"
+                f"fit.fixed_normalisations: '{name}' is not a selected background. "
+                + suggest(name, backgrounds)
             )
     kept = [f for f in model.norm_factors if not (f.samples and set(f.samples) <= set(processes))]
     for factor in kept:

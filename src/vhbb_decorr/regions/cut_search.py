@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 import optuna
@@ -16,8 +17,7 @@ from vhbb_decorr.regions.sample import effective_background, group_samples, join
 from vhbb_decorr.regions.settings import CategorySettings
 
 _DR_RANGE = (0.5, 5.0)
-_LOWEST_SPLIT = 150
-_TRIALS_PER_REGION = 100
+_TRIALS_PER_CUT = 80
 
 
 def optimise_cuts(
@@ -31,77 +31,95 @@ def optimise_cuts(
 ) -> tuple[FitConfig, dict[str, list[float]]]:
     """The cuts with the highest Asimov significance, and their values as `met_splits` and `dr_limits`.
 
-    The regions are slices in MET, each with an upper limit on ΔR, and all jet counts share the values.
-    Two regions are the paper's, with the split between 150 and 250 GeV; more may split up to 400 GeV.
-    The search is optuna's tree-structured Parzen estimator. `base` gives the binning and the model.
+    Each slice in MET has a limit on ΔR, and all jet counts share the values. Two regions are the paper's:
+    two slices, split between 150 and 250 GeV, without the events above their limits. With more regions
+    those events have regions of their own, as a classifier's lowest category has, and a split may reach
+    400 GeV. The search is optuna's tree-structured Parzen estimator. `base` gives binning and model.
     """
-    count = regions_per_jet_count
-    if count < 2:
-        raise ConfigError(f"Optimised cuts need two regions or more for each jet count, not {count}.")
-    base = base or load_fit_config("cuts_paper")
+    if regions_per_jet_count < 2:
+        raise ConfigError(f"Optimised cuts need two regions or more, not {regions_per_jet_count}.")
+    layout, base = _Layout(regions_per_jet_count), base or load_fit_config("cuts_paper")
     samples = group_samples(table, signal, base)
-    kinematics = {
-        g: (column(table, "met")[s.rows], column(table, "dr_bb")[s.rows]) for g, s in samples.items()
-    }
-    highest_split = 250 if count == 2 else 400
+    met, dr = column(table, "met"), column(table, "dr_bb")
+    kinematics = {group: (met[sample.rows], dr[sample.rows]) for group, sample in samples.items()}
 
     def objective(trial: optuna.Trial) -> float:
-        for index in range(count - 1):
-            trial.suggest_int(f"met{index}", _LOWEST_SPLIT, highest_split)
-        for index in range(count):
+        for index in range(layout.slices - 1):
+            trial.suggest_int(f"met{index}", *layout.split_range)
+        for index in range(layout.slices):
             trial.suggest_float(f"dr{index}", *_DR_RANGE, log=True)
-        splits, limits = _values(trial.params, count)
-        regions, fewest = [], np.inf
-        for group, (met, dr) in kinematics.items():
-            region = np.searchsorted(splits, met)
-            found = samples[group].histograms(
-                np.where(dr < np.take(limits, region), region, count), count + 1
-            )
-            regions += list(found.values[:count])
-            fewest = min(fewest, effective_background(found)[:count].min())
+        cuts, regions, fewest = layout.cuts(trial.params), [], np.inf
+        for group, sample in samples.items():
+            found = sample.histograms(layout.assign(*kinematics[group], *cuts), 2 * layout.slices)
+            regions += list(found.values[: layout.count])
+            fewest = min(fewest, effective_background(found)[: layout.count].min())
         # Below the floor, a negative value that rises towards it leads the search back.
         shortfall = fewest / min_effective_background - 1
         return shortfall if shortfall < 0 else joint_significance(regions)
 
-    trials = _TRIALS_PER_REGION * count
+    trials = _TRIALS_PER_CUT * (2 * layout.slices - 1)
     with _quiet(), progress("Optimising cuts", trials) as advance:
-        sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=10 * count, multivariate=True)
+        sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=trials // 8, multivariate=True)
         study = optuna.create_study(direction="maximize", sampler=sampler)
-        study.enqueue_trial(_first_guess(column(table, "met"), count, highest_split))
+        study.enqueue_trial(layout.even_guess(*map(np.concatenate, zip(*kinematics.values(), strict=True))))
         study.optimize(objective, trials, callbacks=[lambda *_: advance(1)])
     if study.best_value < 0:
         raise InputError(
             f"No cuts were found that leave {min_effective_background:g} effective background events in each "
-            f"of {count} regions a jet count. Lower categories.min_effective_background, or simulate more."
+            f"of {layout.count} regions a jet count. Lower categories.min_effective_background, or simulate "
+            "more background."
         )
 
-    splits, limits = _values(study.best_params, count)
-    labels = ["low_met", "high_met"] if count == 2 else [f"met{index + 1}" for index in range(count)]
-    conditions = [
-        " & ".join(
-            [f"(met > {split:g})" for split in splits[:index][-1:]]
-            + [f"(met <= {split:g})" for split in splits[index:][:1]]
-            + [f"(dr_bb < {limits[index]:g})"]
-        )
-        for index in range(count)
-    ]
+    splits, limits = layout.cuts(study.best_params)
     regions = [
-        region_like(base, group, *pair) for group in samples for pair in zip(labels, conditions, strict=True)
+        region_like(base, group, *pair) for group in samples for pair in layout.filters(splits, limits)
     ]
     return base.with_regions(regions), {"met_splits": splits, "dr_limits": limits}
 
 
-def _values(parameters: Mapping[str, float], count: int) -> tuple[list[float], list[float]]:
-    """Rounded before they are judged, so that the written config is the one that was judged."""
-    splits = sorted(float(parameters[f"met{index}"]) for index in range(count - 1))
-    return splits, [round(parameters[f"dr{index}"], 2) for index in range(count)]
+@dataclass(frozen=True)
+class _Layout:
+    """Cells below each slice's ΔR limit, then those above it. The first `count` cells are regions."""
 
+    count: int
 
-def _first_guess(met: np.ndarray, count: int, highest_split: int) -> dict[str, float]:
-    """Equal slices with no cut on ΔR, which meet the floor if anything does."""
-    splits = np.clip(np.quantile(met, np.arange(1, count) / count), _LOWEST_SPLIT, highest_split)
-    guess: dict[str, float] = {f"met{index}": round(split) for index, split in enumerate(splits)}
-    return guess | {f"dr{index}": _DR_RANGE[1] for index in range(count)}
+    @property
+    def slices(self) -> int:
+        return max(2, (self.count + 1) // 2)
+
+    @property
+    def split_range(self) -> tuple[int, int]:
+        return 150, 250 if self.count == 2 else 400
+
+    def cuts(self, parameters: Mapping[str, float]) -> tuple[list[float], list[float]]:
+        """Rounded before they are judged, so that the written config is the one that was judged."""
+        splits = sorted(float(parameters[f"met{index}"]) for index in range(self.slices - 1))
+        return splits, [round(parameters[f"dr{index}"], 2) for index in range(self.slices)]
+
+    def assign(self, met: np.ndarray, dr: np.ndarray, splits: list[float], limits: list[float]) -> np.ndarray:
+        index = np.searchsorted(splits, met)
+        return index + self.slices * (dr >= np.take(limits, index))
+
+    def filters(self, splits: list[float], limits: list[float]) -> Iterator[tuple[str, str]]:
+        """Each region's label and condition."""
+        for index, limit in enumerate(limits):
+            met = [f"(met > {split:g})" for split in splits[:index][-1:]]
+            met += [f"(met <= {split:g})" for split in splits[index:][:1]]
+            label = ("low_met", "high_met")[index] if self.slices == 2 else f"met{index + 1}"
+            if index + self.slices < self.count:
+                yield f"{label}_high_dr", " & ".join([*met, f"(dr_bb >= {limit:g})"])
+                label += "_low_dr"
+            yield label, " & ".join([*met, f"(dr_bb < {limit:g})"])
+
+    def even_guess(self, met: np.ndarray, dr: np.ndarray) -> dict[str, float]:
+        """Regions of like size, which are the likeliest to meet the floor."""
+        splits = np.clip(np.quantile(met, np.arange(1, self.slices) / self.slices), *self.split_range)
+        guess: dict[str, float] = {f"met{index}": round(split) for index, split in enumerate(splits)}
+        for index in range(self.slices):
+            inside = dr[np.searchsorted(splits, met) == index]
+            halved = index + self.slices < self.count and len(inside)
+            guess[f"dr{index}"] = float(np.clip(np.median(inside) if halved else np.inf, *_DR_RANGE))
+        return guess
 
 
 @contextmanager

@@ -21,7 +21,6 @@ def fill_templates(
     The variations are `nominal` and, for simulation, each systematic's `NAME_up` and `NAME_down`.
     Underflow and overflow go into the end bins. Collision data inside the `blind` window are left out.
     """
-    histograms = {region.name: _empty(region) for region in config.regions}
     varied = [
         name
         for name in events.nominal.columns
@@ -29,6 +28,10 @@ def fill_templates(
     ]
     sources = [(events.nominal, {"nominal": "weight", **{name[len("weight_") :]: name for name in varied}})]
     sources += [(table, {name: "weight"}) for name, table in events.variations.items()]
+    # Named in advance, so that a process has its (empty) histogram in a region that it does not reach.
+    names = sorted({str(name) for table, _ in sources for name in table["process"].unique()})
+    labels = [label for _, weight_columns in sources for label in weight_columns]
+    histograms = {region.name: _empty(region, names, labels) for region in config.regions}
 
     for table, weight_columns in sources:
         weights = {label: sample_weights(table, config, name) for label, name in weight_columns.items()}
@@ -60,10 +63,10 @@ def hidden(table: pd.DataFrame, region: Region, config: FitConfig, blind: tuple[
     return rows
 
 
-def _empty(region: Region) -> hist.Hist:
+def _empty(region: Region, processes: list[str], variations: list[str]) -> hist.Hist:
     return hist.Hist(
-        hist.axis.StrCategory([], growth=True, name="process"),
-        hist.axis.StrCategory([], growth=True, name="variation"),
+        hist.axis.StrCategory(processes, growth=True, name="process"),
+        hist.axis.StrCategory(variations, growth=True, name="variation"),
         hist.axis.Variable(region.binning, flow=False, name="observable", label=region.variable),
         storage=hist.storage.Weight(),
     )

@@ -16,27 +16,31 @@ class Histogram(NamedTuple):
         return Histogram(self.values - part.values, np.maximum(self.variances - part.variances, 0))
 
 
-def replicas(histogram: Histogram, count: int, rng: np.random.Generator) -> np.ndarray:
+def replicas(
+    histogram: Histogram, count: int, rng: np.random.Generator, expected: bool = False
+) -> np.ndarray:
     """``count`` Poisson-bootstrap replicas, along a new first axis.
 
     Giving each event a Poisson(1) multiplicity makes a bin a compound Poisson sum. That is drawn here as a
     scaled Poisson of the same mean and variance (Bohm and Zech, arXiv:1309.1287), so the cost does not
-    grow with the events. Where signed weights cancel to less than one effective event it is a Gaussian.
+    grow with the events. Where signed weights cancel to less than one effective event it is a Gaussian,
+    unless the histogram is `expected` rather than filled, and may hold a fraction of an event.
     """
     values, variances = histogram
     size = (count, *values.shape)
-    poisson = (variances > 0) & (values**2 >= 0.999 * variances) & (values**2 < 1e12 * variances)
+    fewest = 1e-4 if expected else 0.999
+    poisson = (values**2 > fewest * variances) & (values**2 < 1e12 * variances)
     scale = np.where(poisson, variances, 1) / np.where(poisson, values, 1)
     counts = rng.poisson(np.where(poisson, values / scale, 0), size)
     return np.where(poisson, scale * counts, rng.normal(values, np.sqrt(variances), size))
 
 
 def subset_replicas(
-    part: Histogram, whole: Histogram, count: int, rng: np.random.Generator
+    part: Histogram, whole: Histogram, count: int, rng: np.random.Generator, expected: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Replicas of a region and of the sample that it is drawn from, with their correlation."""
-    inside = replicas(part, count, rng)
-    return inside, inside + replicas(whole.without(part), count, rng)
+    inside = replicas(part, count, rng, expected)
+    return inside, inside + replicas(whole.without(part), count, rng, expected)
 
 
 def spread(draws: np.ndarray) -> float:

@@ -37,7 +37,7 @@ def flatness(region: Histogram, inclusive: Histogram, count: int, rng: np.random
         inclusive.values * region.values.sum() / inclusive.values.sum(),
         inclusive.variances * region.variances.sum() / inclusive.variances.sum(),
     )
-    null = jensen_shannon(*subset_replicas(independent, inclusive, _NULL_DRAWS, rng))
+    null = jensen_shannon(*subset_replicas(independent, inclusive, _NULL_DRAWS, rng, expected=True))
     null = null[np.isfinite(null)]
     return Flatness(value, error, 1 / _median(null), (1 + int(np.sum(null >= 1 / value))) / (1 + len(null)))
 

@@ -82,7 +82,7 @@ def build_channels(
         variations = {}
         for nuisance in model.nuisances:
             if nuisance.name in varied and applies(nuisance.regions, region):
-                acts = kept.any(axis=1) & [applies(nuisance.samples, name) for name in model.processes]
+                acts = np.array([applies(nuisance.samples, p) for p in model.processes]) & kept.any(axis=1)
                 pair: list[np.ndarray] = []
                 for raw in varied[nuisance.name]:
                     found = raw[index] if raw else _mirrored(kept, pair[0])

@@ -95,8 +95,10 @@ def _check_samples(config: FitConfig, processes: Sequence[str]) -> None:
                 )
     known = listed or processes
     smoothings = [nuisance.smoothing for nuisance in blocks.systematics if nuisance.smoothing]
-    for block in (*blocks.norm_factors, *blocks.systematics, *smoothings):
-        for name in block.samples or ():
+    for samples in (
+        b.samples for part in (blocks.norm_factors, blocks.systematics, smoothings) for b in part
+    ):
+        for name in samples or ():
             if name not in known:
                 raise ConfigError(f"{config.source}: there is no sample '{name}'. {suggest(name, known)}")
 

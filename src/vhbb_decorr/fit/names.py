@@ -20,7 +20,7 @@ class Names:
 
     @classmethod
     def of(cls, model: FitModel) -> "Names":
-        parameters = [block.name for block in (*model.norm_factors, *model.nuisances)]
+        parameters = [f.name for f in model.norm_factors] + [n.name for n in model.nuisances]
         parameters += [nuisance.modifier_name for nuisance in model.nuisances if nuisance.modifier_name]
         # cabinetry joins the three with underscores, so region a_b with sample c would share a file with
         # region a and sample b_c. Then, and only then, hyphens take the underscores' place.

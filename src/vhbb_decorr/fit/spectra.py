@@ -85,7 +85,8 @@ def fill_spectra(table: pd.DataFrame, model: FitModel) -> list[Spectrum]:
     group = column(table, GROUP) if GROUP in table else None
     spectra = []
     for region, events in zip(config.regions, place(table, config, model.processes), strict=True):
-        alike, groups = (process >= 0) & ~excluded(table, region, config), ()
+        alike = (process >= 0) & ~excluded(table, region, config)
+        groups: tuple[int, ...] = ()
         if group is not None:
             groups = tuple(int(value) for value in np.unique(group[events.rows]))
             alike &= np.isin(group, groups)

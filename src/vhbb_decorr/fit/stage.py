@@ -85,7 +85,8 @@ def fit_analysis(
             fits |= _attempt(suffix, workspaces[suffix], True, _NAMES[suffix], warnings)
         if data:
             fits |= _attempt("observed", workspaces[fullest], False, "to the collision data", warnings)
-        entry = _significances(fits, error) | binned_figures(spectra) | dict.fromkeys(KINDS) | {"figures": []}
+        entry = _significances(fits, error) | binned_figures(spectra) | dict.fromkeys(KINDS)
+        entry["figures"] = []
         if examined := fits.get("observed" if data else fullest):
             with writing(folder):
                 found, failures = run_diagnostics(examined, settings, regions, bool(data), folder)

@@ -44,7 +44,7 @@ class Workspaces:
         """`scale` is the rough uncertainty of the signal strength, which sets its range."""
         self._model, self._channels, self._names, self._regions = model, channels, names, regions
         self._scale = scale
-        self._present = [(p, c) for c in channels for p in np.flatnonzero(c.present)]
+        self._present = [(int(p), c) for c in channels for p in np.flatnonzero(c.present)]
         self.nuisances = [n for n in model.nuisances if self._reach(n)]
         """The systematics that act on something."""
 
@@ -91,7 +91,7 @@ class Workspaces:
             "InputPath": "inputs/{SamplePath}.root",
             "HistogramFolder": _HISTOGRAMS,
         }
-        fixed = [block.name for block in (*factors, *nuisances) if block.name in model.fixed]
+        fixed = [b.name for part in (factors, nuisances) for b in part if b.name in model.fixed]
         if fixed:
             general["Fixed"] = [
                 {"Name": names.parameters[name], "Value": model.fixed[name]} for name in fixed

@@ -36,7 +36,8 @@ def choose_categories(
         return Categories({g: (_matched(table, score, s, g, cuts),) for g, s in samples.items()})
 
     fold = column(table, "fold").astype(np.intp)
-    floors = dict.fromkeys(samples, settings.min_effective_background)
+    wanted = {g: s.floor(settings.count, settings.min_effective_background) for g, s in samples.items()}
+    floors = dict(wanted)
     while True:
         categories = _cross_fitted(samples, score, fold, settings.count, floors)
         # The floor was met on the other folds. Where the judged events fall short, ask for more.
@@ -44,7 +45,7 @@ def choose_categories(
         for group, sample in samples.items():
             category = categories.assign(score[sample.rows], group, fold[sample.rows]).astype(np.intp) - 1
             found = effective_background(sample.histograms(category, settings.count)).min()
-            if found < settings.min_effective_background:
+            if found < wanted[group]:
                 floors[group] *= 1.15
                 short = True
         if not short:

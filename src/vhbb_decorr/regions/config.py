@@ -92,8 +92,9 @@ def _parse(document: Any, source: str) -> FitConfig:
 
     regions = [region.name for region in blocks.regions]
     smoothings = [nuisance.smoothing for nuisance in blocks.systematics if nuisance.smoothing]
-    for block in (*blocks.samples, *blocks.norm_factors, *blocks.systematics, *smoothings):
-        for name in block.regions or ():
+    parts = (blocks.samples, blocks.norm_factors, blocks.systematics, smoothings)
+    for named in (block.regions for part in parts for block in part):
+        for name in named or ():
             if name not in regions:
                 raise ConfigError(f"{source}: there is no region '{name}'. {suggest(name, regions)}")
     return FitConfig(copy.deepcopy(document), source, blocks)

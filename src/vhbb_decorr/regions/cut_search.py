@@ -14,7 +14,6 @@ from vhbb_decorr.regions.categories import region_like
 from vhbb_decorr.regions.columns import column
 from vhbb_decorr.regions.config import FitConfig, load_fit_config
 from vhbb_decorr.regions.sample import effective_background, group_samples, joint_significance
-from vhbb_decorr.regions.settings import CategorySettings
 
 _DR_RANGE = (0.5, 5.0)
 _TRIALS_PER_CUT = 80
@@ -26,7 +25,7 @@ def optimise_cuts(
     regions_per_jet_count: int = 2,
     seed: int = 0,
     *,
-    min_effective_background: float = CategorySettings().min_effective_background,
+    min_effective_background: float | None = None,
     base: FitConfig | None = None,
 ) -> tuple[FitConfig, dict[str, list[float]]]:
     """The cuts with the highest Asimov significance, and their values as `met_splits` and `dr_limits`.
@@ -42,20 +41,22 @@ def optimise_cuts(
     samples = group_samples(table, signal, base)
     met, dr = column(table, "met"), column(table, "dr_bb")
     kinematics = {group: (met[sample.rows], dr[sample.rows]) for group, sample in samples.items()}
+    floors = {
+        group: sample.floor(layout.count, min_effective_background) for group, sample in samples.items()
+    }
 
     def objective(trial: optuna.Trial) -> float:
         for index in range(layout.slices - 1):
             trial.suggest_int(f"met{index}", *layout.split_range)
         for index in range(layout.slices):
             trial.suggest_float(f"dr{index}", *_DR_RANGE, log=True)
-        cuts, regions, fewest = layout.cuts(trial.params), [], np.inf
+        cuts, regions, margin = layout.cuts(trial.params), [], np.inf
         for group, sample in samples.items():
             found = sample.histograms(layout.assign(*kinematics[group], *cuts), 2 * layout.slices)
             regions += list(found.values[: layout.count])
-            fewest = min(fewest, effective_background(found)[: layout.count].min())
+            margin = min(margin, effective_background(found)[: layout.count].min() / floors[group] - 1)
         # Below the floor, a negative value that rises towards it leads the search back.
-        shortfall = fewest / min_effective_background - 1
-        return shortfall if shortfall < 0 else joint_significance(regions)
+        return margin if margin < 0 else joint_significance(regions)
 
     trials = _TRIALS_PER_CUT * (2 * layout.slices - 1)
     with _quiet(), progress("Optimising cuts", trials) as advance:
@@ -65,7 +66,7 @@ def optimise_cuts(
         study.optimize(objective, trials, callbacks=[lambda *_: advance(1)])
     if study.best_value < 0:
         raise InputError(
-            f"No cuts were found that leave {min_effective_background:g} effective background events in each "
+            f"No cuts were found that leave {min(floors.values()):.0f} effective background events in each "
             f"of {layout.count} regions a jet count. Lower categories.min_effective_background, or simulate "
             "more background."
         )

@@ -15,6 +15,8 @@ from vhbb_decorr.statistics.asimov import asimov_significance
 from vhbb_decorr.statistics.bins import bin_index, effective_events, fit_ready
 from vhbb_decorr.statistics.bootstrap import Histogram
 
+_DEFAULT_FLOOR = 400.0
+
 
 @dataclass(frozen=True)
 class GroupSample:
@@ -30,6 +32,11 @@ class GroupSample:
         """Some of the events, with their weights scaled."""
         weight = self.weight[chosen] * scale
         return GroupSample(self.rows[chosen], self.process[chosen], self.bin[chosen], weight, self.shape)
+
+    def floor(self, regions: int, asked: float | None) -> float:
+        """The fewest effective background events that each of so many regions must hold."""
+        available = effective_background(self.histograms(np.zeros_like(self.process), 1))[0]
+        return asked or min(_DEFAULT_FLOOR, available / (5 * regions))
 
     def histograms(self, region: np.ndarray, regions: int) -> Histogram:
         """(regions, processes, bins), given each event's region."""

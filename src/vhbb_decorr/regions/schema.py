@@ -1,7 +1,7 @@
 """The blocks of a cabinetry config as records. What cabinetry allows and we cannot honour is refused here."""
 
 import itertools
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 from pydantic.alias_generators import to_pascal
@@ -30,7 +30,7 @@ class Block(Settings):
     @classmethod
     def of(cls, **fields: Any) -> Self:
         """A block from trusted values, under their Python names."""
-        return cls.model_construct(**fields)
+        return cast(Self, cls.model_construct(**fields))
 
 
 def applies(names: tuple[str, ...] | None, name: str) -> bool:
@@ -180,7 +180,7 @@ class Document(Block):
 
     @model_validator(mode="after")
     def _names_are_unique(self) -> Self:
-        parameters = [block.name for block in (*self.norm_factors, *self.systematics)]
+        parameters = [f.name for f in self.norm_factors] + [n.name for n in self.systematics]
         for names in ([r.name for r in self.regions], [s.name for s in self.samples], parameters):
             for name in names:
                 if names.count(name) > 1:

@@ -15,8 +15,9 @@ class CategorySettings(Settings):
         description="Optimise this many categories. Without it: tight and loose, which keep as much signal "
         "as the high-MET and low-MET regions of the paper's cuts.",
     )
-    min_effective_background: float = Field(
-        100.0,
+    min_effective_background: float | None = Field(
+        None,
         ge=1,
-        description="The fewest effective background events, (Σw)²/Σw², in an optimised category or region.",
+        description="The fewest effective background events, (Σw)²/Σw², in an optimised category or region. "
+        "Default: 400, a 5% error on its yield, or in a small sample a fifth of an equal share.",
     )

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from vhbb_decorr.events import DATA, EventTable
-from vhbb_decorr.regions.columns import column, excluded, fit_variable, is_process, members, sample_weights
+from vhbb_decorr.regions.columns import evaluate, excluded, fit_variable, is_process, members, sample_weights
 from vhbb_decorr.regions.config import FitConfig
 from vhbb_decorr.regions.schema import Region
 from vhbb_decorr.statistics.bins import bin_index
@@ -55,10 +55,9 @@ def fill_templates(
 def hidden(table: pd.DataFrame, region: Region, config: FitConfig, blind: tuple[float, float]) -> np.ndarray:
     """Which rows are collision data in the window: in mbb, or in the fit variable if there is no mbb."""
     rows = is_process(table, DATA).copy()
-    if BLIND_VARIABLE in table:
-        mass = column(table, BLIND_VARIABLE)[rows]
-    else:
-        mass = fit_variable(table, region, config, rows)
+    mass = evaluate(BLIND_VARIABLE if BLIND_VARIABLE in table else region.variable, table, config.source)[
+        rows
+    ]
     rows[rows] = (mass >= blind[0]) & (mass < blind[1])
     return rows
 

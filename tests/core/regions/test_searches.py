@@ -69,7 +69,12 @@ def test_a_folds_edges_do_not_depend_on_its_own_events():
 )
 def test_categories_that_cannot_be_made_say_why(change, message):
     with pytest.raises(InputError, match=message):
-        choose(toy_events(200).assign(**change), count=4)
+        choose(toy_events(200).assign(**change), count=4, min_effective_background=100)
+
+
+def test_the_default_floor_gives_way_in_a_small_sample():
+    table = toy_events(400)
+    assert set(assigned(table, choose(table, count=4))["category"]) == {1, 2, 3, 4}
 
 
 def test_stored_categories_are_read_for_ever(tmp_path):

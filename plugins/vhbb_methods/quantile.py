@@ -11,7 +11,7 @@ from vhbb_decorr import Method, ScoredSample, Settings, Transform, Variable
 _KNOTS = {0: 0, 1: 65, 2: 17, 3: 9}  # on each axis, by the number of continuous variables
 _MAX_CELLS = 5000
 _SCORE_KNOTS = 64
-_BANDWIDTHS = (0.008, 0.015, 0.03, 0.06, 0.12)
+_BANDWIDTHS = (0.004, 0.008, 0.015, 0.03, 0.05)
 _SAMPLE = 200_000
 
 
@@ -56,7 +56,8 @@ class Quantile(Method):
         score_knots = np.unique(np.concatenate(score_knots))
 
         halves = _cumulate(sample, background, knots, score_knots)
-        bandwidth = self.options.bandwidth or min(_BANDWIDTHS, key=lambda width: _risk(halves, ranks, width))
+        # Half of the width that predicts best: what smoothing leaves behind is a bump, the rest only noise.
+        bandwidth = self.options.bandwidth or min(_BANDWIDTHS, key=lambda b: _risk(halves, ranks, 2 * b))
         table = _conditional(halves.sum(axis=0), ranks, bandwidth)
         # Negative weights and noise can make the estimate fall; a slight slope then keeps the events' order.
         rising = np.maximum.accumulate(table, -1) + np.minimum.accumulate(table[..., ::-1], -1)[..., ::-1]

@@ -46,6 +46,8 @@ _HOMES = {
     "TrainingData": "training.data",
     "TrainingSettings": "training.settings",
     "train": "training.stage",
+    "check_method": "methods.check",
+    "fit_transform": "methods.flattening",
 }
 
 __all__ = sorted(_HOMES)

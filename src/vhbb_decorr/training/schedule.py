@@ -19,6 +19,8 @@ class Schedule:
     """Adversary updates before the classifier's first."""
     shared_pass: bool
     """Whether the adversary's first update in a step reuses the classifier's batch and backward pass."""
+    ramp: float
+    """The first share of the steps, over which λ rises linearly from zero."""
     decay: float
     """The last share of the steps, over which the classifier's rate falls linearly to zero."""
     momentum: float
@@ -27,8 +29,8 @@ class Schedule:
 
 
 SCHEDULES = {
-    "default": Schedule(3000, 1000, 1e-3, 2e-3, 1, 0, True, 1 / 3, 0.9, "folds"),
-    "paper": Schedule(30_000, 1000, 2e-4, 4e-4, 5, 1000, False, 0.0, 0.9, "third"),
+    "default": Schedule(3000, 1000, 1e-3, 2e-3, 1, 0, True, 0.1, 1 / 3, 0.9, "folds"),
+    "paper": Schedule(30_000, 1000, 2e-4, 4e-4, 5, 1000, False, 0.0, 0.0, 0.9, "third"),
 }
 _ADJUSTABLE = ("steps", "batch_size", "learning_rate", "adversary_learning_rate", "adversary_steps")
 

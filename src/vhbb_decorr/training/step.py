@@ -30,6 +30,7 @@ class Controls(NamedTuple):
     learning_rate: tf.Tensor
     adversary_learning_rate: tf.Tensor
     steps: tf.Tensor
+    ramp_steps: tf.Tensor
     decay_steps: tf.Tensor
 
 
@@ -98,7 +99,8 @@ class Step:
                     penalty, slope, ascent = self._penalise(
                         adversary.values, score, rows[:, signal:], controls
                     )
-                total += controls.lam * tf.reduce_sum(slope * score)
+                lam = controls.lam * tf.minimum(1.0, (_real(number) + 1) / controls.ramp_steps)
+                total += lam * tf.reduce_sum(slope * score)
 
         rate = controls.learning_rate * tf.minimum(
             1.0, (controls.steps - _real(number)) / controls.decay_steps

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from vhbb_decorr import InputError, MethodError, fit_transform
+
+
+def sample(seed, count=100_000):
+    """A score whose distribution given the mass is known, and each event's true rank."""
+    rng = np.random.default_rng(seed)
+    mass, noise = rng.exponential(100, count), rng.normal(size=count)
+    return mass, 300 * np.exp(-(((mass - 125) / 40) ** 2)) + 200 * noise, stats.norm.cdf(noise)
+
+
+def error(transform, score, columns, rank):
+    return np.sqrt(np.mean((transform.apply(score, columns) - rank) ** 2))
+
+
+def test_it_finds_the_conditional_rank_of_new_events_for_a_score_of_any_range():
+    mass, score, _ = sample(0)
+    transform = fit_transform(score, {"m": mass})
+    mass, score, rank = sample(1)
+    assert error(transform, score, {"m": mass}, rank) < 0.012
+
+
+def test_it_is_smooth_in_the_mass_and_keeps_the_order_at_equal_mass():
+    mass, score, _ = sample(0, 5000)
+    transform = fit_transform(score, {"m": mass})
+    along = transform.apply(np.full(4000, 200.0), {"m": np.linspace(0, 400, 4000)})
+    assert np.abs(np.diff(along)).max() < 0.003
+    assert (np.diff(transform.apply(np.sort(score), {"m": np.full(5000, 20.0)})) > 0).all()
+
+
+def test_negative_weights_cancel_and_signal_is_ignored():
+    mass, score, rank = sample(0)
+    extra = slice(0, 30_000)
+    transform = fit_transform(
+        np.r_[score, np.tile(score[extra] + 400, 3)],
+        {"m": np.r_[mass, np.tile(mass[extra], 3)]},
+        weights=np.r_[np.ones(100_000), np.repeat([1, -1, 9], 30_000)] * 1e5,
+        labels=np.arange(190_000) >= 160_000,
+    )
+    assert error(transform, score, {"m": mass}, rank) < 0.015
+
+
+def test_two_continuous_variables_and_a_discrete_one():
+    rng = np.random.default_rng(0)
+    columns = {"a": rng.random(200_000), "b": rng.random(200_000), "kind": rng.choice([2, 5], 200_000)}
+    noise = rng.normal(size=200_000)
+    score = noise + np.where(columns["kind"] == 2, 2, -2) * columns["a"] * columns["b"]
+    transform = fit_transform(score, columns, discrete=["kind"])
+    assert error(transform, score, columns, stats.norm.cdf(noise)) < 0.025
+
+
+def test_tied_scores_get_their_middle_rank():
+    transform = fit_transform(np.tile([0, 0, 0, 1], 100), {"m": np.ones(400)})
+    assert transform.apply([0, 1], {"m": [1, 1]}) == pytest.approx([0.375, 0.875], abs=1e-3)
+
+
+def test_what_it_cannot_do_is_explained():
+    values = np.arange(10.0)
+    with pytest.raises(MethodError, match="cannot protect a, b, c, d: so many variables"):
+        fit_transform(values, dict.fromkeys("abcd", values))
+    with pytest.raises(MethodError, match="no penalty"):
+        fit_transform(values, {"m": values}, method="mind+quantile")
+    with pytest.raises(InputError, match="no background"):
+        fit_transform(values, {"m": values}, labels=np.ones(10))

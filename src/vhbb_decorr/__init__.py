@@ -46,6 +46,9 @@ _HOMES = {
     "TrainingData": "training.data",
     "TrainingSettings": "training.settings",
     "train": "training.stage",
+    "DecorrelatedClassifier": "tables.estimator",
+    "decorrelate": "tables.stage",
+    "export_onnx": "export.stage",
     "check_method": "methods.check",
     "fit_transform": "methods.flattening",
 }

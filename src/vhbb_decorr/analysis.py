@@ -151,15 +151,21 @@ class Analysis:
             self._finish(run, report=True, loud=True)
         return self._layout.report
 
-    def optimise_cuts(self, *, regions: int = 2, seed: int = 0) -> dict[str, Any]:
+    def optimise_cuts(self, *, regions: int = 2, seed: int = 0, report: bool = True) -> dict[str, Any]:
         """Add the best cuts with so many regions for each jet count to the results."""
         with self._open() as run:
             fitting.fit(run, fitting.search_cuts(run, regions, seed))
             fitting.fit_baselines(run)
-            return self._finish(run, report=True, loud=True)
+            return self._finish(run, report=report, loud=True)
 
     def scan(
-        self, methods: Sequence[str], lams: Sequence[float] = (), *, repeats: int = 5, **settings: Any
+        self,
+        methods: Sequence[str],
+        lams: Sequence[float] = (),
+        *,
+        repeats: int = 5,
+        report: bool = True,
+        **settings: Any,
     ) -> pd.DataFrame:
         """Train each method at each λ (by default its own grid) with `repeats` seeds. Returns scan.parquet."""
         from vhbb_decorr.pipeline.scanning import scan
@@ -172,7 +178,7 @@ class Analysis:
             if run.config.categories.count:
                 fitting.search_cuts(run, run.config.categories.count)
             fitting.fit_baselines(run)
-            self._finish(run, report=True, loud=True)
+            self._finish(run, report=report, loud=True)
             table = points.read_table(run)
         results.warn(failures(table))
         return table

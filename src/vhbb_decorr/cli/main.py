@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import vhbb_decorr
-from vhbb_decorr.cli import options
+from vhbb_decorr.cli import options, tables
 
 if TYPE_CHECKING:
     from vhbb_decorr.analysis import Analysis
@@ -181,3 +181,7 @@ def methods() -> None:
 def simulate(out: Path, **given: Any) -> None:
     """Generate samples with Pythia 8, ready for `run`."""
     click.echo(f"Fileset: {vhbb_decorr.simulate(out, **given)}")
+
+
+main.add_command(tables.decorrelate)
+main.add_command(tables.export)

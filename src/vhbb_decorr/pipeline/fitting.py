@@ -9,7 +9,7 @@ from vhbb_decorr.errors import ConfigError
 from vhbb_decorr.pipeline import scoring, training
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import STAMP, read_record, write_record
-from vhbb_decorr.progress import announce, progress
+from vhbb_decorr.progress import progress
 from vhbb_decorr.regions.categories import Categories, category_config
 from vhbb_decorr.regions.config import FitConfig, load_fit_config
 from vhbb_decorr.selection.fingerprint import digest
@@ -130,7 +130,6 @@ def _fit(
     key = digest(__version__, basis, config.document, used)
     outputs = ("config.yml", "workspace.json", "templates.json")
     if read_record(folder / STAMP).get("key") == key and all((folder / file).exists() for file in outputs):
-        announce(f"Fit {name}: up to date")
         return
 
     with progress(f"Fitting {name}"), atomic_directory(folder) as scratch:

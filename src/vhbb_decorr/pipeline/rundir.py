@@ -99,19 +99,33 @@ class RunDirectory:
             return sorted(path.stem for path in paths if path.suffix == ".parquet")
         return sorted(path.name for path in paths if path.is_dir())
 
+    @property
+    def holds_analysis(self) -> bool:
+        return self.record.exists() or self._ready.exists()
+
+    def require_vacant(self) -> None:
+        """Raise if the folder has anything that a first command would overwrite."""
+        if taken := [name for name in (*_OURS, *_OURS_TOO) if (self.root / name).exists()]:
+            raise StorageError(
+                f"{self.root}: is no run directory, and its '{taken[0]}' would be overwritten. "
+                "Choose another folder."
+            )
+
     @contextmanager
     def locked(self, create: bool = False) -> Iterator[None]:
-        """Keep other commands out, and finish or undo what a killed one left."""
-        if not self.record.exists() and not self._ready.exists():
+        """Hold the folder for an analysis, which it must have unless one is to be created."""
+        if not self.holds_analysis:
             if not create:
                 raise StorageError(
                     f"{self.root}: holds no selected events. Run 'vhbb-decorr select FILESET --out DIR' first."
                 )
-            if taken := [name for name in (*_OURS, *_OURS_TOO) if (self.root / name).exists()]:
-                raise StorageError(
-                    f"{self.root}: is no run directory, and its '{taken[0]}' would be overwritten. "
-                    "Choose another folder."
-                )
+            self.require_vacant()
+        with self.exclusive():
+            yield
+
+    @contextmanager
+    def exclusive(self) -> Iterator[None]:
+        """Keep other commands out, and finish or undo what a killed one left."""
         lock = FileLock(self.root / ".lock")
         with writing(self.root):
             self.root.mkdir(parents=True, exist_ok=True)

@@ -9,10 +9,11 @@ import pyarrow.parquet as pq
 
 from vhbb_decorr.atomic import atomic_file
 from vhbb_decorr.classifier import categorise, held_out_scores
+from vhbb_decorr.documents import plain
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record
-from vhbb_decorr.progress import announce, progress
+from vhbb_decorr.progress import progress
 from vhbb_decorr.regions.categories import Categories
 from vhbb_decorr.regions.config import load_fit_config
 from vhbb_decorr.regions.settings import CategorySettings
@@ -44,8 +45,12 @@ def basis(run: Run, name: str) -> str | None:
     folder = run.directory.model(name)
     if not (folder / "categories.json").exists():
         return None
-    model = read_record(folder / STAMP).get("key")
-    return digest(run.selection_key, run.signal, model, Categories.load(folder))
+    return _basis(run, name, Categories.load(folder))
+
+
+def _basis(run: Run, name: str, categories: Categories) -> str:
+    model = read_record(run.directory.model(name) / STAMP).get("key")
+    return digest(run.selection_key, run.signal, model, plain(vars(categories)))
 
 
 def stored_stamp(run: Run, name: str) -> dict[str, str]:
@@ -73,13 +78,12 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
     )
     choice, stamp = choice_key(run, settings), stored_stamp(run, name)
     if had and stamp.get("basis") == basis(run, name) and (kept or stamp.get("choice") == choice):
-        announce(f"Scores {name}: up to date")
         return
     with progress(f"Scoring {name}"):
         scored = held_out_scores(Model.load(folder), run.events.nominal)
         categories = kept or categories_for(run, scored, settings)
         table = pa.Table.from_pandas(categorise(scored, categories)[_COLUMNS], preserve_index=False)
-    categories.save(folder)
-    stamp = {"format_version": str(FORMAT_VERSION), "basis": str(basis(run, name)), "choice": choice}
+    stamp = {"format_version": str(FORMAT_VERSION), "basis": _basis(run, name, categories), "choice": choice}
     with atomic_file(run.directory.scores(name)) as scratch, scratch.open("wb") as stream:
         pq.write_table(table.replace_schema_metadata(stamp), stream)
+    categories.save(folder)  # last, so that a full disk leaves the old thresholds with the old scores

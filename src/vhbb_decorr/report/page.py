@@ -91,7 +91,7 @@ def _panels(plate: Plate, folder: Path) -> list[str]:
             row, column = divmod(index, columns)
             panel = image.crop((column * width, row * height, (column + 1) * width, (row + 1) * height))
             stream = io.BytesIO()
-            panel.convert("RGB").save(stream, "png", compress_level=4)
+            panel.convert("RGB").quantize(method=Image.Quantize.FASTOCTREE).save(stream, "png")
             addresses.append(_address(stream.getvalue()))
     return addresses
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import mplhep
 import numpy as np
-from hist.intervals import poisson_interval
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
@@ -28,6 +27,8 @@ def stacked_regions(name: str, templates: Mapping[str, Any], caption: str, title
 def _stack(axes: Axes, panel: Mapping[str, Any]) -> None:
     edges, signal = np.array(panel["edges"], float), panel["signal"]
     values = {name: np.array(process["values"], float) for name, process in panel["processes"].items()}
+    divisor = _divisor(np.sum(list(values.values()), axis=0))
+    values = {name: own / divisor for name, own in values.items()}
     # By name and not by yield, so that all panels stack alike.
     order = [*sorted(values.keys() - {signal}, key=lambda name: (name == "Zjets", name)), signal]
     colours = style.process_colours(order, signal)
@@ -47,24 +48,33 @@ def _stack(axes: Axes, panel: Mapping[str, Any]) -> None:
         by_colour[to_rgba(colours[name])].set_gid(style.label(name))
 
     total = np.sum(list(values.values()), axis=0)
-    error = np.sqrt(np.sum([process["variances"] for process in panel["processes"].values()], axis=0))
+    error = (
+        np.sqrt(np.sum([process["variances"] for process in panel["processes"].values()], axis=0)) / divisor
+    )
     axes.stairs(total + error, edges, baseline=total - error, fill=True, facecolor="none", hatch="/////",
                 edgecolor="#333333", linewidth=0, gid="MC stat.")  # fmt: skip
     top = float((total + error).max())
     if (peak := values[signal].max()) > 0 and (factor := _round_down(0.5 * top / peak)) > 1:
         name = f"{style.label(signal)} × {factor:g}"
-        axes.stairs(values[signal] * factor, edges, color="white", linewidth=3)
-        axes.stairs(values[signal] * factor, edges, color=style.RED, linewidth=1.6, gid=name)
+        axes.stairs(values[signal] * factor, edges, color="black", linestyle="--", linewidth=1.4, gid=name)
     if panel["data"] is not None:
-        top = max(top, _data(axes, edges, np.array(panel["data"], float)))
+        top = max(top, _data(axes, edges, np.array(panel["data"], float), divisor))
 
     widths = np.diff(edges)
     in_gev = panel["variable"] == "mbb" and np.allclose(widths, widths[0])
     axes.set_ylabel(f"Events / {widths[0]:g} GeV" if in_gev else "Events / bin")
     axes.set_ylim(min(0, float(total.min())), (top or 1) * (1.2 + 0.08 * np.ceil((len(order) + 3) / 3)))
     axes.set_title(panel["title"])
-    style.mark_flow(axes, panel["edges"], panel["variable"])
+    style.mark_flow(axes, panel["edges"], panel["variable"], divisor[-1])
     style.legend(axes, 3 if max(map(len, order)) < 10 else 2)
+
+
+def _divisor(total: np.ndarray) -> np.ndarray:
+    """1 for each bin, but more for an overflow that would dwarf the peak. The bin's label says so."""
+    divisor = np.ones(len(total))
+    if len(total) > 2 and 0 < 1.5 * total[:-1].max() < total[-1]:
+        divisor[-1] = _round_down(3 * total[-1] / total[:-1].max())
+    return divisor
 
 
 def _round_down(value: float) -> float:
@@ -72,14 +82,16 @@ def _round_down(value: float) -> float:
     return float(max(step * decade for step in (1, 2, 5) if step * decade <= max(value, 1)))
 
 
-def _data(axes: Axes, edges: np.ndarray, counts: np.ndarray) -> float:
+def _data(axes: Axes, edges: np.ndarray, counts: np.ndarray, divisor: np.ndarray) -> float:
     """Draw collision data, which is NaN where it is blinded, and return its highest point."""
+    from hist.intervals import poisson_interval  # loads scipy.stats, which takes a second
+
     shown = np.isfinite(counts)
     centres = (edges[1:] + edges[:-1])[shown] / 2
-    low, high = poisson_interval(counts[shown])
+    low, high = poisson_interval(counts[shown]) / divisor[shown]
     axes.vlines(centres, low, high, color="black", linewidth=1)
     name = "Data" if shown.all() else "Data (window blinded)"
-    axes.plot(centres, counts[shown], "o", color="black", markersize=4, gid=name)
+    axes.plot(centres, (counts / divisor)[shown], "o", color="black", markersize=4, gid=name)
     return float(np.max(high, initial=0))
 
 
@@ -89,8 +101,10 @@ def shapes(panels: list[dict[str, Any]], caption: str) -> Plate:
 
 
 def _shapes(axes: Axes, panel: Mapping[str, Any]) -> None:
+    divisor = _divisor(np.array(panel["inclusive"], float))
+
     def draw(values: list[float], name: str, **options: Any) -> float:
-        shape = np.array(values, float) / (sum(values) or 1)
+        shape = np.array(values, float) / (sum(values) or 1) / divisor
         axes.stairs(shape, panel["edges"], baseline=None, gid=name, **options)
         return float(shape.max())
 
@@ -101,8 +115,10 @@ def _shapes(axes: Axes, panel: Mapping[str, Any]) -> None:
     tops.append(draw(panel["inclusive"], "inclusive", color="black", linewidth=2.6, zorder=0.5))
     for (name, values), dashes in zip(panel["cuts"].items(), cycle(style.DASHES), strict=False):
         tops.append(draw(values, style.text(name), color="#888888", linestyle=dashes, linewidth=1.2))
-    axes.set_ylim(0, (max(tops) or 1) * 1.45)
+    axes.set_yscale("log")  # a sculpted peak is ten times as high as the differences that matter
+    axes.set_ylim(0.1 / len(divisor), (max(tops) or 1) * 4)
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.set_ylabel("Share of events / bin")
     axes.set_title(panel["title"])
-    style.mark_flow(axes, panel["edges"], panel["variable"])
+    style.mark_flow(axes, panel["edges"], panel["variable"], divisor[-1])
     style.legend(axes, 3, fontsize=8.5)

@@ -24,6 +24,7 @@ RC: dict[Any, Any] = {
     "legend.columnspacing": 1.0,
     "legend.handlelength": 1.8,
     "legend.labelspacing": 0.3,
+    "mathtext.default": "regular",  # each further font doubles the time to write a PDF
     "hatch.linewidth": 0.6,
     "pdf.fonttype": 42,  # journals refuse Type 3
 }
@@ -64,13 +65,14 @@ def shades(count: int) -> list[str]:
     return [to_hex(colormaps["viridis"](0.9 * (1 - index / max(count - 1, 1)))) for index in range(count)]
 
 
-def mark_flow(axes: Axes, edges: Sequence[float], variable: str) -> None:
+def mark_flow(axes: Axes, edges: Sequence[float], variable: str, shrunk: float = 1) -> None:
     """Set up an axis whose end bins also hold the events beyond them, and say so on those bins."""
     axes.set_xlim(edges[0], edges[-1])
     axes.set_xlabel(label(variable))
     if len(edges) < 3:
         return
-    for low, high, words in ((*edges[:2], "with underflow"), (*edges[-2:], "with overflow")):
+    overflow = "with overflow" + (f", ÷ {shrunk:g}" if shrunk > 1 else "")
+    for low, high, words in ((*edges[:2], "with underflow"), (*edges[-2:], overflow)):
         axes.axvspan(low, high, color="black", alpha=0.06, linewidth=0, zorder=0)
         place = axes.get_xaxis_transform()
         axes.text((low + high) / 2, 0.98, words, transform=place, rotation=90, ha="center", va="top", size=8)

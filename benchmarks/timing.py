@@ -1,9 +1,12 @@
-"""Interleaved timing, and the record of one comparison."""
+"""Interleaved timing, peak memory, and the record of one comparison."""
 
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -33,3 +36,12 @@ def interleave(contenders: Mapping[str, Callable[[], object]], rounds: int) -> d
             work()
             seconds[name].append(time.perf_counter() - start)
     return {name: statistics.median(times) for name, times in seconds.items()}
+
+
+def peak_memory() -> float:
+    """The most that this process has held, in GB."""
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's ru_maxrss would start at the parent's
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

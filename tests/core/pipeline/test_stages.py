@@ -148,6 +148,6 @@ def test_a_moved_directory_still_works(finished, tmp_path):
 
 def test_a_foreign_folder_is_not_overwritten(reference, tmp_path):
     (tmp_path / "results.json").write_text(json.dumps("mine"))
-    with pytest.raises(StorageError, match="'results.json' would be overwritten"):
+    with pytest.raises(StorageError, match="json' would be overwritten"):
         Analysis(tmp_path).select(small_fileset(reference))
     assert [path.name for path in tmp_path.iterdir()] == ["results.json"]

@@ -13,6 +13,12 @@ import pandas as pd
 import pyhf
 
 from vhbb_decorr.events import DATA
+from vhbb_decorr.systematics import (
+    JetResolutionSystematic,
+    JetScaleSystematic,
+    NormalisationSystematic,
+    WeightSystematic,
+)
 
 EDGES = [30, 60, 90, 110, 130, 150, 210]
 
@@ -93,3 +99,27 @@ def numbers(document):
         return {(): document}
     items = document.items() if isinstance(document, dict) else enumerate(document)
     return {(key, *path): value for key, item in items for path, value in numbers(item).items()}
+
+
+def warned(entry, text):
+    return any(text in warning for warning in entry["warnings"])
+
+
+def varied(table):
+    """Events with a weight systematic, a jet scale and a one-sided smearing."""
+    rng = np.random.default_rng(1)
+    tilt = np.where(table["process"] == "Zjets", 0.3 * np.exp(-(((table["mbb"] - 120) / 30) ** 2)), 0)
+    table = table.assign(
+        weight_bump_up=table["weight"] * (1 + tilt), weight_bump_down=table["weight"] * (1 - tilt)
+    )
+    simulated = table[table["process"] != DATA]
+    factors = {"jes_up": 1.03, "jes_down": 0.97, "jer_up": rng.normal(1, 0.05, len(simulated))}
+    declared = [
+        WeightSystematic(name="bump", up="1", processes=("Zjets",)),
+        JetScaleSystematic(name="jes", size="0.03"),
+        JetResolutionSystematic(name="jer", size="0.05"),
+        NormalisationSystematic(name="lumi", up=0.02),
+        NormalisationSystematic(name="norm_ttbar", up=0.1, processes=("ttbar",)),
+    ]
+    variations = {name: simulated.assign(mbb=simulated["mbb"] * factor) for name, factor in factors.items()}
+    return table, {"variations": variations, "systematics": declared}

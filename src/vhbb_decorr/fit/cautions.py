@@ -43,6 +43,16 @@ def sparse_bins(channels: Sequence[Channel]) -> list[str]:
     ]
 
 
+def small_simulation(significance: float, with_mc_statistics: float | None) -> list[str]:
+    """Noise in the templates helps a fit that takes them as exact to tell the processes apart."""
+    if with_mc_statistics is None or with_mc_statistics >= significance / 2 - 1e-3:
+        return []
+    return [
+        f"The simulation is small for this luminosity: its statistical errors lower the significance from "
+        f"{significance:.2f}σ to {with_mc_statistics:.2f}σ, and its noise may have raised the first figure."
+    ]
+
+
 def idle_systematics(
     model: FitModel, active: Sequence[Nuisance], fixed_normalisations: Sequence[str]
 ) -> list[str]:

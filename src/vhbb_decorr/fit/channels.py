@@ -15,6 +15,8 @@ from vhbb_decorr.settings import suggest
 from vhbb_decorr.statistics.bins import supported_bins
 from vhbb_decorr.statistics.bootstrap import Histogram
 
+_NOTABLE = 0.01
+"""Merged bins and negative variations earn a warning from this share of a template's yield."""
 _VARIATION_FLOOR = 1e-3
 """A variation leaves at least this share of a nominal bin, so that the likelihood is finite at ±1σ."""
 
@@ -69,8 +71,7 @@ def build_channels(
             continue
         unsupported = ~(values[1:] > 0).any(axis=0)
         lone_signal = values[0, unsupported].clip(0).sum()
-        # Merging bins that hold nothing, or next to nothing, is not worth a warning.
-        if lone_signal > 0.01 * values[0].clip(0).sum() or (data and data[index][unsupported].any()):
+        if lone_signal > _NOTABLE * values[0].clip(0).sum() or (data and data[index][unsupported].any()):
             note("Bins without simulated background are merged into their neighbours", region)
 
         kept, removed = (np.add.reduceat(part.clip(0), starts, axis=1) for part in (values, -values))
@@ -86,7 +87,7 @@ def build_channels(
                 pair: list[np.ndarray] = []
                 for raw in varied[nuisance.name]:
                     found = raw[index] if raw else _mirrored(kept, pair[0])
-                    if (found[acts] < 0).any():
+                    if (-found.clip(max=0).sum(axis=1) > _NOTABLE * kept.sum(axis=1))[acts].any():
                         note("Negative bins of variations are set to zero", nuisance.name)
                     found = np.add.reduceat(found.clip(0), starts, axis=1) if raw else found.clip(0)
                     for process in np.flatnonzero(acts & ~found.any(axis=1)):

@@ -1,5 +1,6 @@
 """The optional results of a fit, with cabinetry's plots of them."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,12 +19,14 @@ from vhbb_decorr.regions.schema import Region
 
 KINDS = ("pulls", "ranking", "scan", "limit")
 _RANKED = 15
+_SIGNAL_COLOUR = "#d55e00"
+_BACKGROUND_COLOURS = ("#009e73", "#0072b2", "#999999", "#f0e442", "#cc79a7", "#56b4e9", "#e69f00")
 _UNSAVED: dict[str, Any] = {"close_figure": True, "save_figure": False}
 _Outcome = tuple[Any, dict[str, Figure]]
 
 
 def run_diagnostics(
-    fit: Fit, settings: FitSettings, regions: Sequence[Region], observed: bool, folder: Path
+    fit: Fit, settings: FitSettings, signal: str, regions: Sequence[Region], observed: bool, folder: Path
 ) -> tuple[dict[str, Any], list[str]]:
     """Those that `settings` asks for: their entries in the results, and a warning for each that failed."""
     tasks: dict[str, Callable[[], _Outcome]] = {
@@ -31,7 +34,7 @@ def run_diagnostics(
         "ranking": lambda: _ranking(fit),
         "scan": lambda: _scan(fit),
         "limit": lambda: _limit(fit, observed),
-        "postfit": lambda: _postfit(fit, regions, observed),
+        "postfit": lambda: _postfit(fit, signal, regions, observed),
     }
     wanted = [kind for kind in tasks if getattr(settings, kind)]
     entry: dict[str, Any] = {"figures": []}
@@ -94,11 +97,19 @@ def _limit(fit: Fit, observed: bool) -> _Outcome:
     return values, {"limit": figure}
 
 
-def _postfit(fit: Fit, regions: Sequence[Region], observed: bool) -> _Outcome:
+def _postfit(fit: Fit, signal: str, regions: Sequence[Region], observed: bool) -> _Outcome:
     prediction = cabinetry.model_utils.prediction(fit.pdf, fit_results=fit.results)
     config = {"Regions": [region.plain() for region in regions]}
+    backgrounds = [name for name in fit.pdf.config.samples if name != signal]
+    colours = {signal: _SIGNAL_COLOUR, **dict(zip(backgrounds, itertools.cycle(_BACKGROUND_COLOURS)))}
     figures = {}
-    for plot in cabinetry.visualize.data_mc(prediction, fit.data, config=config, **_UNSAVED) or ():
+    for plot in (
+        cabinetry.visualize.data_mc(prediction, fit.data, config=config, colors=colours, **_UNSAVED) or ()
+    ):
+        stack, ratio = plot["figure"].axes
+        ratio.set_xlabel(f"{ratio.get_xlabel()} (end bins hold underflow and overflow)")
+        if stack.get_yscale() == "linear":
+            stack.set_ylim(0, 1.3 * stack.get_ylim()[1])  # the legend stands above the overflow
         if not observed:
             _relabel(plot["figure"], "Data", "Asimov data")
         figures[f"postfit_{plot['region']}"] = plot["figure"]

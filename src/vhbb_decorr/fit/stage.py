@@ -1,7 +1,6 @@
 """The fit stage: from scored events to a folder that cabinetry can rerun, and an entry of the results."""
 
 import logging
-import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,7 +16,7 @@ from vhbb_decorr.documents import plain, write_json
 from vhbb_decorr.errors import FitError
 from vhbb_decorr.events import EventTable
 from vhbb_decorr.expressions import Expression
-from vhbb_decorr.fit.cautions import idle_systematics, sparse_bins, uncovered_groups
+from vhbb_decorr.fit.cautions import idle_systematics, small_simulation, sparse_bins, uncovered_groups
 from vhbb_decorr.fit.channels import build_channels
 from vhbb_decorr.fit.collisions import count_collisions
 from vhbb_decorr.fit.diagnostics import KINDS, run_diagnostics
@@ -50,7 +49,7 @@ def fit_analysis(
     unblind: bool = False,
     expect_flat: bool = True,
 ) -> dict[str, Any]:
-    """Fit one analysis, write its cabinetry files into `folder`, and return its entry of the results.
+    """Fit one analysis, write its cabinetry files into the empty `folder`, and return its results.
 
     Until `unblind`, every fit is to Asimov data. With `expect_flat`, a classifier that sculpts the
     background earns a warning. Raises FitError if the fit behind `asimov_significance` fails; any other
@@ -67,10 +66,6 @@ def fit_analysis(
     with _fitting():
         fast, error = _bootstrap(model, spectra, settings.bootstrap)
         with writing(folder):
-            for earlier in ("inputs", "histograms", "figures"):
-                shutil.rmtree(folder / earlier, ignore_errors=True)
-            for name in (f"config{SYSTEMATICS}.yml", f"workspace{SYSTEMATICS}.json"):
-                (folder / name).unlink(missing_ok=True)
             regions = write_ntuples(table, model, channels, names, folder / "inputs")
             builder = Workspaces(model, channels, names, regions, 1 / max(fast, 1e-6))
             workspaces = builder.write(folder, settings.fixed_normalisations)
@@ -89,7 +84,9 @@ def fit_analysis(
         entry["figures"] = []
         if examined := fits.get("observed" if data else fullest):
             with writing(folder):
-                found, failures = run_diagnostics(examined, settings, regions, bool(data), folder)
+                found, failures = run_diagnostics(
+                    examined, settings, names.samples[signal], regions, bool(data), folder
+                )
             entry, warnings = entry | found, warnings + failures
 
     if "observed" in fits and (ended := fits["observed"].on_bound):
@@ -97,6 +94,7 @@ def fit_analysis(
     if unblind and not data:
         warnings.append("No collision data were selected, so there is nothing to unblind.")
     warnings += uncovered_groups(table, model, spectra) + sparse_bins(channels)
+    warnings += small_simulation(entry["asimov_significance"], entry["asimov_significance_mcstat"])
     warnings += idle_systematics(model, builder.nuisances, settings.fixed_normalisations)
     entry |= _sculpting(table, config, spectra, settings)
     if expect_flat and entry["verdict"] and entry["verdict"]["level"] == "sculpted":

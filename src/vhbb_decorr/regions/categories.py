@@ -1,5 +1,6 @@
 """Score categories: their thresholds, how they are stored, and their fit regions."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vhbb_decorr.documents import read_stored, write_json
-from vhbb_decorr.errors import StorageError
+from vhbb_decorr.errors import ConfigError, StorageError
 from vhbb_decorr.regions.config import GROUP, FitConfig
 from vhbb_decorr.regions.schema import Region
 
@@ -64,6 +65,15 @@ def category_config(categories: Categories, base: FitConfig) -> FitConfig:
     """`base` with a region for each optimised category, named like `2jet_cat4`; or as it is if none."""
     if categories.count is None:
         return base
+    filters = [re.sub(r"[ ()]", "", region.filter or "") for region in base.regions]
+    if not all(re.fullmatch(rf"{GROUP}==\d+&category==\d+", text) for text in filters):
+        # Filters of the user's own must not be replaced, so they have to be meant for these categories.
+        if categories.count == 2 or any(re.search(rf"category[=>]={categories.count}\b", t) for t in filters):
+            return base
+        raise ConfigError(
+            f"{base.source}: its own Filters do not name category {categories.count}, the highest. "
+            f"Give it regions for categories 1 to {categories.count}, or use the built-in config."
+        )
     regions = [
         region_like(base, group, f"cat{category}", f"(category == {category})")
         for group in sorted(categories.thresholds)

@@ -102,6 +102,10 @@ class _Ladder:
         inner = np.empty(0)
         if sample.weight[signal].sum() > 0:
             inner = thresholds(scores[signal], sample.weight[signal], np.arange(1, _SLICES) / _SLICES)
+        # A strong score leaves most of the background below the lowest of these, so cut that up as well.
+        if sample.weight[~signal].sum() > 0:
+            low = thresholds(scores[~signal], sample.weight[~signal], np.arange(1, 10) / 10)
+            inner = np.append(inner, low[low < inner.min(initial=np.inf)])
         self.edges = np.array([_ALL, *np.unique(inner), _NONE])
         slices = sample.histograms(np.searchsorted(self.edges, scores, side="right"), len(self.edges))
         self._below = Histogram(*(np.cumsum(sums, axis=0) for sums in slices))

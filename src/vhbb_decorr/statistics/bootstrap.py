@@ -22,7 +22,7 @@ def replicas(
     """``count`` Poisson-bootstrap replicas, along a new first axis.
 
     Giving each event a Poisson(1) multiplicity makes a bin a compound Poisson sum. That is drawn here as a
-    scaled Poisson of the same mean and variance (Bohm and Zech, arXiv:1309.1287), so the cost does not
+    scaled Poisson of the same mean and variance, so the cost does not
     grow with the events. Where signed weights cancel to less than one effective event it is a Gaussian,
     unless the histogram is `expected` rather than filled, and may hold a fraction of an event.
     """

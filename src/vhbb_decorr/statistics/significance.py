@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 
 def binned_significance(signal: ArrayLike, background: ArrayLike) -> float:
-    """√(2 Σ [(S + B) ln(1 + S/B) − S]) over all bins (Cowan et al., arXiv:1007.1727).
+    """√(2 Σ [(S + B) ln(1 + S/B) − S]) over all bins.
 
     Bins without positive background, where the formula is infinite, are left out, and negative signal
     counts as none.

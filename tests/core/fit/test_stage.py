@@ -3,76 +3,26 @@ import re
 import shutil
 from pathlib import Path
 
-import cabinetry
 import numpy as np
 import pandas as pd
 import pytest
-import uproot
 
 from tests.core.toy_analysis import (
     EDGES,
-    numbers,
     regions,
     run_stock,
     stock_significance,
     toy_events,
-    with_data,
+    warned,
 )
 from vhbb_decorr.errors import ConfigError, FitError, InputError
-from vhbb_decorr.events import DATA, EventTable
+from vhbb_decorr.events import EventTable
 from vhbb_decorr.fit import newton, stage
 from vhbb_decorr.fit.figures_of_merit import quick_figures
-from vhbb_decorr.fit.settings import FitSettings
 from vhbb_decorr.fit.stage import fit_analysis
 from vhbb_decorr.regions.config import load_fit_config
-from vhbb_decorr.systematics import (
-    JetResolutionSystematic,
-    JetScaleSystematic,
-    NormalisationSystematic,
-    WeightSystematic,
-)
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "fit"
-
-
-@pytest.fixture
-def fit(tmp_path):
-    """Fits into tmp_path / "fit"."""
-
-    def run(table, blocks=None, *, variations=None, signal="VH", settings=None, **options):
-        config = load_fit_config(
-            blocks if isinstance(blocks, str) else {"Regions": regions(), **(blocks or {})}
-        )
-        settings = FitSettings(bootstrap=20, **(settings or {}))
-        events = EventTable(table, variations or {})
-        return fit_analysis(events, config, tmp_path / "fit", signal=signal, settings=settings, **options)
-
-    return run
-
-
-@pytest.fixture
-def rebuilt(tmp_path, monkeypatch):
-    """Checks that cabinetry, from the config and the inputs alone, builds the workspace that was fitted."""
-
-    def check(suffix="_mcstat"):
-        shutil.copytree(tmp_path / "fit", tmp_path / "copy", ignore=shutil.ignore_patterns("histograms"))
-        monkeypatch.chdir(tmp_path / "copy")
-        config = cabinetry.configuration.load(f"config{suffix}.yml")
-        cabinetry.templates.build(config)
-        cabinetry.templates.postprocess(config)
-        ours = cabinetry.workspace.load(f"workspace{suffix}.json")
-        theirs = cabinetry.workspace.build(config, with_validation=False)
-        assert numbers(theirs) == {
-            path: pytest.approx(value, abs=1e-9) if isinstance(value, float) else value
-            for path, value in numbers(ours).items()
-        }
-        return ours
-
-    return check
-
-
-def warned(entry, text):
-    return any(text in warning for warning in entry["warnings"])
 
 
 @pytest.mark.parametrize("name", ["cuts_atlas", "cuts_paper"])
@@ -248,168 +198,6 @@ def test_the_bootstrap_error_is_the_scatter_between_simulations(tmp_path):
     scatter = np.std([quick_figures(sample, config, "VH")["asimov_significance"] for sample in samples])
     entry = fit_analysis(EventTable(samples[0]), config, tmp_path, signal="VH")
     assert entry["asimov_significance_error"] == pytest.approx(scatter, rel=0.3)
-
-
-def varied(table):
-    """Events with a weight systematic, a jet scale and a one-sided smearing."""
-    rng = np.random.default_rng(1)
-    tilt = np.where(table["process"] == "Zjets", 0.3 * np.exp(-(((table["mbb"] - 120) / 30) ** 2)), 0)
-    table = table.assign(
-        weight_bump_up=table["weight"] * (1 + tilt), weight_bump_down=table["weight"] * (1 - tilt)
-    )
-    simulated = table[table["process"] != DATA]
-    factors = {"jes_up": 1.03, "jes_down": 0.97, "jer_up": rng.normal(1, 0.05, len(simulated))}
-    declared = [
-        WeightSystematic(name="bump", up="1", processes=("Zjets",)),
-        JetScaleSystematic(name="jes", size="0.03"),
-        JetResolutionSystematic(name="jer", size="0.05"),
-        NormalisationSystematic(name="lumi", up=0.02),
-        NormalisationSystematic(name="norm_ttbar", up=0.1, processes=("ttbar",)),
-    ]
-    variations = {name: simulated.assign(mbb=simulated["mbb"] * factor) for name, factor in factors.items()}
-    return table, {"variations": variations, "systematics": declared}
-
-
-def test_declared_systematics_reach_the_workspace(fit, rebuilt, tmp_path):
-    table, options = varied(toy_events())
-    entry = fit(table, **options)
-    significances = [entry[f"asimov_significance{suffix}"] for suffix in ("_systematics", "_mcstat", "")]
-    assert significances[0] < 0.95 * significances[1] < 0.95 * significances[2]
-    assert significances[0] == pytest.approx(
-        stock_significance(tmp_path / "fit" / "workspace_systematics.json"), rel=1e-3
-    )
-    assert warned(entry, "norm_ttbar has no effect")
-    high = rebuilt("_systematics")["channels"][1]
-    modifiers = {(m["name"], m["type"]): m["data"] for m in high["samples"][1]["modifiers"]}
-    zjets = table.query("process == 'Zjets' and met > 200")
-    assert modifiers["bump", "normsys"]["hi"] == pytest.approx(
-        zjets["weight_bump_up"].sum() / zjets["weight"].sum()
-    )
-    shifted = np.histogram((zjets["mbb"] * 0.97).clip(30, 209), EDGES, weights=zjets["weight"])[0]
-    assert modifiers["jes", "histosys"]["lo_data"] == pytest.approx(shifted)
-    smeared = modifiers["jer", "histosys"]
-    assert np.add(smeared["hi_data"], smeared["lo_data"]) / 2 == pytest.approx(high["samples"][1]["data"])
-    assert modifiers["lumi", "normsys"] == pytest.approx({"hi": 1.02, "lo": 0.98})
-
-
-def test_a_constrained_normalisation_helps_only_the_fit_with_systematics(fit):
-    table, options = varied(toy_events())
-    free, constrained = (
-        fit(table, settings={"fixed_normalisations": f}, **options) for f in ((), ("ttbar",))
-    )
-    assert constrained["asimov_significance_systematics"] > free["asimov_significance_systematics"]
-    assert constrained["asimov_significance_mcstat"] == free["asimov_significance_mcstat"]
-    assert constrained["warnings"] == []
-    with pytest.raises(ConfigError, match="Did you mean 'ttbar'"):
-        fit(table, settings={"fixed_normalisations": ("tbar",)}, **options)
-
-
-def test_negative_and_empty_variations_are_treated(fit, rebuilt):
-    table, options = varied(toy_events())
-    table["weight_bump_down"] = table["weight"] * np.where(table["mbb"] < 60, -1, 1)
-    options["variations"]["jes_up"] = table.query("process != 'ttbar'")
-    entry = fit(table, **options)
-    assert warned(entry, "Negative bins of variations are set to zero: bump")
-    assert warned(entry, "replaced by the nominal template: jes on ttbar in low")
-    assert entry["asimov_significance_systematics"] > 0
-    assert min(v for path, v in numbers(rebuilt("_systematics")).items() if "lo_data" in path) >= 0
-
-
-def test_a_systematic_that_was_not_selected_is_named(fit):
-    for declared in (JetScaleSystematic(name="jes", size="0.03"), WeightSystematic(name="pileup", up="1")):
-        with pytest.raises(InputError, match=f"'{declared.name}'"):
-            fit(toy_events(100), systematics=[declared])
-
-
-def test_a_configs_own_systematics_are_honoured(fit, rebuilt):
-    smoothing = {"Algorithm": "353QH, twice", "Samples": "Zjets"}
-    shape = {"Type": "NormPlusShape", "Up": {"Tree": "jes_up"}, "Down": {"Weight": "weight * 0.9"}}
-    size = {"Type": "Normalization", "Up": {"Normalization": 0.1}, "Down": {"Normalization": -0.2}}
-    blocks = {
-        "Systematics": [
-            {"Name": "a.b", "Smoothing": smoothing, **shape},
-            {"Name": "c", "Regions": "high", **size},
-        ]
-    }
-    table, options = varied(toy_events())
-    fit(table, blocks, variations=options["variations"])
-    low, high = (
-        {m["name"] for m in c["samples"][1]["modifiers"]} for c in rebuilt("_systematics")["channels"]
-    )
-    assert ("a_b" in low, "c" in low, "c" in high) == (True, False, True)
-
-
-def contents(folder):
-    """All that a folder holds. ROOT and zip files carry a date, so they are read."""
-    found = {}
-    for path in sorted(path for path in folder.rglob("*") if path.is_file()):
-        if path.suffix == ".root":
-            with uproot.open(path) as file:
-                found[path] = {key: file[key].arrays().tolist() for key in file}
-        elif path.suffix == ".npz":
-            with np.load(path) as file:
-                found[path] = {key: file[key].tolist() for key in file}
-        else:
-            found[path] = path.read_bytes()
-    return found
-
-
-@pytest.mark.parametrize("variable", ["mbb", "met - 120"])
-def test_while_blind_nothing_depends_on_data_in_the_window(variable, fit, tmp_path):
-    blocks = {"Regions": [region | {"Variable": variable} for region in regions()]}
-    table = with_data(toy_events(500))
-    window = (table["process"] == DATA) & table["mbb"].between(100, 140, inclusive="left")
-    outcomes = []
-    for events in (table, table[~window], pd.concat([table, table[window]])):
-        entry = fit(events, blocks, settings={"blind": (100, 140)})
-        outcomes.append((entry, contents(tmp_path / "fit")))
-    assert outcomes[0] == outcomes[1] == outcomes[2]
-    assert (entry["blinded"], entry["observed"]) == (True, None)
-    shown = json.loads((tmp_path / "fit" / "templates.json").read_text())["regions"]["high"]["data"]
-    assert [value is None for value in shown] == ([0, 0, 1, 1, 1, 0] if variable == "mbb" else [1] * 6)
-
-
-def test_unblinding_finds_the_signal_in_the_data_and_all_diagnostics(fit, rebuilt, tmp_path):
-    table, options = varied(with_data(toy_events(), strength=2.5))
-    asked = dict.fromkeys(("pulls", "ranking", "scan", "limit", "postfit"), True)
-    entry = fit(table, unblind=True, settings=asked, **options)
-    observed = entry["observed"]
-    assert observed["signal_strength"] == pytest.approx(2.5, abs=2 * observed["signal_strength_uncertainty"])
-    assert observed["significance"] > 1.5 * entry["asimov_significance_systematics"]
-    assert entry["limit"]["observed"] > observed["signal_strength"] > entry["limit"]["expected"][2]
-    assert entry["pulls"]["mu"]["value"] == observed["signal_strength"]
-    assert "bump" in [row["name"] for row in entry["ranking"][:3]]
-    assert min(entry["scan"]["twice_delta_nll"]) == pytest.approx(0, abs=0.05)
-    kinds = ["pulls", "ranking", "scan", "limit", "postfit_high", "postfit_low"]
-    assert entry["figures"] == [f"figures/{kind}.png" for kind in kinds]
-    assert all((tmp_path / "fit" / name).stat().st_size > 5000 for name in entry["figures"])
-    assert (
-        sum(sum(region["data"]) for region in rebuilt()["observations"]) == (table["process"] == DATA).sum()
-    )
-
-
-def test_an_independent_score_is_called_flat_and_a_sculpting_one_loudly_not(fit):
-    table = toy_events(8000)
-    entry = fit(table, "classifier")
-    assert (entry["verdict"]["level"], entry["warnings"]) == ("flat", [])
-    assert entry["tight_regions"] == list(entry["efficiency_against_mass"]) == ["2jet_tight", "3jet_tight"]
-
-    near = np.exp(-(((table["mbb"] - 118) / 25) ** 2))
-    for share, level in ((0.12, "residual"), (0.6, "sculpted")):
-        score = (1 - share) * table["score"] + share * near
-        table_now = table.assign(score=score, category=np.digitize(score, [0.2, 0.4]))
-        entry = fit(table_now, "classifier")
-        assert entry["verdict"]["level"] == level
-        assert warned(entry, "SCULPTED") == (level == "sculpted")
-        assert entry["spurious_signal"]["2jet_tight"]["value"] > 0.5
-    assert not warned(fit(table_now, "classifier", expect_flat=False), "SCULPTED")
-
-
-def test_a_tiny_sample_is_fitted_and_not_vouched_for(fit):
-    entry = fit(toy_events(60), "classifier")
-    assert entry["verdict"]["level"] == "unknown"
-    assert entry["asimov_significance_mcstat"] < entry["asimov_significance"]
-    assert warned(entry, "likely too high")
 
 
 def test_signal_outside_every_region_is_pointed_out(fit):

@@ -4,8 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.core.toy_analysis import toy_events, with_data
-from vhbb_decorr.errors import InputError, StorageError
+from tests.core.toy_analysis import regions, toy_events, with_data
+from vhbb_decorr.errors import ConfigError, InputError, StorageError
 from vhbb_decorr.fit.figures_of_merit import quick_figures
 from vhbb_decorr.regions.categories import Categories, category_config
 from vhbb_decorr.regions.category_search import choose_categories
@@ -75,6 +75,22 @@ def test_categories_that_cannot_be_made_say_why(change, message):
 def test_the_default_floor_gives_way_in_a_small_sample():
     table = toy_events(400)
     assert set(assigned(table, choose(table, count=4))["category"]) == {1, 2, 3, 4}
+
+
+def test_a_users_own_filters_are_never_replaced_by_categories():
+    categories = Categories.load(FIXTURE)
+    own = load_fit_config({"Regions": regions(top="(category == 3) & (met > 200)", rest="category < 3")})
+    assert category_config(categories, own) == own
+    with pytest.raises(ConfigError, match="do not name category 3"):
+        category_config(
+            categories, load_fit_config({"Regions": regions(top="(category == 2) & (met > 200)")})
+        )
+
+
+def test_a_score_that_separates_fully_still_fills_its_categories():
+    table = toy_events()
+    table["score"] = (table["score"] + (table["process"] == "VH")) / 2
+    assert set(assigned(table, choose(table, count=3)).query("process != 'VH'")["category"]) == {1, 2, 3}
 
 
 def test_stored_categories_are_read_for_ever(tmp_path):

@@ -1,0 +1,50 @@
+import shutil
+
+import cabinetry
+import pytest
+
+from tests.core.toy_analysis import (
+    numbers,
+    regions,
+)
+from vhbb_decorr.events import EventTable
+from vhbb_decorr.fit.settings import FitSettings
+from vhbb_decorr.fit.stage import fit_analysis
+from vhbb_decorr.regions.config import load_fit_config
+
+
+@pytest.fixture
+def fit(tmp_path):
+    """Fits into tmp_path / "fit"."""
+
+    def run(table, blocks=None, *, variations=None, signal="VH", settings=None, **options):
+        config = load_fit_config(
+            blocks if isinstance(blocks, str) else {"Regions": regions(), **(blocks or {})}
+        )
+        settings = FitSettings(bootstrap=20, **(settings or {}))
+        events = EventTable(table, variations or {})
+        shutil.rmtree(tmp_path / "fit", ignore_errors=True)
+        return fit_analysis(events, config, tmp_path / "fit", signal=signal, settings=settings, **options)
+
+    return run
+
+
+@pytest.fixture
+def rebuilt(tmp_path, monkeypatch):
+    """Checks that cabinetry, from the config and the inputs alone, builds the workspace that was fitted."""
+
+    def check(suffix="_mcstat"):
+        shutil.copytree(tmp_path / "fit", tmp_path / "copy", ignore=shutil.ignore_patterns("histograms"))
+        monkeypatch.chdir(tmp_path / "copy")
+        config = cabinetry.configuration.load(f"config{suffix}.yml")
+        cabinetry.templates.build(config)
+        cabinetry.templates.postprocess(config)
+        ours = cabinetry.workspace.load(f"workspace{suffix}.json")
+        theirs = cabinetry.workspace.build(config, with_validation=False)
+        assert numbers(theirs) == {
+            path: pytest.approx(value, abs=1e-9) if isinstance(value, float) else value
+            for path, value in numbers(ours).items()
+        }
+        return ours
+
+    return check

@@ -53,7 +53,8 @@ class Branches:
         return [name for name in self.needs(formula) if name not in self.tree.names]
 
     def missing(self, names: list[str], cure: str) -> InputError:
-        near = difflib.get_close_matches(names[0], self.tree.names, n=1, cutoff=0.85)
+        known = {name.lower(): name for name in self.tree.names}
+        near = [known[name] for name in difflib.get_close_matches(names[0].lower(), known, 1, 0.85)]
         return InputError(
             f"{self.tree.path}: the tree '{self.tree.name}' has no branch "
             f"{', '.join(repr(name) for name in names)}. "

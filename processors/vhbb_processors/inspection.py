@@ -12,12 +12,11 @@ from vhbb_processors.layouts import Layout, recognise
 from vhbb_processors.objects import Objects
 from vhbb_processors.opening import event_tree, open_file, stored_sum
 from vhbb_processors.tagging import JetSettings, tag_formula
-from vhbb_processors.trees import ParquetTree, Tree
+from vhbb_processors.trees import Tree
 
 _HEAD = 200  # events that show the units, and whether numbers start afresh in each file
 _STEP = 1_000_000
 _GREATEST_MEDIAN = 3000.0  # GeV. No sample of LHC events is harder, and none in MeV is softer.
-_LEAST_JET_MEDIAN = 1.0
 
 
 def inspect_file(
@@ -28,7 +27,7 @@ def inspect_file(
         stored = None if is_mc is False else stored_sum(opened, path, inputs.sumw)
         if tree is None:
             return FileSummary(name or "Events", 0, opened.file.uuid.bytes, stored_sumw=stored)
-        known: dict[str, Any] = {"parquet": isinstance(tree, ParquetTree), "stored_sumw": stored}
+        known: dict[str, Any] = {"is_ttree": tree.is_ttree, "stored_sumw": stored}
         if not tree.entries:
             return FileSummary(tree.name, 0, tree.uuid, **known)
         layout = recognise(tree.names, inputs)
@@ -109,12 +108,17 @@ def _check_branches(head: Branches, layout: Layout, is_mc: bool, inputs: Any, je
 
 
 def _check_units(objects: Objects, path: str, layout: Layout) -> None:
-    momenta = {"jet pT": objects.jets.pt, "MET": objects.met}
-    momenta |= {"electron pT": objects.electrons.pt, "muon pT": objects.muons.pt}
-    for what, values in momenta.items():
+    # Each with the median below which GeV must have been taken for MeV.
+    momenta = {
+        "jet pT": (objects.jets.pt, 1.0),
+        "jet mass": (objects.jets.mass, 0.0),
+        "MET": (objects.met, 0.5),
+        "electron pT": (objects.electrons.pt, 0.5),
+        "muon pT": (objects.muons.pt, 0.5),
+    }
+    for what, (values, least) in momenta.items():
         values = values[np.isfinite(values) & (values > 0)]
-        # A handful of leptons may well be mismeasured.
-        if len(values) < (1 if what in ("jet pT", "MET") else 5):
+        if len(values) < (1 if what == "jet pT" else 5):  # a handful may well be mismeasured
             continue
         median = float(np.median(values))
         if median > _GREATEST_MEDIAN:
@@ -122,7 +126,7 @@ def _check_units(objects: Objects, path: str, layout: Layout) -> None:
                 f"{path}: the median {what} would be {median:,.0f} GeV, so the momenta must be in MeV. Set "
                 "input.units to MeV, or divide that branch by 1000 in the config if only it is."
             )
-        if median < _LEAST_JET_MEDIAN and (what == "jet pT" or layout.to_gev < 1) and len(values) >= 5:
+        if median < least and (what == "jet pT" or layout.to_gev < 1) and len(values) >= 5:
             raise InputError(
                 f"{path}: the median {what} would be {median:.3g} GeV. Check input.units, which is "
                 f"{'MeV' if layout.to_gev < 1 else 'GeV'}, or multiply that branch by 1000 in the config."

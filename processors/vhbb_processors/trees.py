@@ -1,6 +1,7 @@
 """TTree, RNTuple and Parquet behind one face: named branches, read as flat buffers."""
 
 import hashlib
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -15,6 +16,8 @@ import uproot
 from vhbb_decorr import InputError
 from vhbb_processors.faults import reading
 
+_NUMBERS = re.compile(r"([\w:]+<)?(bool|float|double|std::u?int\d+_t)>?")
+
 
 class Column(NamedTuple):
     """A value for each event, or with `offsets` a list: values[offsets[i] : offsets[i + 1]]."""
@@ -25,6 +28,8 @@ class Column(NamedTuple):
 
 class Tree:
     """A table of events in a file."""
+
+    is_ttree = False
 
     def __init__(self, path: str, name: str, entries: int, uuid: bytes, names: Iterable[str]) -> None:
         self.path, self.name, self.entries, self.uuid = path, name, entries, uuid
@@ -39,13 +44,13 @@ class Tree:
 
     def _flatten(self, name: str, array: ak.Array) -> Column:
         layout, offsets = array.layout, None
-        if layout.is_option or layout.is_list and layout.content.is_option:  # noqa: RUF021
-            layout = _without_none(array).layout
-        if layout.is_list and not layout.parameter("__array__") or layout.is_numpy and layout.data.ndim == 2:  # noqa: RUF021
+        if array.ndim == 2:
+            if layout.is_option:  # a missing list is an empty one
+                layout = ak.to_packed(ak.fill_none(array, [], axis=0)).layout
             layout = layout.to_ListOffsetArray64(True)
             offsets = np.asarray(layout.offsets.data)
             layout = layout.content[: offsets[-1]]
-        layout = layout.to_NumpyArray(np.float32) if layout.is_unknown else layout
+        layout = _without_none(layout)
         if not layout.is_numpy or layout.data.ndim != 1 or layout.dtype.kind not in "biuf":
             raise InputError(
                 f"{self.path}: the branch '{name}' holds {array.type.content!s:.60}, and must hold numbers "
@@ -55,13 +60,15 @@ class Tree:
         return Column(values.astype(np.float32) if values.dtype == np.float16 else values, offsets)
 
 
-def _without_none(array: ak.Array) -> ak.Array:
-    """A missing list is empty, and a missing number is NaN, so that it is counted as non-finite."""
-    if array.ndim > 1:
-        array = ak.fill_none(array, [], axis=0)
-    if ak.any(ak.is_none(array, axis=-1)):
-        return ak.to_packed(ak.fill_none(ak.values_astype(array, np.float64), np.nan))
-    return ak.to_packed(ak.drop_none(array))
+def _without_none(layout: Any) -> Any:
+    """A missing number becomes NaN, and so is counted as non-finite."""
+    if layout.is_option:
+        present = layout.project()
+        if present.length == layout.length:
+            layout = present.to_packed()
+        elif present.is_numpy or present.is_unknown:
+            layout = ak.to_packed(ak.fill_none(ak.values_astype(layout, np.float64), np.nan)).layout
+    return layout.to_NumpyArray(np.float32) if layout.is_unknown else layout
 
 
 @contextmanager
@@ -83,26 +90,31 @@ class RootTree(Tree):
 
     def __init__(self, path: str, name: str, tree: Any) -> None:
         self._tree = tree
-        self._is_ttree = isinstance(tree, uproot.TTree)
+        self.is_ttree = isinstance(tree, uproot.TTree)
         self._branches: dict[str, Any] = {}
-        if self._is_ttree:
+        if self.is_ttree:
             for branch in tree.itervalues(recursive=True):
                 self._branches.setdefault(branch.name, branch)
-        names = self._branches if self._is_ttree else tree.keys()
-        super().__init__(path, name, tree.num_entries, tree.file.uuid.bytes, names)
+        else:
+            self._add_fields(tree)
+        super().__init__(path, name, tree.num_entries, tree.file.uuid.bytes, self._branches)
+
+    def _add_fields(self, parent: Any) -> None:
+        for field in parent.fields:
+            self._branches[field.path] = field
+            # Listing a field's members makes uproot search all fields: ten seconds for a NanoAOD file.
+            if not _NUMBERS.fullmatch(field.typename):
+                self._add_fields(field)
 
     def read(self, name: str, start: int, stop: int) -> Column:
         with reading(f"the branch '{name}'"), _fast_zlib():
-            if self._is_ttree:
-                array = self._branches[name].array(entry_start=start, entry_stop=stop, array_cache=None)
-            else:
-                array = self._tree[name].array(entry_start=start, entry_stop=stop)
+            array = self._branches[name].array(entry_start=start, entry_stop=stop, array_cache=None)
             if len(array) != stop - start:
                 raise ValueError(f"it has {len(array)} entries where {stop - start} should be")
         return self._flatten(name, array)
 
     def boundaries(self, names: Iterable[str]) -> list[int]:
-        if not self._is_ttree:
+        if not self.is_ttree:
             return sorted(cluster.num_first_entry for cluster in self._tree.cluster_summaries)
         edges = [set(map(int, self._branches[name].entry_offsets)) for name in names]
         return sorted(set.intersection(*edges)) if edges else []

@@ -2,8 +2,10 @@
 
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
+
+from distributed import Status
 
 from vhbb_decorr.cluster.settings import ClusterSettings
 from vhbb_decorr.errors import ClusterError, ConfigError
@@ -56,7 +58,11 @@ def batch_cluster(settings: ClusterSettings) -> Iterator[Any]:
             ) from None
         yield cluster
     finally:
-        with suppress(RuntimeError, AssertionError):  # jobs that were never accepted cannot be cancelled
+        try:
+            cluster.close()
+        except AssertionError:
+            # dask's last step doubts that refused jobs have ended. All else is closed by then.
+            cluster.status = Status.closed
             cluster.close()
 
 

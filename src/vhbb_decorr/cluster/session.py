@@ -2,15 +2,17 @@
 
 import logging
 import os
+import socket
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
+from distributed.comm import parse_address, parse_host_port
 from distributed.versions import VersionMismatchWarning
 
 from vhbb_decorr.cluster import tasks
@@ -59,6 +61,7 @@ def connect(settings: ClusterSettings, shared: Path | None = None) -> Iterator[C
 
 def _join(address: str, timeout: float) -> Client:
     try:
+        _await_greeting(address, timeout)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", VersionMismatchWarning)  # check_workers names those that matter
             return Client(address, timeout=timeout, set_as_default=False)
@@ -69,9 +72,23 @@ def _join(address: str, timeout: float) -> Client:
         ) from None
 
 
+def _await_greeting(address: str, timeout: float) -> None:
+    """A scheduler speaks first. dask would wait for ever on a port that accepts and stays silent."""
+    scheme, place = parse_address(address)
+    # A refusal is left to dask, which tries again in case the scheduler is just starting.
+    with suppress(ConnectionError):
+        if scheme == "tcp":
+            with socket.create_connection(parse_host_port(place, 8786), timeout) as connection:
+                connection.recv(1)
+
+
 @contextmanager
 def _local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
-    with dask.config.set(_LOCAL), _restored([*_WORKER_ENVIRONMENT, "PYTHONHASHSEED"]), _main_hidden():
+    with (
+        dask.config.set(_LOCAL),
+        _restored([*_WORKER_ENVIRONMENT, "PYTHONHASHSEED", "__DASK_PARENT_PID"]),
+        _main_hidden(),
+    ):
         try:
             cluster = LocalCluster(
                 n_workers=settings.workers or min(CPU_COUNT, _MOST_WORKERS),

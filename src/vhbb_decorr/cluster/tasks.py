@@ -176,7 +176,10 @@ def _call(items: bytes, shared: tuple[bytes, str]) -> Any:
     function = _loaded.get(packed)
     if function is None:
         _loaded.clear()
-        function = _loaded[packed] = pickle.loads(packed)
+        try:
+            function = _loaded[packed] = pickle.loads(packed)
+        except ImportError as error:
+            return ClusterError(f"A worker lacks a package ({error}). Install it on every worker.")
     try:
         return [function(item) for item in pickle.loads(items)]
     except VhbbError as error:

@@ -47,7 +47,7 @@ def work_items(plan: DatasetPlan, size: int, settings: str) -> Iterator[WorkItem
     for item in plan.files:
         path, summary = item.file.path, item.summary
         copies = {path: plan.metadata["copies"][path]} if path in plan.metadata["copies"] else {}
-        metadata = {**plan.metadata, "copies": copies, "parquet": summary.parquet}
+        metadata = {**plan.metadata, "copies": copies, "is_ttree": summary.is_ttree}
         source = digest(settings, plan.name, path, summary.tree, summary.uuid.hex(), item.stamp, metadata)
         for start, stop in split(summary, size):
             part = {"part": f"{source}-{start:010d}-{stop:010d}"}
@@ -86,7 +86,7 @@ def run_chunks(
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The added output of the chunks, and the reason for each file that proved unreadable."""
     runner = Runner(executor, schema=BaseSchema, metadata_cache={})
-    root = [item for item in items if not item.usermeta["parquet"]]
+    root = [item for item in items if item.usermeta["is_ttree"]]
     results = []
     for remote in (False, True):
         if group := [item for item in root if is_remote(item.filename) == remote]:
@@ -102,9 +102,10 @@ def run_chunks(
                     iteritems_options={"filter_name": _no_branch},
                 )
             )
-    # The Runner cannot open a Parquet file that has a column of text or of records, even an unused one.
-    if parquet := [item for item in items if item.usermeta["parquet"]]:
-        results.append(executor(parquet, partial(_process_parquet, processor), None)[0])
+    # The Runner fails on a Parquet file with a column of text, and takes ten seconds for each chunk of a
+    # NanoAOD RNTuple. These chunks go to the same processor without it.
+    if others := [item for item in items if not item.usermeta["is_ttree"]]:
+        results.append(executor(others, partial(_process_directly, processor), None)[0])
     total = accumulate([result["out"] for result in results], empty_output())
     return total, dict(sorted(fault for result in results for fault in result.get("faults", ())))
 
@@ -113,7 +114,7 @@ def _no_branch(name: str) -> bool:
     return False
 
 
-def _process_parquet(processor: Processor, item: WorkItem) -> dict[str, Any]:
+def _process_directly(processor: Processor, item: WorkItem) -> dict[str, Any]:
     names = ("dataset", "filename", "treename", "entrystart", "entrystop")
     metadata = {name: getattr(item, name) for name in names} | {"fileuuid": item.fileuuid.hex()}
     return {"out": processor._process(metadata | item.usermeta)}

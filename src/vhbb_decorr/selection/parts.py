@@ -6,7 +6,7 @@ it. Its nominal table is written last and carries the chunk's counts: if that ex
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -93,9 +93,11 @@ def write(
                 writer.add_key_value_metadata({_COUNTS: json.dumps(counts, default=str)})
 
 
-def read_counts(folder: Path, part: str) -> dict[str, Any] | None:
+def read_counts(folder: Path, part: str, variations: Iterable[str]) -> dict[str, Any] | None:
     """The counts of a finished part; None if it has to be made."""
     try:
+        for variation in variations:
+            pq.read_metadata(part_path(folder, part, variation))
         counts = json.loads(pq.read_metadata(part_path(folder, part)).metadata[_COUNTS])
     except (OSError, ValueError, KeyError, TypeError):
         return None

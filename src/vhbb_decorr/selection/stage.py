@@ -54,7 +54,7 @@ def select_events(fileset: Fileset, config: Config, folder: Path, client: Client
             raise InputError(
                 f"{fileset.source}: its files hold no event at all. Check them and the tree name."
             )
-        output, faults = _complete(items, processor, pending, client)
+        output, faults = _complete(items, varied, processor, pending, client)
         if faults:
             surveyed = surveyed.without(faults)
         elif repeating := _repeating(plans, items, output, varied, pending, client):
@@ -87,14 +87,15 @@ def _on_cluster(
 
 
 def _complete(
-    items: Sequence[WorkItem], processor: Processor, pending: Path, client: Client
+    items: Sequence[WorkItem], varied: Sequence[str], processor: Processor, pending: Path, client: Client
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The output of all chunks: read from the parts that exist, and computed for the rest."""
     present = {path.stem for path in parts.table_folder(pending).glob("*.parquet")}
     total, missing = empty_output(), []
     for item in items:
         part = item.usermeta["part"]
-        if part in present and (counts := parts.read_counts(pending, part)):
+        variations = varied if item.usermeta["isMC"] else ()
+        if part in present and (counts := parts.read_counts(pending, part, variations)):
             total = accumulate([counts], total)
         else:
             missing.append(item)

@@ -36,7 +36,7 @@ class FileSummary:
     entries: int
     uuid: bytes
     is_mc: bool | None = None
-    parquet: bool = False
+    is_ttree: bool = True
     stored_sumw: float | None = None
     added_sumw: float | None = None
     boundaries: Sequence[int] = ()

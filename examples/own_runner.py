@@ -1,0 +1,16 @@
+"""Histograms from a coffea Runner of your own: python own_runner.py FILESET RUN/models/NAME RUN/fits/NAME"""
+
+import sys
+
+from coffea.nanoevents import BaseSchema
+from coffea.processor import IterativeExecutor, Runner
+
+from vhbb_decorr import Classifier, load_fit_config
+from vhbb_processors import ZeroLepton
+
+fileset, model, fit = sys.argv[1:]
+processor = ZeroLepton(classifier=Classifier.load(model), fit_config=load_fit_config(f"{fit}/config.yml"))
+# Any executor will do. coffea's own cache would keep the metadata of an earlier fileset.
+runner = Runner(IterativeExecutor(), schema=BaseSchema, metadata_cache={})
+histograms = runner(processor.prepare(fileset), processor)["histograms"]
+print({region: round(h[:, "nominal", :].sum().value, 1) for region, h in histograms.items()})

@@ -1,0 +1,144 @@
+import json
+import os
+import unicodedata
+
+import pytest
+
+from tests.core.selection.toys import dataset, events, write
+from vhbb_decorr import ConfigError, load_config
+from vhbb_decorr.selection.fileset import load_fileset
+from vhbb_decorr.selection.fingerprint import fingerprint
+
+META = {"process": "VH", "xsec": 1}
+
+
+def saved(folder, content, name="fileset.json"):
+    (folder / name).write_text(json.dumps(content))
+    return folder / name
+
+
+@pytest.mark.parametrize(
+    ("entry", "tree"),
+    [
+        ({"files": ["a é.root", "b.root"]}, None),
+        ({"files": ["a é.root", "b.root"], "treename": "T"}, "T"),
+        ({"files": {"a é.root": "T", "b.root": "T"}}, "T"),
+        ({"files": ["a é.root:T", "b.root:T"]}, "T"),
+        ({"files": {"*.root": "T"}}, "T"),
+        ({"files": "*.root"}, None),
+        ({"files": [unicodedata.normalize("NFD", "a é.root"), " ./b.root "]}, None),
+        (
+            {
+                "files": {n: {"object_path": "T", "steps": [[0, 5]]} for n in ("a é.root", "b.root")},
+                "form": None,
+            },
+            "T",
+        ),
+        (["a é.root", "b.root"], None),
+    ],
+)
+def test_every_form_names_the_same_files(tmp_path, entry, tree):
+    folder = tmp_path / "run [2]"
+    folder.mkdir()
+    paths = [folder / "a é.root", folder / "b.root"]
+    for path in paths:
+        path.touch()
+    (found,) = load_fileset(saved(folder, {"/ZH/Run2/NANO": entry})).datasets
+    assert found.name == "/ZH/Run2/NANO"
+    assert [(file.path, file.tree) for file in found.files] == [(str(path), tree) for path in paths]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_yaml_as_windows_saves_it(tmp_path, encoding):
+    text = "ZH:\r\n  files: [a.root]\r\n  metadata: {process: VH, xsec: 1e5, sumw: '2.5e3'}\r\n"
+    (tmp_path / "f.yml").write_bytes(text.encode(encoding))
+    (found,) = load_fileset(tmp_path / "f.yml").datasets
+    assert (found.xsec, found.sumw) == (1e5, 2500)
+
+
+def test_pocket_coffea_metadata():
+    fileset = load_fileset(
+        {
+            "tt": {
+                "files": ["a.root"],
+                "metadata": {"sample": "TT", "isMC": "True", "xsec": "88.3", "year": "2018"},
+            },
+            "mu": {"files": ["b.root"], "metadata": {"sample": "Muon", "isMC": "False", "xsec": -1}},
+        }
+    )
+    assert [(item.label, item.xsec) for item in fileset.datasets] == [("TT", 88.3), ("data", None)]
+
+
+def test_urls_stay_as_they_are():
+    url = "root://127.0.0.1:1094//store/a.root"
+    (found,) = load_fileset({"d": [f"{url}:Events"]}).datasets
+    assert (found.files[0].path, found.files[0].tree) == (url, "Events")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ([], "lists no dataset"),
+        ({"d": {"metadata": META}}, "dataset 'd': has no files"),
+        ({"d": {"file": ["a.root"]}}, "Did you mean 'files'"),
+        ({"d": {"files": ["a.root"], "xsec": 1}}, "Move it into 'metadata'"),
+        ({"d": ["a.root", "./a.root"]}, "a.root is listed twice"),
+        ({"d": ["*.root", "a.root"]}, "a.root is listed twice"),
+        ({"d": ["a.root", "link"]}, "listed twice .also as"),
+        ({"d": ["x*.root"]}, r"no file matches 'x\*.root'"),
+        ({"d": [3]}, "not a file name"),
+        ({"d": ["a.root"], "d ": ["b.root"]}, "duplicate dataset"),
+        *(
+            ({"d": dataset("a.root", xsec=bad)}, "xsec is")
+            for bad in ("1,5", "2 fb", 0, -1, "nan", True, [1])
+        ),
+        ({"d": dataset("a.root", isMC="maybe")}, "true or false"),
+        ({"d": dataset("a.root", process="data", isMC=True)}, "means collision data"),
+    ],
+)
+def test_mistakes_name_the_fileset(tmp_path, content, message):
+    (tmp_path / "a.root").touch()
+    (tmp_path / "link").symlink_to("a.root")
+    with pytest.raises(ConfigError, match=f"fileset.json.*{message}"):
+        load_fileset(saved(tmp_path, content))
+
+
+def test_which_process_is_the_signal():
+    def fileset(**flags):
+        return load_fileset(
+            {name: dataset("a.root", process=name, signal=flag) for name, flag in flags.items()}
+        )
+
+    assert fileset(VH=False, top=False).signal() == "VH"
+    assert fileset(VH=False, top="True").signal() == "top"
+    assert fileset(VH=False, top=True).signal("VH") == "VH"
+    for flags in ({"a": False, "b": False}, {"a": True, "b": True}):
+        with pytest.raises(ConfigError, match="Set 'signal' in the config to one of: a, b"):
+            fileset(**flags).signal()
+    with pytest.raises(ConfigError, match="Did you mean 'top'"):
+        fileset(top=False).signal("tops")
+
+
+def test_fingerprint_follows_all_that_changes_the_output(tmp_path):
+    path, mask = tmp_path / "a.root", tmp_path / "mask.json"
+    write(path, events(), [1000])
+    mask.write_text('{"1": [[1, 2]]}')
+
+    def of(xsec=1, **config):
+        return fingerprint(load_fileset({"d": dataset(path, xsec=xsec)}), load_config(config))
+
+    first = of()
+    assert first == of(input={"chunksize": 7}, cluster={"workers": 3}, training={"seed": 5})
+    assert first == of(systematics=[{"type": "normalisation", "name": "n", "up": 0.1}])
+    others = [of(xsec=2), of(luminosity=1), of(selection={"met": 160}), of(input={"max_files": 1})]
+    others += [
+        of(systematics=[{"type": "jet_scale", "name": "j", "size": 0.1}]),
+        of(input={"lumi_mask": mask}),
+    ]
+    mask.write_text('{"1": [[1, 3]]}')
+    others.append(of(input={"lumi_mask": mask}))
+    before = path.stat()
+    write(path, events(), [2000])
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    others.append(of())
+    assert len({first, *others}) == len(others) + 1

@@ -1,5 +1,7 @@
 """The statistical model: a fit config's samples and parameters, matched to the events at hand."""
 
+import itertools
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -67,6 +69,7 @@ def build_model(config: FitConfig, processes: Sequence[str], declared: Sequence[
             up, *down = (_declared_source(systematic, direction) for direction in systematic.directions)
             sources[systematic.name] = (up, down[0] if down else None)
 
+    _check_shared_parameters(config, processes, nuisances)
     factors = blocks.norm_factors or _free_factors(processes, blocks.general.poi, _parameter_names(nuisances))
     poi = _poi(config, factors, processes[0])
     for name in _parameter_names(nuisances) & _parameter_names(factors):
@@ -101,6 +104,18 @@ def _check_samples(config: FitConfig, processes: Sequence[str]) -> None:
         for name in samples or ():
             if name not in known:
                 raise ConfigError(f"{config.source}: there is no sample '{name}'. {suggest(name, known)}")
+
+
+def _check_shared_parameters(config: FitConfig, processes: Sequence[str], nuisances: list[Nuisance]) -> None:
+    """Of two modifiers with one name on one template, pyhf would keep the last in silence."""
+    for process, region in itertools.product(processes, config.regions):
+        acting = [n for n in nuisances if applies(n.samples, process) and applies(n.regions, region.name)]
+        names = [nuisance.modifier_name or nuisance.name for nuisance in acting]
+        for name in (name for name, count in Counter(names).items() if count > 1):
+            raise ConfigError(
+                f"{config.source}: two systematics named '{name}' by ModifierName act on '{process}' in "
+                f"'{region.name}'. Give them different Samples or Regions."
+            )
 
 
 def _free_factors(processes: Sequence[str], poi: str | None, taken: set[str]) -> tuple[NormFactor, ...]:

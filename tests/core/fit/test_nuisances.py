@@ -83,3 +83,15 @@ def test_a_configs_own_systematics_are_honoured(fit, rebuilt):
         {m["name"] for m in c["samples"][1]["modifiers"]} for c in rebuilt("_systematics")["channels"]
     )
     assert ("a_b" in low, "c" in low, "c" in high) == (True, False, True)
+
+
+def test_systematics_may_share_a_parameter_but_not_a_template(fit, rebuilt):
+    size = {"Type": "Normalization", "Up": {"Normalization": 0.1}, "Down": {"Normalization": -0.1}}
+    first, second = (
+        {"Name": name, "ModifierName": "both", "Regions": name, **size} for name in ("low", "high")
+    )
+    entry = fit(toy_events(), {"Systematics": [first, second]}, settings={"pulls": True})
+    assert [name for name in entry["pulls"] if not name.startswith(("staterror", "norm", "mu"))] == ["both"]
+    rebuilt("_systematics")
+    with pytest.raises(ConfigError, match="two systematics named 'both'"):
+        fit(toy_events(), {"Systematics": [first, second | {"Regions": "low"}]})

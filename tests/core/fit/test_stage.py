@@ -204,3 +204,26 @@ def test_signal_outside_every_region_is_pointed_out(fit):
     table = toy_events()
     table.loc[::5, "n_jets"] = 4
     assert warned(fit(table, "cuts_paper"), "n_jets = 4 is in no region")
+
+
+def test_a_weight_of_zero_leaves_a_process_out(fit):
+    table = toy_events()
+    samples = [
+        {"Name": name, "Weight": 0 if name == "ttbar" else "weight"} for name in ("VH", "Zjets", "ttbar")
+    ]
+    entry, without = fit(table, {"Samples": samples}), fit(table.query("process != 'ttbar'"))
+    assert entry["asimov_significance_mcstat"] == pytest.approx(without["asimov_significance_mcstat"])
+    assert warned(entry, "left out of the fit: ttbar")
+
+
+def test_a_counting_experiment_with_one_parameter(fit, rebuilt):
+    table = toy_events()
+    blocks = {
+        "Regions": [{"Name": "all", "Variable": "mbb", "Binning": [0, 1]}],
+        "NormFactors": [{"Name": "mu", "Samples": "VH"}],
+    }
+    entry = fit(table, blocks, settings={"ranking": True, "postfit": True})
+    signal, total = table.query("process == 'VH'")["weight"].sum(), table["weight"].sum()
+    assert entry["asimov_significance"] == pytest.approx(entry["binned_significance"])
+    assert entry["signal_strength_uncertainty"] == pytest.approx(np.sqrt(total) / signal)
+    rebuilt()

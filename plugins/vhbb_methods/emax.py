@@ -1,6 +1,6 @@
 """Entropy maximisation, from Louppe, Kagan and Cranmer's "Learning to pivot", arXiv:1611.01046."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,10 @@ class Emax(Method):
     def _sizes(self, variables: Sequence[Variable]) -> list[int]:
         """Outputs for the mixture fractions, then for each variable."""
         return [self.options.components * n for n in (1, *(len(v.levels) or 2 for v in variables))]
+
+    def schedule(self, name: str, group: Any) -> Mapping[str, float]:
+        # Without decay the classifier flattens the training events' fluctuations, not their distribution.
+        return {"weight_decay": 0.5} if name == "default" else {}
 
     def adversary(self, variables: Sequence[Variable], rng: np.random.Generator) -> list[np.ndarray]:
         sizes, count = self._sizes(variables), self.options.components

@@ -1,6 +1,6 @@
 """MIND, from Windischhofer, Zgubič and Bortoletto, arXiv:1907.02098."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,10 @@ class Mind(Method):
         hidden: tuple[PositiveInt, ...] = Field(
             (30,) * 6, min_length=1, description="The widths of the adversary's ReLU layers."
         )
+
+    def schedule(self, name: str, group: Any) -> Mapping[str, float]:
+        # Without decay the classifier flattens the training events' fluctuations, not their distribution.
+        return {"weight_decay": 0.5} if name == "default" else {}
 
     def adversary(self, variables: Sequence[Variable], rng: np.random.Generator) -> list[np.ndarray]:
         return perceptron_arrays([1 + sum(v.width for v in variables), *self.options.hidden, 1], rng)

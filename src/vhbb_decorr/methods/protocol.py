@@ -104,7 +104,8 @@ class Method:
     def schedule(self, name: str, group: Any) -> Mapping[str, float]:
         """Where the method departs from the schedule `name`, for one value of the group column.
 
-        The keys are steps, batch_size, learning_rate, adversary_learning_rate and adversary_steps.
+        The keys are steps, batch_size, learning_rate, adversary_learning_rate, adversary_steps and
+        weight_decay.
         """
         return {}
 

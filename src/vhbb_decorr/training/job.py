@@ -78,8 +78,8 @@ class Job:
 
     def controls(self) -> Controls:
         schedule = self.task.schedule
-        rates = schedule.learning_rate, schedule.adversary_learning_rate
-        steps = schedule.steps, *(max(share * schedule.steps, 1) for share in (schedule.ramp, schedule.decay))
+        rates = schedule.learning_rate, schedule.adversary_learning_rate, schedule.weight_decay
+        steps = schedule.steps, max(schedule.decay * schedule.steps, 1)
         return Controls(self._key, self.task.spans, *np.float32([self._lam, *rates, *steps]))
 
     def observe(self, start: int, stop: int, values: np.ndarray, figures: np.ndarray) -> None:

@@ -19,8 +19,8 @@ class Schedule:
     """Adversary updates before the classifier's first."""
     shared_pass: bool
     """Whether the adversary's first update in a step reuses the classifier's batch and backward pass."""
-    ramp: float
-    """The first share of the steps, over which λ rises linearly from zero."""
+    weight_decay: float
+    """The classifier's, decoupled from the gradient and in units of its learning rate."""
     decay: float
     """The last share of the steps, over which the classifier's rate falls linearly to zero."""
     momentum: float
@@ -29,10 +29,17 @@ class Schedule:
 
 
 SCHEDULES = {
-    "default": Schedule(3000, 1000, 1e-3, 2e-3, 1, 0, True, 0.1, 1 / 3, 0.9, "folds"),
+    "default": Schedule(2000, 1000, 2e-3, 4e-3, 1, 0, True, 0.0, 0.5, 0.5, "folds"),
     "paper": Schedule(30_000, 1000, 2e-4, 4e-4, 5, 1000, False, 0.0, 0.0, 0.9, "third"),
 }
-_ADJUSTABLE = ("steps", "batch_size", "learning_rate", "adversary_learning_rate", "adversary_steps")
+_ADJUSTABLE = (
+    "steps",
+    "batch_size",
+    "learning_rate",
+    "adversary_learning_rate",
+    "adversary_steps",
+    "weight_decay",
+)
 
 
 def schedule_for(settings: TrainingSettings, recipe: Recipe, group: Any) -> Schedule:

@@ -53,6 +53,9 @@ class TrainingSettings(Settings):
     adversary_steps: int | None = Field(
         None, ge=1, description="Adversary updates for each classifier update; null is the schedule's."
     )
+    weight_decay: float | None = Field(
+        None, ge=0, description="AdamW's decay of the classifier's weights; null is the schedule's."
+    )
     hidden: tuple[PositiveInt, ...] = Field(
         (30, 30, 30), description="The widths of the classifier's ReLU layers."
     )

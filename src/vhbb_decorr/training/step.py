@@ -29,8 +29,8 @@ class Controls(NamedTuple):
     lam: tf.Tensor
     learning_rate: tf.Tensor
     adversary_learning_rate: tf.Tensor
+    weight_decay: tf.Tensor
     steps: tf.Tensor
-    ramp_steps: tf.Tensor
     decay_steps: tf.Tensor
 
 
@@ -99,13 +99,15 @@ class Step:
                     penalty, slope, ascent = self._penalise(
                         adversary.values, score, rows[:, signal:], controls
                     )
-                lam = controls.lam * tf.minimum(1.0, (_real(number) + 1) / controls.ramp_steps)
-                total += lam * tf.reduce_sum(slope * score)
+                total += controls.lam * tf.reduce_sum(slope * score)
 
         rate = controls.learning_rate * tf.minimum(
             1.0, (controls.steps - _real(number)) / controls.decay_steps
         )
         updated = classifier.descend(tape.gradient(total, classifier.values), rate, self.momentum)
+        is_weight = [np.full(shape, 1 - index % 2) for index, shape in enumerate(self.classifier_shapes)]
+        shrink = rate * controls.weight_decay * Adam.start(is_weight).values
+        updated = updated._replace(values=updated.values * (1 - shrink))
         classifier = Adam(*(tf.where(number < 0, *pair) for pair in zip(classifier, updated, strict=True)))
         if adversary.values.shape[0]:
             if self.shared_pass:

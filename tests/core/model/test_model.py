@@ -3,6 +3,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,7 @@ def random_network(seed, hidden=(30, 30), gaussians=1, transforms=()):
     sizes = [2, *hidden, head_size(gaussians)]
     layers = tuple(
         (np.float32(rng.normal(0, n**-0.5, (m, n))), np.float32(rng.normal(0, 0.3, m)))
-        for n, m in zip(sizes, sizes[1:], strict=False)
+        for n, m in pairwise(sizes)
     )
     table, _ = events()
     scaling = Scaling.fit([table["m"].to_numpy(), table["x"].to_numpy()], np.arange(100))

@@ -98,7 +98,7 @@ def test_the_paper_schedule_is_the_published_one(toy, prepare):
         "adversary_steps": 5,
         "pretraining": 1000,
         "shared_pass": False,
-        "ramp": 0,
+        "weight_decay": 0,
         "decay": 0,
         "momentum": 0.9,
         "split": "third",

@@ -1,7 +1,6 @@
 """The MIND step, DisCo, scoring, and training at ten times the events."""
 
 import multiprocessing
-import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -12,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import training_baselines as plain
-from benchmarks.timing import Ratio, interleave
+from benchmarks.timing import Ratio, interleave, peak_memory
 from benchmarks.training_baselines import tf
 from vhbb_decorr import TrainingData, TrainingSettings, train
 from vhbb_decorr.model.network import Network
@@ -174,7 +173,7 @@ def _train_alone(events: int, steps: int | None) -> tuple[float, float]:
     data = toy(events, groups=2)
     start = time.perf_counter()
     train(data, TrainingSettings(steps=steps))
-    return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return time.perf_counter() - start, peak_memory()
 
 
 def _growth(scale: float) -> list[Ratio]:

@@ -13,9 +13,9 @@ class Disco(Method):
     form a vector whose distances cost O(N²).
     """
 
-    lam = 10.0
-    lam_grid = (0.0, 2.0, 5.0, 10.0, 30.0, 100.0)
-    min_flatness = 5.0
+    lam = 12.0
+    lam_grid = (0.0, 3.0, 8.0, 12.0, 20.0, 40.0)
+    min_flatness = 4.0
 
     def schedule(self, name: str, group: Any) -> Mapping[str, float]:
         if name == "paper":  # its groups are jet counts

@@ -16,7 +16,7 @@ class Mind(Method):
     """
 
     lam = 5.0
-    lam_grid = (0.0, 1.0, 2.0, 5.0, 10.0, 40.0)
+    lam_grid = (0.0, 1.0, 2.5, 5.0, 10.0, 20.0)
     min_flatness = 20.0
 
     class Options(Settings):

@@ -56,6 +56,13 @@ class TrainingSettings(Settings):
     weight_decay: float | None = Field(
         None, ge=0, description="AdamW's decay of the classifier's weights; null is the schedule's."
     )
+    shrinkage: float = Field(
+        0.0,
+        ge=0,
+        lt=1,
+        description="Pull each weight toward zero by this share of the learning rate in each step, which "
+        "switches off useless inputs.",
+    )
     hidden: tuple[PositiveInt, ...] = Field(
         (30, 30, 30), description="The widths of the classifier's ReLU layers."
     )

@@ -30,6 +30,7 @@ class Controls(NamedTuple):
     learning_rate: tf.Tensor
     adversary_learning_rate: tf.Tensor
     weight_decay: tf.Tensor
+    shrinkage: tf.Tensor
     steps: tf.Tensor
     decay_steps: tf.Tensor
 
@@ -105,15 +106,23 @@ class Step:
             1.0, (controls.steps - _real(number)) / controls.decay_steps
         )
         updated = classifier.descend(tape.gradient(total, classifier.values), rate, self.momentum)
-        is_weight = [np.full(shape, 1 - index % 2) for index, shape in enumerate(self.classifier_shapes)]
-        shrink = rate * controls.weight_decay * Adam.start(is_weight).values
-        updated = updated._replace(values=updated.values * (1 - shrink))
+        updated = updated._replace(values=self._regularise(updated.values, rate, controls, number))
         classifier = Adam(*(tf.where(number < 0, *pair) for pair in zip(classifier, updated, strict=True)))
         if adversary.values.shape[0]:
             if self.shared_pass:
                 adversary = adversary.descend(-ascent, controls.adversary_learning_rate, self.momentum)
             adversary = self._follow(classifier.values, adversary, controls, table, key)
         return State(classifier, adversary), tf.stack([loss, penalty])
+
+    def _regularise(
+        self, values: tf.Tensor, rate: tf.Tensor, controls: Controls, number: tf.Tensor
+    ) -> tf.Tensor:
+        """Weight decay, then a proximal L1 step that grows over the first third. Biases are left alone."""
+        is_weight = [np.full(shape, 1 - index % 2) for index, shape in enumerate(self.classifier_shapes)]
+        rates = rate * Adam.start(is_weight).values
+        values *= 1 - rates * controls.weight_decay
+        pull = rates * controls.shrinkage * tf.clip_by_value(3 * _real(number) / controls.steps, 0.0, 1.0)
+        return values - tf.maximum(-pull, tf.minimum(values, pull))
 
     def _follow(
         self, classifier: tf.Tensor, adversary: Adam, controls: Controls, table: DeviceTable, key: tf.Tensor

@@ -1,6 +1,6 @@
 """Moment decomposition, from Kitouni, Nachman, Weisser and Williams, arXiv:2010.09745."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -19,8 +19,8 @@ class Mode(Method):
     distribution in a bin, smoothed to give it a gradient, and F̃_m its least-squares polynomial in m.
     """
 
-    lam = 30.0
-    lam_grid = (0.0, 3.0, 10.0, 30.0, 100.0, 300.0)
+    lam = 10.0
+    lam_grid = (0.0, 3.0, 6.0, 10.0, 20.0, 40.0)
 
     class Options(Settings):
         order: int = Field(0, ge=0, le=4, description="0 is flat, 1 allows a slope, 2 a parabola, and so on.")
@@ -37,6 +37,9 @@ class Mode(Method):
     @property
     def min_flatness(self) -> float | None:  # type: ignore[override]
         return None if self.options.order else 5.0
+
+    def schedule(self, name: str, group: Any) -> Mapping[str, float]:
+        return {"batch_size": 2000}  # every bin needs its own events
 
     def _bins(self, variables: Sequence[Variable]) -> list[int]:
         continuous = sum(not variable.levels for variable in variables)

@@ -1,8 +1,6 @@
 """Selection: against awkward and bare reading, on two workers, its memory, and dask's cost per task."""
 
 import multiprocessing
-import resource
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -10,11 +8,12 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+import uproot
 from coffea.processor import DaskExecutor, ProcessorABC, Runner
 from distributed import Client
 
 from benchmarks.selection_baselines import EarlyCuts, PackedCuts, Schema, read_branches, write_file
-from benchmarks.timing import Ratio, interleave
+from benchmarks.timing import Ratio, interleave, peak_memory
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.cluster.settings import ClusterSettings
 from vhbb_decorr.config import Config
@@ -50,9 +49,9 @@ def _fileset(paths: list[str]) -> Fileset:
     return load_fileset({"mixed": {"files": paths, "metadata": {"process": "mixed", "xsec": 1}}})
 
 
-def _select(paths: list[str], folder: Path, client: Client, chunksize: int = CHUNKSIZE) -> dict[str, int]:
+def _select(paths: list[str], folder: Path, client: Client, **inputs: object) -> dict[str, int]:
     with tempfile.TemporaryDirectory(dir=folder) as out:
-        config = Config(input={"chunksize": chunksize})
+        config = Config(input=inputs)
         return select_events(_fileset(paths), config, Path(out), client).cutflow["mixed"]
 
 
@@ -70,26 +69,30 @@ def _read(paths: list[str], libdeflate: bool, client: Client) -> int:
 def _speed(
     paths: list[str], folder: Path, one: Client, two: Client, rounds: int
 ) -> tuple[list[Ratio], float]:
-    def contenders(paths: list[str]) -> dict[str, partial]:
+    def contenders(paths: list[str], some: list[str]) -> dict[str, partial]:
         return {
             "ours": partial(_select, paths, folder, one),
             "two workers": partial(_select, paths, folder, two),
-            "packed": partial(_awkward, paths, PackedCuts(), one),
-            "early": partial(_awkward, paths, EarlyCuts(), one),
-            "reading": partial(_read, paths, False, one),
-            "libdeflate": partial(_read, paths, True, one),
+            "packed": partial(_awkward, some, PackedCuts(), one),
+            "early": partial(_awkward, some, EarlyCuts(), one),
+            "reading": partial(_read, some, False, one),
+            "libdeflate": partial(_read, some, True, one),
         }
 
     # Start-up apart: imports and compiled kernels are loaded here.
-    warm = {name: work() for name, work in contenders(paths[:2]).items()}
+    warm = {name: work() for name, work in contenders(paths[:2], paths[:2]).items()}
     if not warm["ours"] == warm["two workers"] == warm["packed"] == warm["early"]:
         raise AssertionError(f"The contenders select different events: {warm}")
-    took = interleave(contenders(paths), rounds)
+    # The baselines would take minutes, so they run on a quarter of the equal files and are scaled up.
+    some = paths[: max(len(paths) // 4, 2)]
+    took = interleave(contenders(paths, some), rounds)
+    for name in ("packed", "early", "reading", "libdeflate"):
+        took[name] *= len(paths) / len(some)
     events = warm["reading"] * len(paths) // 2
     what = f"selection of {events / 1e6:.3g}M events, {warm['ours']['dphi_bb'] / warm['reading']:.1%} passing"
 
     def against(name: str) -> str:
-        return f"{took['ours']:.1f} s against {took[name]:.1f} s"
+        return f"{took['ours']:.1f} s against {took[name]:.1f} s (from {len(some)} of {len(paths)} files)"
 
     return [
         Ratio(
@@ -139,8 +142,13 @@ def _task_cost(folder: Path, client: Client, chunks: int, chunk_seconds: float) 
     """The scheduler lives in this process, so its CPU time is the work that no further worker can share."""
     path = folder / "small.root"
     write_file(path, chunks, 0)
+    with uproot.open(path) as file:  # a worker's time for so small a chunk goes into the list of branches
+        arrays = file["Events"].arrays(filter_name=["Jet_*", "MET_*", "event", "genWeight"], how="zip")
+    with uproot.recreate(path) as file:
+        file.mktree("Events", {name: arrays[name] for name in arrays.fields})
+    absent = {"absent": True}
     start = time.process_time()
-    _select([str(path)], folder, client, chunksize=1)
+    _select([str(path)], folder, client, chunksize=1, electrons=absent, muons=absent)
     cost = (time.process_time() - start) / chunks
     detail = f"{chunk_seconds:.2f} s against {cost * 1e3:.2f} ms of driver and scheduler ({chunks:,} chunks)"
     return Ratio(
@@ -180,13 +188,4 @@ def _peaks(paths: list[str], folder: Path) -> dict[str, float]:
         processor = ZeroLepton(fit_config=load_fit_config("cuts_paper"))
         (plan,) = survey(_fileset(paths), processor, in_this_process).plans()
         run_chunks(list(work_items(plan, CHUNKSIZE, "")), processor, StreamingExecutor(client=client))
-        return {"worker": max(client.run(_peak).values()), "driver": _peak()}
-
-
-def _peak() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # Linux's ru_maxrss would start at the parent's
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
+        return {"worker": max(client.run(peak_memory).values()), "driver": peak_memory()}

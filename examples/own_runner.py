@@ -1,4 +1,4 @@
-"""Histograms from a coffea Runner of your own: python own_runner.py FILESET RUN/models/NAME RUN/fits/NAME"""
+"""Histograms from a coffea Runner of your own: python own_runner.py FILESET RUN/models/NAME"""
 
 import sys
 
@@ -8,8 +8,8 @@ from coffea.processor import IterativeExecutor, Runner
 from vhbb_decorr import Classifier, load_fit_config
 from vhbb_processors import ZeroLepton
 
-fileset, model, fit = sys.argv[1:]
-processor = ZeroLepton(classifier=Classifier.load(model), fit_config=load_fit_config(f"{fit}/config.yml"))
+fileset, model = sys.argv[1:]
+processor = ZeroLepton(classifier=Classifier.load(model), fit_config=load_fit_config("classifier"))
 # Any executor will do. coffea's own cache would keep the metadata of an earlier fileset.
 runner = Runner(IterativeExecutor(), schema=BaseSchema, metadata_cache={})
 histograms = runner(processor.prepare(fileset), processor)["histograms"]

@@ -108,7 +108,7 @@ class _Chunk:
         for index, name in enumerate(owner.cuts):
             cutflow[name] = int(np.count_nonzero(passed > index))
         cutflow[owner.cuts[-1]] = len(nominal["weight"])
-        variations = {}
+        variations: dict[str, dict[str, np.ndarray]] = {}
         for item in owner._variations.of_jets if is_mc else ():
             if not item.acts_on(self.process):
                 variations |= {f"{item.name}_{way}": nominal for way in item.directions}

@@ -15,7 +15,7 @@ def _floats(values: np.ndarray, factor: float = 1.0) -> np.ndarray:
     """float32 stays as it is, since widening a whole chunk costs as much as selecting it."""
     if values.dtype != np.float32 or factor != 1:
         return np.multiply(values, factor, dtype=np.float64)
-    return np.require(values, requirements="CW")  # or numba compiles each kernel once more
+    return np.require(values, requirements=["C", "W"])  # or numba compiles each kernel once more
 
 
 class Particles:

@@ -87,6 +87,8 @@ class Variations:
                 up, down = rest * look_up(item, item.up), rest * look_up(item, item.down)
             else:
                 factor = on_events(item.up).astype(np.float64)
+                remark = f"had a factor above 100 for {item.name}: up must be a factor, not a whole weight"
+                remarks[remark] += int((np.isfinite(factor) & (np.abs(factor) > 100)).sum())
                 up, down = nominal * factor, nominal * (on_events(item.down) if item.down else 2 - factor)
             for way, varied in (("up", up), ("down", down)):
                 faulty = ~np.isfinite(varied)

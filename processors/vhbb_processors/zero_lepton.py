@@ -63,7 +63,7 @@ class ZeroLepton(JetProcessor):
         # One type for all, so that the kernel is compiled twice at most.
         arrays = (jets.pt, jets.eta, jets.phi, jets.mass, objects.met, objects.met_phi)
         pt, eta, phi, mass, met, met_phi = (a.astype(np.result_type(*arrays), copy=False) for a in arrays)
-        offsets = np.require(jets.offsets, np.int64, "CW")
+        offsets = np.require(jets.offsets, np.int64, ["C", "W"])
         passed, rows = kernels.zero_lepton(
             vetoed, offsets, jets.kind, pt, eta, phi, mass, met, met_phi, limits
         )

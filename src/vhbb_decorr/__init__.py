@@ -32,7 +32,7 @@ _HOMES = {
     "load_fit_config": "regions.config",
     "Processor": "selection.processor",
     "SelectedChunk": "selection.processor",
-    "FileSummary": "selection.survey",
+    "FileSummary": "selection.summary",
     "Expression": "expressions",
     "Batch": "methods.protocol",
     "Method": "methods.protocol",

@@ -17,7 +17,7 @@ from coffea.processor import DaskExecutor, IterativeExecutor, Runner
 
 from tests.core.selection.toys import collisions, dataset, events, write
 from tests.processors.test_collision_data import TAGGER, recorded
-from vhbb_decorr import Analysis, ConfigError, InputError, load_config, load_fit_config
+from vhbb_decorr import Analysis, Classifier, ConfigError, InputError, load_config, load_fit_config
 from vhbb_processors import ZeroLepton
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -37,11 +37,20 @@ def test_an_own_runner_fills_the_histograms_of_the_fit(client, reference, tmp_pa
     analysis.fit(["plain"])
     script = EXAMPLES / "own_runner.py"
     assert len(ast.parse(script.read_text()).body) - 1 <= 10
-    arguments = [tmp_path / name for name in ("fileset.json", "run/models/plain", "run/fits/plain")]
+    arguments = [tmp_path / name for name in ("fileset.json", "run/models/plain")]
     monkeypatch.setattr(sys, "argv", list(map(str, [script, *arguments])))
     histograms = runpy.run_path(str(script))["histograms"]
     regions = json.loads((tmp_path / "run/fits/plain/templates.json").read_text())["regions"]
     assert len(regions) == len(histograms) == 4
+    nothing = dataset(write(tmp_path / "soft.root", events(MET_pt=np.ones(400)), [1]))
+    processor = ZeroLepton(classifier=Classifier.load(arguments[1]), folder=tmp_path / "scored")
+    runner = Runner(IterativeExecutor(status=False), schema=BaseSchema, metadata_cache={})
+    runner(processor.prepare({"soft": nothing, "ZZ": chosen["ZZ"]}), processor)
+    ours, theirs = (
+        pd.read_parquet(tmp_path / "scored/events"),
+        pd.read_parquet(tmp_path / "run/scores/plain.parquet"),
+    )
+    assert len(ours.merge(theirs, on=["dataset", "event", "score", "category"])) == len(ours) == 9627
     for name, region in regions.items():
         for process, template in region["processes"].items():
             ours = histograms[name][process, "nominal", :]

@@ -74,6 +74,11 @@ def test_a_varied_weight_that_is_not_finite_is_reported(select, fileset):
     assert f"{(outcome.table.n_jets == 2).sum()} events had no finite weight for w up" in outcome.notes
 
 
+def test_a_whole_weight_in_place_of_a_factor_is_reported(select, fileset):
+    outcome = select(fileset, systematics=[{"type": "weight", "name": "w", "up": "puUp * 1e5"}])
+    assert "not a whole weight" in outcome.notes
+
+
 def scale_factor(path, **changes):
     inputs = {"wp": "M", "flavor": "Jet_hadronFlavour", "pt": "pt"}
     declared = {"type": "correction", "name": "btag", "file": path, "correction": "sf", "nominal": "central"}

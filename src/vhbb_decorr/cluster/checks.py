@@ -26,8 +26,8 @@ def check_workers(client: Client, shared: Path | None, patience: float) -> None:
                 marker = stack.enter_context(tempfile.TemporaryDirectory(prefix=".unfinished-", dir=shared))
         address = client.scheduler.address
         try:
-            # A task, because an adaptive cluster starts no worker until there is one.
-            client.submit(int, pure=False).result(timeout=patience)
+            if not client.nthreads():  # a task, because an adaptive cluster starts no worker without one
+                client.submit(int, pure=False).result(timeout=patience)
             answers = {f"The worker {name}": answer for name, answer in client.run(probe, marker).items()}
             # The scheduler unpacks our tasks too, but it writes nothing.
             answers["The scheduler"] = client.run_on_scheduler(probe, None)

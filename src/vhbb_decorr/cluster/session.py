@@ -30,7 +30,7 @@ _WORKER_ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": 256 * 2**20,
     "MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
 }
-_LOCAL = {
+_LOCAL: dict[str, object] = {
     "distributed.worker.multiprocessing-method": "spawn",  # TensorFlow hangs after a fork
     "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
     "distributed.scheduler.worker-ttl": None,  # a worker that compiles misses its heartbeats
@@ -146,7 +146,7 @@ def _restored(names: list[str]) -> Iterator[None]:
 def _main_hidden() -> Iterator[None]:
     """A spawned process runs the main script again if it can find it, and with it the whole analysis."""
     main = vars(sys.modules["__main__"])
-    hidden = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    hidden: dict[str, object] = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
     main["__spec__"] = None
     try:
         yield

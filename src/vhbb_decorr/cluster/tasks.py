@@ -6,7 +6,7 @@ import time
 import uuid
 import weakref
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import closing
 from functools import partial
@@ -35,7 +35,7 @@ def run_tasks(
     describe: Callable[[Item], str] = str,
     *,
     bundle: int = 1,
-    resources: Mapping[str, float] | None = None,
+    resources: dict[str, Any] | None = None,
     survive: bool = False,
 ) -> Iterator[tuple[Item, Any]]:
     """Yield (item, function(item)) once for each item, as they finish.
@@ -60,7 +60,7 @@ def run_tasks(
 
 
 def _stream(
-    client: Client, function: bytes, resources: Mapping[str, float] | None, waiting: deque[Item], bundle: int
+    client: Client, function: bytes, resources: dict[str, Any] | None, waiting: deque[Item], bundle: int
 ) -> Generator[tuple[list[Item], list[Any] | None], None, None]:
     """Bundles with their results, None if workers died. The scheduler holds only a window of tasks."""
     if not waiting:
@@ -183,4 +183,4 @@ def _call(items: bytes, shared: tuple[bytes, str]) -> Any:
     try:
         return [function(item) for item in pickle.loads(items)]
     except VhbbError as error:
-        return error
+        return type(error)(*error.args)  # without its chain of causes, which need not pickle

@@ -10,7 +10,7 @@ from typing import Any
 
 import uproot
 from coffea.nanoevents import BaseSchema
-from coffea.processor import Runner, accumulate
+from coffea.processor import Runner
 from coffea.processor.executor import ExecutorBase, WorkItem
 from distributed import Client
 
@@ -18,8 +18,10 @@ from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.errors import VhbbError
 from vhbb_decorr.selection.files import is_remote
 from vhbb_decorr.selection.fingerprint import digest
+from vhbb_decorr.selection.plan import DatasetPlan
 from vhbb_decorr.selection.processor import Processor
-from vhbb_decorr.selection.survey import DatasetPlan, FileSummary, bad_file
+from vhbb_decorr.selection.summary import FileSummary
+from vhbb_decorr.selection.survey import bad_file
 
 _REMOTE_ATTEMPTS = 3
 # How the Runner's own errors begin when it cannot get as far as the processor.
@@ -67,18 +69,28 @@ class StreamingExecutor(ExecutorBase):
 
     def __call__(self, items: Any, function: Callable[..., Any], accumulator: Any) -> tuple[Any, int]:
         assert self.client is not None
+        total = accumulator or {"out": empty_output()}
         for item, output in run_tasks(self.client, partial(_attempt, function), items, _describe, bundle=8):
-            for path, fault in output.get("faults", ()):
+            for path, faults in output.get("faults", {}).items():
                 if not self.skip_bad_files:
-                    raise bad_file(path, fault)
-            accumulator = accumulate([output], accumulator or {"out": empty_output()})
+                    raise bad_file(path, faults[0])
+            add_into(total, output)
             if self.advance:
                 self.advance(len(item))
-        return accumulator, 0
+        return total, 0
 
 
 def empty_output() -> dict[str, Any]:
     return {"cutflow": {}, "yields": {}, "remarks": {}}
+
+
+def add_into(total: dict[str, Any], more: dict[str, Any]) -> None:
+    """Add nested maps, key by key. coffea's `accumulate` would cost more than dask does for a task."""
+    for key, value in more.items():
+        if isinstance(value, dict):
+            add_into(total.setdefault(key, {}), value)
+        else:
+            total[key] = total[key] + value if key in total else value
 
 
 def run_chunks(
@@ -106,8 +118,10 @@ def run_chunks(
     # NanoAOD RNTuple. These chunks go to the same processor without it.
     if others := [item for item in items if not item.usermeta["is_ttree"]]:
         results.append(executor(others, partial(_process_directly, processor), None)[0])
-    total = accumulate([result["out"] for result in results], empty_output())
-    return total, dict(sorted(fault for result in results for fault in result.get("faults", ())))
+    total: dict[str, Any] = {"out": empty_output(), "faults": {}}
+    for result in results:
+        add_into(total, result)
+    return total["out"], {path: min(faults) for path, faults in total["faults"].items()}
 
 
 def _no_branch(name: str) -> bool:
@@ -138,4 +152,4 @@ def _attempt(function: Callable[[WorkItem], dict[str, Any]], item: WorkItem) -> 
             if not (isinstance(cause, OSError) or str(error).startswith(_NOT_OPENED)):
                 raise
             fault = " ".join(str(cause).split())
-    return {"faults": {(item.filename, fault)}}
+    return {"faults": {item.filename: [fault]}}

@@ -40,12 +40,13 @@ def list_files(files: Any, tree: Any, folder: Path, where: str) -> tuple[File, .
     if not isinstance(files, Mapping | list | tuple) or not files:
         raise ConfigError(f"{where}: has no files. Give 'files' as a list, or as a map from file to tree.")
     found: dict[tuple[str, str | None], File] = {}
-    for name, detail in files.items() if isinstance(files, Mapping) else ((name, None) for name in files):
+    entries: Any = files.items() if isinstance(files, Mapping) else ((name, None) for name in files)
+    for name, detail in entries:
         if not isinstance(name, str | Path) or not str(name).strip() or "\0" in str(name):
             raise ConfigError(f"{where}: {name!r:.60} is not a file name.")
         name, stepped = str(name).strip(), None
         if isinstance(detail, Mapping):
-            detail, stepped = detail.get("object_path"), _covered(detail.get("steps"), where)
+            stepped, detail = _covered(detail.get("steps"), where), detail.get("object_path")
         if match := _WITH_TREE.fullmatch(name):
             name, detail = match[1], detail or match[2]
         own_tree = detail or tree

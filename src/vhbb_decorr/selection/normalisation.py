@@ -4,13 +4,10 @@ import difflib
 import math
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from vhbb_decorr.errors import ConfigError, InputError
 from vhbb_decorr.selection.fileset import Dataset
-
-if TYPE_CHECKING:
-    from vhbb_decorr.selection.survey import SurveyedFile
+from vhbb_decorr.selection.summary import SurveyedFile
 
 _PB_PER_FB = 1000.0
 _UNUSED_FACTOR = re.compile(r"k.?fac(tor)?|.*filt(er)?.?eff.*|br|branching.*", re.IGNORECASE)
@@ -37,8 +34,8 @@ def check_metadata(dataset: Dataset, where: str) -> None:
 
 def normalise(
     dataset: Dataset,
-    used: Sequence["SurveyedFile"],
-    seen: Sequence["SurveyedFile"],
+    used: Sequence[SurveyedFile],
+    seen: Sequence[SurveyedFile],
     luminosity: float,
     where: str,
 ) -> tuple[float | None, list[str]]:
@@ -74,8 +71,8 @@ def normalise(
 
 def _sum_of_weights(
     dataset: Dataset,
-    used: Sequence["SurveyedFile"],
-    seen: Sequence["SurveyedFile"],
+    used: Sequence[SurveyedFile],
+    seen: Sequence[SurveyedFile],
     where: str,
     notes: list[str],
 ) -> float:
@@ -111,7 +108,7 @@ def _sum_of_weights(
     return dataset.sumw * share
 
 
-def _total(files: Sequence["SurveyedFile"]) -> float:
+def _total(files: Sequence[SurveyedFile]) -> float:
     sums = [item.summary.stored_sumw or item.summary.added_sumw or 0.0 for item in files]
     if not all(map(math.isfinite, sums)):
         return math.nan

@@ -10,18 +10,19 @@ import numpy as np
 from coffea.processor import ProcessorABC
 
 from vhbb_decorr import settings as base
+from vhbb_decorr.config import ConfigSource, load_config
 from vhbb_decorr.errors import ConfigError
 from vhbb_decorr.events import EventTable
 from vhbb_decorr.selection import parts
 from vhbb_decorr.selection.fileset import load_fileset
 from vhbb_decorr.selection.fingerprint import digest
-from vhbb_decorr.selection.survey import FileSummary, in_this_process, survey
+from vhbb_decorr.selection.summary import FileSummary
+from vhbb_decorr.selection.survey import in_this_process, survey
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from vhbb_decorr.classifier import Classifier
-    from vhbb_decorr.config import Config
     from vhbb_decorr.regions.config import FitConfig
 
 
@@ -55,16 +56,14 @@ class Processor(ProcessorABC):
 
     def __init__(
         self,
-        config: "Config | None" = None,
+        config: ConfigSource = None,
         *,
         classifier: "Classifier | None" = None,
         fit_config: "FitConfig | None" = None,
         folder: Path | str | None = None,
         unblind: bool = False,
     ) -> None:
-        from vhbb_decorr.config import Config
-
-        self.config = config or Config()
+        self.config = load_config(config)
         self.settings: Any = base.validate(self.Settings, self.config.selection, "selection")
         if fit_config is not None and fit_config.needs_score and classifier is None:
             raise ConfigError("The regions of this fit config need a score. Give the processor a classifier.")

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from coffea.processor import accumulate
 from coffea.processor.executor import WorkItem
 from distributed import Client
 
@@ -16,12 +15,13 @@ from vhbb_decorr.errors import InputError, MethodError
 from vhbb_decorr.progress import progress
 from vhbb_decorr.registry import Registry
 from vhbb_decorr.selection import parts, table
-from vhbb_decorr.selection.chunks import StreamingExecutor, empty_output, run_chunks, work_items
+from vhbb_decorr.selection.chunks import StreamingExecutor, add_into, empty_output, run_chunks, work_items
 from vhbb_decorr.selection.fileset import Fileset
 from vhbb_decorr.selection.fingerprint import PROCESSOR_GROUP, settings_digest
+from vhbb_decorr.selection.plan import DatasetPlan
 from vhbb_decorr.selection.processor import Processor
 from vhbb_decorr.selection.repeats import numbers_repeat
-from vhbb_decorr.selection.survey import DatasetPlan, survey
+from vhbb_decorr.selection.survey import survey
 
 PROCESSORS = Registry(PROCESSOR_GROUP, "processor")
 
@@ -96,7 +96,7 @@ def _complete(
         part = item.usermeta["part"]
         variations = varied if item.usermeta["isMC"] else ()
         if part in present and (counts := parts.read_counts(pending, part, variations)):
-            total = accumulate([counts], total)
+            add_into(total, counts)
         else:
             missing.append(item)
     with progress("Selecting events", sum(map(len, missing))) as advance:
@@ -104,7 +104,8 @@ def _complete(
             client=client, advance=advance, skip_bad_files=processor.config.input.skip_bad_files
         )
         output, faults = run_chunks(missing, processor, executor)
-    return accumulate([output], total), faults
+    add_into(total, output)
+    return total, faults
 
 
 def _selected(output: dict[str, Any], dataset: str) -> int:

@@ -76,7 +76,7 @@ def test_every_item_comes_back_once_and_errors_as_they_are(cluster):
     assert sorted(run_tasks(cluster, abs, range(-600, 0), bundle=8)) == [(n, -n) for n in range(-600, 0)]
 
     def fail(error):
-        raise error("as raised")
+        raise error("as raised") from (Exception(threading.Lock()) if error is InputError else None)
 
     for error in (InputError, OSError, KeyError):
         with pytest.raises(error, match="as raised"):

@@ -113,6 +113,11 @@ def test_metadata_that_cannot_normalise(select, metadata, message):
         select({"files": ["a.root"], "metadata": metadata})
 
 
+def test_one_process_in_two_spellings(select):
+    with pytest.raises(ConfigError, match="'VH' and 'vh' look alike"):
+        select({"a": dataset("a.root"), "b": dataset("b.root", process="vh")})
+
+
 def test_a_weight_that_the_stored_sum_does_not_belong_to(select, clean, tmp_path):
     path = write(tmp_path / "a.root", events(w=np.full(400, 3.0)), {"genEventSumw": [1], "w": [3000]})
     with pytest.raises(InputError, match=r"not of input\.weight 'w'"):

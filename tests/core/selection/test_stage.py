@@ -30,7 +30,7 @@ def test_the_reference_sample(select, reference, expected, reference_events):
     assert plain.sort_values(["dataset", "event"], ignore_index=True).equals(reference_events)
 
 
-@pytest.mark.parametrize("chunksize", [7, 399])
+@pytest.mark.parametrize("chunksize", [19, 399])
 def test_chunking_and_file_order_change_no_bit(select, clean, tmp_path, chunksize):
     paths = [
         write(tmp_path / "b.root", events(150, 400), [600]),

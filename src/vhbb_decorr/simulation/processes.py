@@ -45,32 +45,27 @@ def _pt(particles: Sequence[Any]) -> float:
     return math.hypot(sum(p.px() for p in particles), sum(p.py() for p in particles))
 
 
-def _toward_high_met(invisible_pt: float, cut: float) -> float:
-    return min(1.0, (invisible_pt / (1.5 * cut)) ** 4)
+def _invisible_pt(final: Sequence[Any]) -> float:
+    """The most that neutrinos can carry, if tau leptons give them all or nothing."""
+    neutrinos = [p for p in final if p.idAbs() in NEUTRINOS]
+    return max(_pt(neutrinos), _pt(neutrinos + [p for p in final if p.idAbs() == 15]))
 
 
 def _one_z_to_each(final: Sequence[Any], cut: float) -> float:
     return float(sum(p.idAbs() == 5 for p in final) == 2)
 
 
-def _hard_boson(final: Sequence[Any], cut: float) -> float:
-    return _toward_high_met(_pt([p for p in final if 11 <= p.idAbs() <= 16]), cut)
-
-
-def _invisible_top_pair(final: Sequence[Any], cut: float) -> float:
-    neutrinos = [p for p in final if p.idAbs() in NEUTRINOS]
-    if not neutrinos:
-        return 0.0
-    taus = [p for p in final if p.idAbs() == 15]
-    invisible = max(_pt(neutrinos), _pt(neutrinos + taus))
-    if invisible < cut:
-        return 0.0
-    chance = _toward_high_met(invisible, cut)
+def _likely_selected(final: Sequence[Any], cut: float) -> float:
+    chance = min(1.0, max((_invisible_pt(final) / (1.5 * cut)) ** 4, 0.05))
     if any(p.idAbs() in (11, 13) and p.pT() > 10 and abs(p.eta()) < 2.4 for p in final):
         chance /= 4  # most of these meet the lepton veto
     if sum(p.idAbs() <= 5 and p.pT() > 35 for p in final) >= 4:
         chance /= 3  # and most of these have too many jets
     return chance
+
+
+def _invisible_top_pair(final: Sequence[Any], cut: float) -> float:
+    return _likely_selected(final, cut) if _invisible_pt(final) > cut else 0.0
 
 
 PROCESSES = {
@@ -98,14 +93,14 @@ PROCESSES = {
             *_TO_NEUTRINOS,
             *_MORE_B_QUARKS,
         ),
-        _hard_boson,
+        _likely_selected,
         b_from_shower=True,
     ),
     "Wbb": Process(
         7,
         "Wjets",
         ("WeakBosonAndParton:qqbar2Wg = on", "WeakBosonAndParton:qg2Wq = on", *_TO_LEPTONS, *_MORE_B_QUARKS),
-        _hard_boson,
+        _likely_selected,
         b_from_shower=True,
     ),
 }

@@ -1,0 +1,1 @@
+"""Decorrelation on any table: its readers, the scikit-learn estimator and `decorrelate`."""

@@ -1,0 +1,55 @@
+"""A table's results in words and figures, for the page and the terminal alike."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from vhbb_decorr.report.table import Table, flatness, number
+
+Entry = Mapping[str, Any]
+
+
+def answer(name: str, entry: Entry) -> list[str]:
+    """What one result comes to."""
+    if "auc" not in entry:
+        return [f"{name}: scored {entry['rows']:,} rows. Without a label there is nothing to judge them by."]
+    area = number(entry["auc"], 3, entry["auc_error"])
+    before = f" (as given, {number(entry['original']['auc'], 3)})" if "original" in entry else ""
+    rows = "rows" if entry["kind"] == "applied" else "held-out rows"
+    return [
+        f"{name}: AUC {area}{before} on {entry['rows']:,} {rows}. A cut that keeps "
+        f"{entry['signal_efficiency']:.0%} of the signal keeps {entry['background_efficiency']:.1%} of the background.",
+        *([entry["verdict"]["text"]] if entry["verdict"] else []),
+    ]
+
+
+def _judged(analyses: Mapping[str, Entry]) -> Iterator[tuple[str, Entry]]:
+    for name, entry in analyses.items():
+        if "original" in entry:
+            yield f"{entry['features'][0]}, as given", entry["original"]
+        if "auc" in entry:
+            yield name, entry
+
+
+def comparison(analyses: Mapping[str, Entry]) -> Table:
+    """A row for each score and protected column."""
+    rows = [
+        [
+            name,
+            column,
+            number(entry["auc"], 3, entry["auc_error"]),
+            flatness(value, entry["inverse_jsd_error"][column]),
+            flatness(entry["inverse_jsd_floor"][column]),
+            number(entry["spurious_signal"][column]["value"], 2, entry["spurious_signal"][column]["error"]),
+            number(None if place else entry["asimov_significance"]),
+        ]
+        for name, entry in _judged(analyses)
+        for place, (column, value) in enumerate(entry["inverse_jsd"].items())
+    ]
+    header = ["score", "protected", "AUC", "1/JSD", "if independent", "spurious signal", "Asimov σ"]
+    caption = (
+        "1/JSD compares the background after the cut with all of it; a finite table caps it even for an "
+        "independent score. The spurious signal is in units of the table's signal after the cut."
+    )
+    if any(entry["asimov_significance"] is not None for _, entry in _judged(analyses)):
+        caption += " The significance takes the weights for expected yields."
+    return Table(header, rows, caption).without_empty_columns()

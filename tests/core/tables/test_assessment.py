@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from sklearn.metrics import roc_auc_score
+
+from vhbb_decorr.tables.assessment import area_under_curve, assess
+from vhbb_decorr.tables.learning import Labelled
+
+
+def draw(rng, count=2000):
+    is_signal = np.arange(count) < count // 3
+    return rng.normal(is_signal * 0.8), is_signal, rng.exponential(size=count)
+
+
+def test_auc_is_scikit_learns_and_its_error_is_the_spread_of_repeats():
+    rng = np.random.default_rng(0)
+    score, is_signal, weights = draw(rng)
+    tied = score.round()
+    expected = roc_auc_score(is_signal, tied, sample_weight=weights)
+    assert area_under_curve(tied, is_signal, weights)[0] == pytest.approx(expected, rel=1e-12)
+    areas, errors = np.transpose([area_under_curve(*draw(rng)) for _ in range(300)])
+    assert errors.mean() == pytest.approx(areas.std(), rel=0.12)
+
+
+KINDS = {
+    "continuous": lambda rng, count: rng.exponential(size=count),
+    "mostly zero": lambda rng, count: rng.exponential(size=count) * (rng.uniform(size=count) < 0.04),
+    "saturated": lambda rng, count: np.minimum(rng.exponential(size=count), 0.1),
+    "few values": lambda rng, count: rng.integers(3, size=count),
+}
+
+
+@pytest.mark.parametrize("make", KINDS.values(), ids=KINDS)
+def test_the_verdict_tells_an_independent_score_from_a_dependent_one(make):
+    rng = np.random.default_rng(1)
+    score, is_signal, weights = draw(rng, 30_000)
+    values = make(rng, len(score))
+    rows = Labelled({"m": values}, is_signal, weights, np.arange(len(score)))
+    independent = assess(score, rows, ["m"], [], 0.4, are_yields=False)
+    assert independent["verdict"]["level"] == "flat"
+    assert independent["signal_efficiency"] == pytest.approx(0.4, abs=1e-3)
+    assert independent["asimov_significance"] is None
+    dependent = assess(score + 2 * values / values.std(), rows, ["m"], [], 0.4, are_yields=False)
+    assert dependent["verdict"]["level"] == "sculpted"
+
+
+def test_significance_of_a_counting_experiment_with_a_sideband():
+    # All of the selected signal, 40, lies in one of two bins that each hold 10,000 of selected background.
+    score = np.array([1, 0, 1, 1, 0, 0.0])
+    mass = np.array([1, 1, 0, 1, 0, 1.0])
+    rows = Labelled({"m": mass}, np.arange(6) < 2, np.array([40, 60, 1e4, 1e4, 5e4, 5e4]), np.arange(6))
+    found = assess(score, rows, ["m"], ["m"], 0.4, are_yields=True)
+    assert found["binned_significance"] == pytest.approx(0.4, rel=2e-3)
+    assert found["asimov_significance"] == pytest.approx(0.4 / 2**0.5, rel=2e-3)

@@ -1,0 +1,88 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from vhbb_decorr import InputError
+from vhbb_decorr.tables.reading import read_table
+from vhbb_decorr.tables.roles import default_features, signal_rows
+
+
+def labels(values, signal=None):
+    return signal_rows(read_table(pd.DataFrame({"y": values}), ["y"]), "y", signal).tolist()
+
+
+@pytest.mark.parametrize(
+    ("values", "signal"),
+    [
+        ([1, 0, 0], None),
+        ([1.0, -1.0, -1.0], None),
+        ([True, False, False], None),
+        (["s", "b", "b"], None),
+        (["Signal", "background", "Background"], None),
+        ([0, 1, 1], "0"),
+        ([2.0, 1.0, 3.0], 2),
+        ([False, True, True], "false"),
+        (["VH", "top", "Z"], "VH"),
+        (["VH", "410470", "364100"], "VH"),
+    ],
+)
+def test_labels(values, signal):
+    assert labels(values, signal) == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("values", "signal", "message"),
+    [
+        ([1, 2], None, "holds 1, 2. Name the signal's value with --signal"),
+        ([0, 1, 2], None, "--signal"),
+        (["top", "VH"], None, "--signal"),
+        (["top", "VH"], "ZH", "no row has the value 'ZH'"),
+        ([1, 1], None, "all rows have the label 1"),
+        ([1, None, 0], None, "row 1 .* missing"),
+        (["VH", None, "top"], "VH", "row 1 .* missing"),
+    ],
+)
+def test_labels_that_need_a_guess_are_refused(values, signal, message):
+    with pytest.raises(InputError, match=message):
+        labels(values, signal)
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_default_features_keep_the_measurements_and_drop_what_leaks(shuffled):
+    rng, count = np.random.default_rng(0), 2000
+    label, place = (np.arange(count) >= 800).astype(int), np.arange(count)
+    honest = {
+        "mass": np.sort(rng.exponential(size=count).reshape(2, -1)).ravel(),
+        "jets": rng.poisson(2 + label),
+        "pt_mev": rng.exponential(50_000, count).astype(int),
+        "strong": rng.normal(3 * label),
+        "width": rng.uniform(size=count),
+        "rare": (rng.uniform(size=count) < 0.01).astype(int),
+    }
+    leaks = {
+        "a": (place, "looks like an index"),
+        "b": (np.where(label, place - 800, place).astype(float), "looks like an index"),
+        "c": (np.cumsum(rng.integers(1, 900, count)), "looks like an index"),
+        "d": (1 - label, "gives the label away"),
+        "e": (np.where(label, 2, rng.choice([1, 3], count)), "gives the label away"),
+        "f": (np.linspace(0, 1, count), "gives the label away" if shuffled else "looks like an index"),
+        "eventNumber": (place % 900, "is named like an index"),
+        "Unnamed: 0": (place, "is named like an index"),
+        "genWeight": (rng.normal(1 + label), "is named like a weight"),
+        "sample": (np.where(label, "VH", "top"), "holds text"),
+        "flag": (7, "is constant"),
+        "void": (np.nan, "is empty"),
+    }
+    frame = pd.DataFrame(
+        honest | {name: values for name, (values, _) in leaks.items()} | {"y": label, "k": 0.5}
+    )
+    frame = frame.sample(frac=1, random_state=0) if shuffled else frame
+    chosen = default_features(read_table(frame, ["y"]), frame["y"].to_numpy() == 1, ["mass"], ["y", "k"])
+    assert chosen.names == tuple(sorted(honest))
+    assert chosen.left_out == {name: reason for name, (_, reason) in leaks.items()}
+
+
+def test_a_damaged_column_is_an_error_and_not_dropped():
+    rows = read_table(pd.DataFrame({"y": [0, 1, 0], "x": ["(1.5)", "2.5", "(3.5)"]}), ["y"])
+    with pytest.raises(InputError, match=r"'x', row 0 .*'\(1.5\)' is not a number"):
+        default_features(rows, np.array([False, True, False]), [], ["y"])

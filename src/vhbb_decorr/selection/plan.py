@@ -58,8 +58,7 @@ class Survey:
     def for_coffea(self) -> dict[str, Any]:
         """coffea's own form of fileset. Notes become warnings."""
         plans = self.plans()
-        notes = [note for plan in plans for note in plan.notes]
-        for note in notes + [f"Skipped {item['file']}: {item['reason']}" for item in self.skipped()]:
+        for note in (note for plan in plans for note in plan.notes):
             warnings.warn(note, AnalysisWarning, stacklevel=3)
         files = {p.name: {s.file.path: s.summary.tree for s in p.files if s.summary.entries} for p in plans}
         return {p.name: {"files": files[p.name], "metadata": p.metadata} for p in plans if files[p.name]}
@@ -78,6 +77,11 @@ class Survey:
         copies = _copies(used, where)
         renumber = dataset.name in self.repeating or _starts_repeat(used)
         notes += _file_notes(used, copies)
+        if bad := [item for item in seen if item.fault]:
+            notes.append(
+                f"{len(bad)} of {len(dataset.files)} files could not be read and were left out, such as "
+                f"{bad[0].file.path}: {bad[0].fault}."
+            )
         if renumber:
             notes.append(
                 "some events share run, luminosity block and event number, so all got new event numbers."

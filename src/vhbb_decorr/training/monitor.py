@@ -2,7 +2,7 @@
 
 import numpy as np
 import tensorflow as tf
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtri
 
 from vhbb_decorr.methods.perceptron import perceptron, perceptron_arrays
 from vhbb_decorr.model.network import Network
@@ -44,6 +44,10 @@ def _fit_critic(critic: Adam, pool: tf.Tensor, key: tf.Tensor, updates: tf.Tenso
 _compiled_fit = Compiled(_fit_critic)
 
 
+def _gaussian(rank: np.ndarray) -> np.ndarray:
+    return ndtri(np.clip(rank, 1e-3, 1 - 1e-3))
+
+
 class Mine:
     """MINE with a critic of its own, so that it works for every method and cannot affect the training.
 
@@ -61,7 +65,7 @@ class Mine:
         # Ranks leave the information as it is, and keep the critic's task alike as the score evolves.
         maps = [mid_ranks(row, np.abs(learn[2])) for row in learn[:2]]
         known, fresh = (
-            np.float32([4 * np.interp(row, *knots) - 2 for row, knots in zip(sample, maps, strict=False)])
+            np.float32([_gaussian(np.interp(row, *knots)) for row, knots in zip(sample, maps, strict=False)])
             for sample in (learn, judge)
         )
         cumulative = np.cumsum(np.abs(learn[2]))

@@ -20,7 +20,9 @@ def draw_logit(head: tf.Tensor, gaussians: int, choice: tf.Tensor, place: tf.Ten
     mixture = tfd.MixtureSameFamily(tfd.Categorical(logits), components)
     running = tf.cumsum(tf.nn.softmax(logits), axis=1)[:, :-1]
     chosen = tf.reduce_sum(tf.cast(running < choice[:, None], tf.int32), axis=1)
-    drawn = tf.reduce_sum(components.quantile(place[:, None]) * tf.one_hot(chosen, gaussians), axis=1)
+    drawn = tf.reduce_sum(
+        components.quantile(place[:, None]) * tf.one_hot(chosen, gaussians, dtype=head.dtype), axis=1
+    )
     drawn = tf.stop_gradient(drawn)
     # Implicit reparametrisation (arXiv:1805.08498): the draw moves so that its quantile stays, which
     # gives the mixture fractions a gradient too.

@@ -14,7 +14,9 @@ class TrainingSettings(Settings):
         "mind+quantile",
         description="A decorrelation method, or a penalty and transforms joined by '+'. 'plain' is none.",
     )
-    lam: float | None = Field(None, ge=0, description="The penalty's multiplier λ; null is the method's own.")
+    lam: float | None = Field(
+        None, ge=0, le=1e9, description="The penalty's multiplier λ; null is the method's own."
+    )
     target_flatness: float | None = Field(
         None, gt=1, description="A 1/JSD to reach by adapting λ during training, in place of a fixed λ."
     )

@@ -45,6 +45,7 @@ def test_a_bad_file_stops_the_run_or_is_left_out_of_everything(select, clean, tm
     assert (outcome.cutflow, outcome.selection.yields) == (clean.cutflow, clean.selection.yields)
     ((name, file, reason),) = (item.values() for item in outcome.selection.skipped_files)
     assert (name, file, cause in reason) == ("toy", str(bad), True)
+    assert "1 of 2 files could not be read" in outcome.notes
 
 
 def test_skipping_never_hides_a_wrong_result(select, clean, tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from vhbb_decorr import ConfigError, DeviceError, InputError, MethodError, TrainingSettings, train
+from vhbb_decorr import ConfigError, DeviceError, InputError, Method, MethodError, TrainingSettings, train
 from vhbb_decorr.training.device import start_tensorflow
 from vhbb_decorr.training.stage import train_many
 
@@ -70,14 +70,24 @@ def test_a_point_depends_on_its_lambda_and_seed_alone(toy, prepare):
     assert not np.allclose(many[2], alone, atol=1e-3)
 
 
-def test_a_stack_trains_like_its_members_and_survives_one_that_diverges(toy, prepare):
-    data, points = prepare(toy(3000)), [(1, 0), (1e39, 0), (5, 1)]
-    stacked, single = (train_many(data, mind(steps=5), points, stack=size) for size in (3, 1))
-    for results in stacked, single:
-        assert isinstance(results[1], MethodError)
-        assert "diverged" in str(results[1])
-    for index in 0, 2:
-        assert scores(stacked[index], data) == pytest.approx(scores(single[index], data), abs=1e-3)
+@pytest.mark.parametrize("method", ["mind", "disco"])
+def test_a_stack_trains_like_its_members(toy, prepare, method):
+    data, points = prepare(toy(3000)), [(1, 0), (5, 1)]
+    stacked, single = (train_many(data, mind(method=method, steps=5), points, stack=size) for size in (2, 1))
+    for one, other in zip(stacked, single, strict=True):
+        assert scores(one, data) == pytest.approx(scores(other, data), abs=1e-3)
+
+
+def test_a_point_that_diverges_is_an_error_among_models(toy, prepare):
+    class Steep(Method):
+        def penalty(self, batch, adversary):
+            return 1e35 * batch.mean(batch.score)
+
+    settings = mind(hidden=(), gaussians=0)
+    good, bad = train_many(prepare(toy(300)), settings, [(0, 0), (1e9, 0)], method=Steep, stack=2)
+    assert good.info["history"][0]["loss"][-1] < 0.7
+    assert isinstance(bad, MethodError)
+    assert "'steep' at λ = 1e+09 diverged" in str(bad)
 
 
 def test_other_sizes_seeds_and_rates_need_no_compilation(toy, prepare, monkeypatch):

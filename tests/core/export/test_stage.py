@@ -1,4 +1,5 @@
 import sys
+from itertools import pairwise
 
 import numpy as np
 import onnxruntime
@@ -32,7 +33,7 @@ def random_model(gaussians=1, split=("folds", 3), groups=(None,), knots=(9, 3), 
         sizes = [2, 7, 5, head_size(gaussians)]
         layers = tuple(
             (np.float32(rng.normal(0, 0.6, (after, before))), np.float32(rng.normal(size=after)))
-            for before, after in zip(sizes, sizes[1:], strict=False)
+            for before, after in pairwise(sizes)
         )
         axes = [np.sort(rng.uniform(20, 150, knots[0])), np.arange(knots[1])] if knots else []
         table = np.sort(rng.uniform(size=(*knots, 16)))

@@ -1,6 +1,8 @@
 """The conditional rank of the score."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -13,13 +15,16 @@ _MAX_CELLS = 5000
 _SCORE_KNOTS = 64
 _BANDWIDTHS = (0.004, 0.008, 0.015, 0.03, 0.05)
 _SAMPLE = 200_000
+_MAX_PASSES = 4
+_TEST_BINS = 12
 
 
 class Quantile(Method):
     """Replace the score by its rank among background of like mass; follows any penalty.
 
     The rank is the background's cumulative distribution F(score | mass), with signed weights. It is
-    estimated on a grid and smoothed along the mass with a Gaussian kernel.
+    estimated on a grid and smoothed along the mass with a Gaussian kernel. Where the score changes too
+    steeply with the mass for one grid, the result is ranked again.
     """
 
     min_flatness = 20.0
@@ -29,7 +34,7 @@ class Quantile(Method):
             None,
             gt=0,
             le=1,
-            description="The kernel's width, as a share of the background; null cross-validates it.",
+            description="The kernel's width, as a share of the background, for one pass; null cross-validates it.",
         )
 
     def refuses(self, variables: Sequence[Variable]) -> str | None:
@@ -41,6 +46,15 @@ class Quantile(Method):
         return None
 
     def transform(self, sample: ScoredSample) -> Transform:
+        passes: list[Transform] = []
+        for _ in range(1 if self.options.bandwidth else _MAX_PASSES):
+            passes.append(self._rank(sample))
+            sample = replace(sample, score=passes[-1].apply(sample.score, sample.protected))
+            if not _still_depends(sample):
+                break
+        return reduce(lambda later, earlier: replace(earlier, then=later), reversed(passes))
+
+    def _rank(self, sample: ScoredSample) -> Transform:
         background = np.flatnonzero(~sample.is_signal & (sample.weight != 0))
         weight = sample.weight[background]
         count = _KNOTS[sum(not variable.levels for variable in sample.variables)]
@@ -63,6 +77,22 @@ class Quantile(Method):
         rising = np.maximum.accumulate(table, -1) + np.minimum.accumulate(table[..., ::-1], -1)[..., ::-1]
         table = 0.9999 * np.clip(rising / 2, 0, 1) + 0.0001 * np.linspace(0, 1, len(score_knots))
         return Transform(knots, score_knots, table)
+
+
+def _still_depends(sample: ScoredSample) -> bool:
+    """Whether a cut on the rank has χ² above its degrees of freedom. On fitted events, noise gives less."""
+    background = ~sample.is_signal & (sample.weight != 0)
+    weight, rank = sample.weight[background], sample.score[background]
+    for variable in (variable for variable in sample.variables if not variable.levels):
+        values = sample.protected[variable.name][background]
+        bins = np.searchsorted(_quantiles(values, weight, _TEST_BINS + 1)[0][1:-1], values)
+        squares = np.bincount(bins, weight * weight)
+        for cut in (0.5, 0.85):
+            kept = weight @ (rank > cut) / weight.sum()
+            excess = np.bincount(bins, weight * ((rank > cut) - kept))[squares > 0]
+            if np.sum(excess**2 / squares[squares > 0]) > kept * (1 - kept) * (len(excess) - 1) > 0:
+                return True
+    return False
 
 
 def _quantiles(values: np.ndarray, weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

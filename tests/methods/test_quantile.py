@@ -65,3 +65,16 @@ def test_what_it_cannot_do_is_explained():
         fit_transform(values, {"m": values}, method="mind+quantile")
     with pytest.raises(InputError, match="no background"):
         fit_transform(values, {"m": values}, labels=np.ones(10))
+
+
+def test_a_score_too_steep_for_one_grid_is_ranked_again():
+    def kept_in_the_tail(transform):
+        mass, _, rank = sample(1)
+        passes = transform.apply(stats.norm.ppf(rank) - ((mass - 125) / 30) ** 2, {"m": mass}) > 0.8
+        return passes[mass > 250].mean()
+
+    mass, gentle, rank = sample(0)
+    transform = fit_transform(stats.norm.ppf(rank) - ((mass - 125) / 30) ** 2, {"m": mass})
+    assert kept_in_the_tail(transform.steps[0]) < 0.05
+    assert kept_in_the_tail(transform) == pytest.approx(0.2, abs=0.04)
+    assert fit_transform(gentle, {"m": mass}).then is None

@@ -130,9 +130,9 @@ def _transform_faults(recipe: Recipe, name: str, variables: tuple[Variable, ...]
     weight = rng.choice([-1.0, 1.0, 2.0], len(score), p=[0.05, 0.5, 0.45])
     sample = ScoredSample(variables, score, protected, weight, rng.random(len(score)) < 0.3)
     first, again = (recipe.fit_transform(name, sample) for _ in range(2))
-    if not np.array_equal(first.table, again.table):
+    if not np.array_equal(first.apply(score, protected), again.apply(score, protected)):
         yield "transform() differs between two calls on one sample"
-    if np.any(np.diff(first.table) < -1e-9):
+    if any(np.any(np.diff(step.table) < -1e-9) for step in first.steps):
         yield "the transform falls where the score rises, so it reorders events of equal mass"
     if not np.ptp(first.apply(score, protected)):
         yield "the transform gives all events the same score"

@@ -63,7 +63,7 @@ class Recipe:
             transform = self.parts[name].transform(sample)
             if not isinstance(transform, Transform):
                 raise TypeError(f"transform() must return a Transform, not {type(transform).__name__}")
-            if not set(transform.knots) <= set(sample.protected):
+            if not all(step.knots.keys() <= sample.protected.keys() for step in transform.steps):
                 raise ValueError("a Transform may have knots for protected variables only")
         return transform
 

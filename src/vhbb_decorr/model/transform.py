@@ -1,7 +1,7 @@
 """A fitted map from a score to a new score, stored as a table."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -17,13 +17,14 @@ class Transform:
     """A new score in [0, 1], as a function of the old one and of some protected variables.
 
     `table` has an axis for each entry of `knots`, in order, and a last one for `score_knots`. Between
-    knots it is interpolated linearly along every axis; beyond them it is constant. Being only arrays,
-    a transform is applied and exported without the plugin that fitted it.
+    knots it is interpolated linearly along every axis; beyond them it is constant. `then` is applied to
+    the result. Being only arrays, a transform is applied and exported without the plugin that fitted it.
     """
 
     knots: Mapping[str, np.ndarray]
     score_knots: np.ndarray
     table: np.ndarray
+    then: "Transform | None" = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", {name: np.array(k, float) for name, k in self.knots.items()})
@@ -40,6 +41,11 @@ class Transform:
         if not np.all((self.table >= 0) & (self.table <= 1)):
             raise MethodError("A transform's table must lie between 0 and 1.")
 
+    @property
+    def steps(self) -> tuple["Transform", ...]:
+        """The chain as single tables, in order."""
+        return (self,) if self.then is None else (replace(self, then=None), *self.then.steps)
+
     def apply(self, score: ArrayLike, columns: Mapping[str, Any]) -> np.ndarray:
         """The new score of events that have this `score` and these protected `columns`."""
         length = np.size(score)
@@ -50,7 +56,8 @@ class Transform:
         for corner in product(*map(neighbours, axes, values)):
             indices, shares = zip(*corner, strict=True)
             result += self.table[indices] * np.prod(shares, axis=0)
-        return np.clip(result, 0, 1)
+        result = np.clip(result, 0, 1)
+        return result if self.then is None else self.then.apply(result, columns)
 
 
 def neighbours(knots: np.ndarray, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from vhbb_decorr.documents import plain
 from vhbb_decorr.errors import ConfigError
-from vhbb_decorr.methods.protocol import ScoredSample
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.network import Network
@@ -21,6 +20,7 @@ from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.settings import TrainingSettings
 from vhbb_decorr.training.stage import train
 from vhbb_decorr.training.table import portions
+from vhbb_decorr.training.transforming import with_transforms
 
 _LEAST_AUC = 0.53
 
@@ -97,15 +97,7 @@ def flatten(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -
     networks, checks = [], []
     for part in portions(data, split):
         network = _passing_on(data.inputs[0], data.columns[data.inputs[0]][part.train])
-        for name in recipe.giving("transform"):
-            sample = ScoredSample(
-                data.variables,
-                network.score(data.columns, data.keys, part.train),
-                {variable.name: data.columns[variable.name][part.train] for variable in data.variables},
-                data.weights[part.train],
-                data.is_signal[part.train],
-            )
-            network = replace(network, transforms=(*network.transforms, recipe.fit_transform(name, sample)))
+        network = with_transforms(network, recipe, data, part.train)
         networks.append(network)
         checks.append({"group": None, "fold": part.fold} | check_network(data, part, network, settings))
     info: dict[str, Any] = {

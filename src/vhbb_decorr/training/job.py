@@ -1,12 +1,11 @@
 """One network from its first step to its checks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from vhbb_decorr.errors import MethodError
-from vhbb_decorr.methods.protocol import ScoredSample
 from vhbb_decorr.methods.recipe import Recipe
 from vhbb_decorr.model.network import Network
 from vhbb_decorr.training import multiplier
@@ -17,6 +16,7 @@ from vhbb_decorr.training.schedule import Schedule
 from vhbb_decorr.training.settings import TrainingSettings
 from vhbb_decorr.training.step import Controls, State, Step
 from vhbb_decorr.training.table import Portion
+from vhbb_decorr.training.transforming import with_transforms
 
 _CURVE_POINTS = 30
 _LONGEST_STRETCH = 500  # steps between chances to show progress or to be interrupted
@@ -118,16 +118,7 @@ class Job:
     def finish(self) -> Trained:
         """Fit the transforms on the training events, and check the result on the others."""
         data, part, recipe, settings = self.task.data, self.task.part, self.task.recipe, self.task.settings
-        network = self._network()
-        for name in recipe.giving("transform"):
-            sample = ScoredSample(
-                data.variables,
-                network.score(data.columns, data.keys, part.train),
-                {variable.name: data.columns[variable.name][part.train] for variable in data.variables},
-                data.weights[part.train],
-                data.is_signal[part.train],
-            )
-            network = replace(network, transforms=(*network.transforms, recipe.fit_transform(name, sample)))
+        network = with_transforms(self._network(), recipe, data, part.train)
 
         place = {"group": data.group_values[part.group], "fold": part.fold}
         history = place | self._curves | ({"information": self._monitor.record} if self._monitor else {})

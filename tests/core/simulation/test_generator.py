@@ -39,7 +39,7 @@ def test_forced_decays_are_in_the_cross_section(name, fraction):
 @pytest.mark.parametrize("name", ["ttbar", "Zbb", "Wbb"])
 def test_thinned_events_carry_the_weight_of_the_others(name):
     process = replace(PROCESSES[name], b_from_shower=False)
-    thinned = hard_events(process, 600)
+    thinned = hard_events(process, 2500 if name == "Wbb" else 600)  # its weights vary most
     plain = hard_events(replace(process, chance=lambda *event: process.chance(*event) > 0), 1000)
     assert thinned.weights.mean() > 1.5
     assert_agree(thinned, plain)

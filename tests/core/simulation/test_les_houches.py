@@ -131,7 +131,7 @@ def test_weights_that_contradict_the_header_warn(lhe):
         (lambda raw: raw[:-150], "cut short"),
         (lambda raw: gzip.compress(raw)[:-40], "cannot be read"),
         (lambda raw: raw + raw, "joined with"),
-        (lambda raw: raw.replace(b"7 200000.0", b"7 NaN"), "line 36: expected 6 finite"),
+        (lambda raw: raw.replace(b"7 200000.0", b"7 NaN"), "line 32: expected 6 finite"),
         (lambda raw: raw.replace(b"7 500000.0", b"7 -700000.0"), "sum to 0"),
         (lambda raw: raw.replace(b"\n23 1", b"\n24 1", 1), "6 have one Z, 1 have one W"),
         (lambda raw: raw.replace(b"\n23 1", b"\n25 1"), "not a V"),

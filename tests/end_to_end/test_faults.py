@@ -63,6 +63,18 @@ sys.addaudithook(hook)
 """
 
 
+def killed_once_there_is(folder, pattern):
+    """Python that kills its own process when a worker has written such a file."""
+    return f"""
+import glob, os, signal, threading, time
+def watch():
+    while not glob.glob({pattern!r}, root_dir={str(folder)!r}):
+        time.sleep(0.002)
+    os.kill(os.getpid(), signal.SIGKILL)
+threading.Thread(target=watch, daemon=True).start()
+"""
+
+
 def test_a_driver_killed_at_every_stage_ends_with_the_same_result(finished, reference, scheduler, tmp_path):
     (tmp_path / "fileset.json").write_text(json.dumps(small_fileset(reference)))
     (tmp_path / "config.yml").write_text(json.dumps(QUICK))
@@ -77,7 +89,10 @@ def test_a_driver_killed_at_every_stage_ends_with_the_same_result(finished, refe
         scheduler,
     ]
     stages = [
-        (["select", *given, "--chunksize", 4000], killed_at("*/.selecting-*/events/*", 3)),
+        (
+            ["select", *given, "--chunksize", 1000],
+            killed_once_there_is(out, ".selecting-*/chunks/events/*.parquet"),
+        ),
         (["select", *given, "--chunksize", 9000], killed_at("*/killed/cutflow.json")),
         (["train", out], killed_at("*/models/mind")),
     ]

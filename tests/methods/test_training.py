@@ -45,9 +45,9 @@ def test_one_variable(method):
     assert auc > 0.72
 
 
-@pytest.mark.parametrize("method", ["mind", "emax", "disco", "mode"])
-def test_a_continuous_and_a_discrete_variable(method):
-    flatness, auc = outcome(toy(["m", "kind"], discrete=["kind"]), method, batch_size=500)
+@pytest.mark.parametrize(("method", "batch"), [("mind", 500), ("emax", 500), ("disco", None), ("mode", None)])
+def test_a_continuous_and_a_discrete_variable(method, batch):
+    flatness, auc = outcome(toy(["m", "kind"], discrete=["kind"]), method, batch_size=batch)
     assert min(flatness) > 15
     assert auc > 0.72
 

@@ -147,8 +147,14 @@ def test_errors_beside_a_parameter_on_its_bound_are_those_with_it_fixed():
     spec = workspace([SIGNAL, RISING, FALLING], np.random.default_rng(0), [330, 228, 205, 110, 70, 50])
     fit = inference.discovery(spec, asimov=False)
     assert fit.on_bound == ["norm1"]
-    fixed = [name == "norm1" for name in fit.results.labels]
-    stock = cabinetry.fit.fit(
-        *stock_model(spec, False), init_pars=fit.results.bestfit.tolist(), fix_pars=fixed
-    )
-    assert fit.results.uncertainty == pytest.approx(stock.uncertainty, rel=0.03)
+    # MINUIT's own Hessian fails here, so the reference is the curvature of pyhf's likelihood.
+    model, data = stock_model(spec, False)
+    free = np.array(fit.results.labels) != "norm1"
+    steps = 1e-3 * np.eye(len(free))[free]
+
+    def curvature(a, b):
+        corners = [(i * j, fit.results.bestfit + i * a + j * b) for i in (-1, 1) for j in (-1, 1)]
+        return -sum(sign * model.logpdf(point, data)[0] for sign, point in corners) / 4e-6
+
+    errors = np.sqrt(np.diag(np.linalg.inv([[curvature(a, b) for a in steps] for b in steps])))
+    assert fit.results.uncertainty[free] == pytest.approx(errors, rel=0.03)

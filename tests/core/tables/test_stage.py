@@ -151,7 +151,7 @@ def test_flattening_needs_no_tensorflow():
 def test_a_stored_folder_gives_its_scores_and_takes_another_result(toy, tmp_path):
     out = shutil.copytree(FIXTURE / "out", tmp_path / "out")
     stored = pd.read_parquet(out / "scores" / "quantile.parquet")
-    table = pd.read_csv(FIXTURE / "table.csv", float_precision="round_trip")
+    table = pd.read_csv(FIXTURE / "table.csv", dtype=str).astype(float)
     with pytest.raises(ConfigError, match="Give --name"):
         decorrelate(table, out, model=out / "models" / "quantile")
     decorrelate(FIXTURE / "table.csv", out, model=out / "models" / "quantile", name="again")

@@ -19,7 +19,7 @@ ATLAS = [*PAPER, "pt_j3", "mbbj", "meff"]
 VARIANTS = {
     **{name: {"method": name} for name in ("plain", "quantile", "disco", "mode", "emax", "mind")},
     "mind+quantile": {},
-    "mind_target": {"method": "mind", "target_flatness": 500},
+    **{f"mind_target_{flat}": {"method": "mind", "target_flatness": flat} for flat in (100, 500)},
     "mind_per_process": {"method": "mind", "per_process": True},
     "per_process": {"per_process": True},
     "atlas_inputs": {"inputs": ATLAS},

@@ -66,8 +66,8 @@ class Quantile(Method):
 
         # Signal gets knots too, since cuts are placed where little background is left.
         sides = [side for side in (background, np.flatnonzero(sample.is_signal)) if sample.weight[side].any()]
-        score_knots = [_quantiles(sample.score[side], sample.weight[side], _SCORE_KNOTS)[0] for side in sides]
-        score_knots = np.unique(np.concatenate(score_knots))
+        each = [_quantiles(sample.score[side], sample.weight[side], _SCORE_KNOTS)[0] for side in sides]
+        score_knots = np.unique(np.concatenate(each))
 
         halves = _cumulate(sample, background, knots, score_knots)
         # Half of the width that predicts best: what smoothing leaves behind is a bump, the rest only noise.

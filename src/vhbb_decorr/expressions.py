@@ -162,7 +162,7 @@ class Expression:
             return _ARITHMETIC[op](*(np.multiply(operand, 1, dtype=np.float64) for operand in operands))
         if op is ast.Invert and np.asarray(operands[0]).dtype != bool:
             raise self._fault("~ needs a true-or-false value. For a number, write (x == 0)")
-        return {**_LOGIC, **_BITS, ast.Mod: np.mod}[op](*operands)
+        return (np.mod if op is ast.Mod else (_LOGIC | _BITS)[op])(*operands)
 
 
 def _dotted(node: ast.expr) -> str | None:

@@ -94,7 +94,7 @@ def fit_analysis(
     if unblind and not data:
         warnings.append("No collision data were selected, so there is nothing to unblind.")
     warnings += uncovered_groups(table, model, spectra) + sparse_bins(channels)
-    warnings += small_simulation(entry["asimov_significance"], entry["asimov_significance_mcstat"])
+    warnings += small_simulation(fits[STATISTICAL].significance, entry["asimov_significance_mcstat"])
     warnings += idle_systematics(model, builder.nuisances, settings.fixed_normalisations)
     entry |= _sculpting(table, config, spectra, settings)
     if expect_flat and entry["verdict"] and entry["verdict"]["level"] == "sculpted":

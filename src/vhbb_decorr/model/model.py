@@ -89,7 +89,8 @@ class Model:
 
     def save(self, folder: Path | str) -> None:
         """Write model.json and arrays.npz. Other files in the folder stay."""
-        groups, arrays = [], {}
+        groups = []
+        arrays: dict[str, np.ndarray] = {}
         for place, (group, networks) in enumerate(self.networks.items()):
             stored = [network.stored() for network in networks]
             groups.append({"value": group, "networks": [description for description, _ in stored]})

@@ -72,7 +72,7 @@ def mark_flow(axes: Axes, edges: Sequence[float], variable: str, shrunk: float =
     if len(edges) < 3:
         return
     overflow = "with overflow" + (f", ÷ {shrunk:g}" if shrunk > 1 else "")
-    for low, high, words in ((*edges[:2], "with underflow"), (*edges[-2:], overflow)):
+    for low, high, words in ((edges[0], edges[1], "with underflow"), (edges[-2], edges[-1], overflow)):
         axes.axvspan(low, high, color="black", alpha=0.06, linewidth=0, zorder=0)
         place = axes.get_xaxis_transform()
         axes.text((low + high) / 2, 0.98, words, transform=place, rotation=90, ha="center", va="top", size=8)

@@ -123,9 +123,9 @@ def _edges(values: np.ndarray, weights: np.ndarray, is_discrete: bool) -> tuple[
         margin = np.diff(levels).min() / 2 if len(levels) > 1 else 0.5
         edges = np.concatenate([[levels[0] - margin], middles, [levels[-1] + margin]])
         return edges, edges
-    low, *inner, high = thresholds(values, weights, [0.995, *np.arange(_BINS - 1, 0, -1) / _BINS, 0.01])
+    low, *quantiles, high = thresholds(values, weights, [0.995, *np.arange(_BINS - 1, 0, -1) / _BINS, 0.01])
     # A value that many rows share is an edge several times, and gets a bin to itself.
-    shared, counts = np.unique(inner, return_counts=True)
+    shared, counts = np.unique(quantiles, return_counts=True)
     after = levels[np.minimum(np.searchsorted(levels, shared[counts > 1]) + 1, len(levels) - 1)]
     inner = np.setdiff1d([*shared, *after], levels[:1])
     low = low if low < inner[0] else levels[0]

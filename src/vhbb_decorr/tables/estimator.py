@@ -169,7 +169,7 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
                 f"settings: '{clash[0]}' follows from the estimator's own parameters. Use those."
             )
         seed, protect = self.random_state, self._select("protect")
-        own = {
+        own: dict[str, Any] = {
             "inputs": self._names() if self.features is None else self._select("features"),
             "protect": protect,
             "discrete": self._select("discrete"),

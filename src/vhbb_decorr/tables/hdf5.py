@@ -72,7 +72,7 @@ def _table_column(group: Any, field: str, place: int) -> np.ndarray:
     if table.attrs.get(f"{field}_meta") != b"category":
         return values
     categories = group[f"meta/{field}/meta/table"]["values"]
-    return np.append(categories.astype(object), None)[values]  # the code of a gap is -1
+    return np.array([*categories.tolist(), None], object)[values]  # the code of a gap is -1
 
 
 class _Inert:

@@ -33,6 +33,7 @@ def signal_rows(rows: Rows, label: str, signal: object = None) -> np.ndarray:
     shown = ", ".join(f"{value!r:.30}" for value in sorted(found)[:8]) + (", …" if len(found) > 8 else "")
     if len(found) < 2:
         raise rows.error(label, f"all rows have the label {shown}. Both signal and background are needed.")
+    wanted: str | float | None
     if signal is None:
         found = [value.lower() if isinstance(value, str) else value for value in found]
         wanted = next((pair[0] for pair in _USUAL_LABELS if set(pair) == set(found)), None)

@@ -80,7 +80,7 @@ class Job:
         schedule, shrinkage = self.task.schedule, self.task.settings.shrinkage
         rates = schedule.learning_rate, schedule.adversary_learning_rate, schedule.weight_decay
         steps = schedule.steps, max(schedule.decay * schedule.steps, 1)
-        return Controls(self._key, self.task.spans, *np.float32([self._lam, *rates, shrinkage, *steps]))
+        return Controls(self._key, self.task.spans, *map(np.float32, [self._lam, *rates, shrinkage, *steps]))
 
     def observe(self, start: int, stop: int, values: np.ndarray, figures: np.ndarray) -> None:
         """Take the classifier's `values` after step `stop`, and the mean (loss, penalty) since `start`."""

@@ -42,15 +42,14 @@ def compiled_loop(step: Step) -> Compiled:
         size = controls.key.shape[0]
 
         def advance(number: tf.Tensor, states: State, sums: tf.Tensor) -> tuple[tf.Tensor, State, tf.Tensor]:
+            def alone(own: tuple[State, Controls]) -> tuple[State, tf.Tensor]:
+                return step(*own, table, number)
+
             if size > 1:
-                states, figures = tf.vectorized_map(
-                    lambda own: step(*own, table, number), (states, controls), warn=False
-                )
+                states, figures = tf.vectorized_map(alone, (states, controls), warn=False)
             else:
                 own = tf.nest.map_structure(lambda tensor: tf.squeeze(tensor, 0), (states, controls))
-                states, figures = tf.nest.map_structure(
-                    lambda tensor: tf.expand_dims(tensor, 0), step(*own, table, number)
-                )
+                states, figures = tf.nest.map_structure(lambda tensor: tf.expand_dims(tensor, 0), alone(own))
             return number + 1, states, sums + figures
 
         initial = start, states, tf.zeros((size, 2))

@@ -65,7 +65,10 @@ class Mine:
         # Ranks leave the information as it is, and keep the critic's task alike as the score evolves.
         maps = [mid_ranks(row, np.abs(learn[2])) for row in learn[:2]]
         known, fresh = (
-            np.float32([_gaussian(np.interp(row, *knots)) for row, knots in zip(sample, maps, strict=False)])
+            np.array(
+                [_gaussian(np.interp(row, *knots)) for row, knots in zip(sample, maps, strict=False)],
+                np.float32,
+            )
             for sample in (learn, judge)
         )
         cumulative = np.cumsum(np.abs(learn[2]))

@@ -126,7 +126,7 @@ def _step(data: TrainingData, settings: TrainingSettings, recipe: Recipe, schedu
         shared_pass=schedule.shared_pass,
         separate_updates=schedule.adversary_steps - schedule.shared_pass,
         method=penalty,
-        method_identity=penalty and (type(penalty), penalty.options.model_dump_json()),
+        method_identity=(type(penalty), penalty.options.model_dump_json()) if penalty else None,
     )
 
 

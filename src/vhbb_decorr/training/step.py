@@ -90,7 +90,7 @@ class Step:
         with tf.GradientTape() as tape:
             tape.watch(classifier.values)
             logit = self._logit(classifier.values, rows, key)
-            sign = np.repeat(np.float32([-1, 1, 0]), [signal, background, sum(self._sizes[2:])])
+            sign = np.repeat(np.array([-1, 1, 0], np.float32), [signal, background, sum(self._sizes[2:])])
             weight = self._weights(rows[-1], self._sizes) * np.abs(sign)
             total = loss = tf.reduce_sum(weight * tf.nn.softplus(sign * logit)) / self.batch_size
             penalty = tf.zeros(())

@@ -25,7 +25,7 @@ def draw(axes: Axes, fit: Path) -> None:
     edges, inner = region["edges"][1:-1], slice(1, -1)  # the end bins hold the under- and overflow
     axes.stairs((background + values[signal])[inner], edges, fill=True, color="#D55E00", label="Higgs signal")
     axes.stairs(background[inner], edges, fill=True, color="#9CC9E8", label="selected background")
-    axes.stairs(inclusive[inner], edges, baseline=None, color="black", label="its shape before the cut")
+    axes.stairs(inclusive[inner], edges, baseline=None, color="black", label="inclusive shape")
     axes.set(xlabel="$m_{bb}$ [GeV]", ylabel="Events / 10 GeV", xlim=(edges[0], edges[-1]))
     axes.set_title(f"{entry['method']}: {entry['asimov_significance']:.1f}σ", loc="left")
 

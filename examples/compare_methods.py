@@ -25,6 +25,8 @@ VARIANTS = {
     "atlas_inputs": {"inputs": ATLAS},
     "four": {"categories": 4},
     "four_atlas_inputs": {"categories": 4, "inputs": ATLAS},
+    "four_long": {"categories": 4, "inputs": ATLAS, "steps": 6000},
+    "eight_long": {"categories": 8, "inputs": ATLAS, "steps": 6000},
 }
 
 

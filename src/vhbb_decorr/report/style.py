@@ -62,7 +62,8 @@ def process_colours(processes: Sequence[str], signal: str) -> dict[str, str]:
 
 def shades(count: int) -> list[str]:
     """Colours for rising values, light to dark, so that their order survives in grey."""
-    return [to_hex(colormaps["viridis"](0.9 * (1 - index / max(count - 1, 1)))) for index in range(count)]
+    places = [0.9 * (1 - index / (count - 1)) for index in range(count)] if count > 1 else [0.45]
+    return [to_hex(colormaps["viridis"](place)) for place in places]
 
 
 def mark_flow(axes: Axes, edges: Sequence[float], variable: str, shrunk: float = 1) -> None:

@@ -33,9 +33,17 @@ VARIANTS = {
 def dip(templates: dict, region: str) -> float:
     """By how many percent Z + jets at 70 to 100 GeV falls short of its inclusive share."""
     own = templates["regions"][region]
+    if "Zjets" not in own["processes"]:
+        return np.nan
     window = (np.array(own["edges"][:-1]) >= 70) & (np.array(own["edges"][1:]) <= 100)
     selected, inclusive = np.array(own["processes"]["Zjets"]["values"]), np.array(own["inclusive"]["Zjets"])
     return 100 * (1 - (selected @ window / selected.sum()) / (inclusive @ window / inclusive.sum()))
+
+
+def alone(entries: list[dict], jets: int) -> float:
+    """The median 1/JSD of a single network on its own held-out fold."""
+    checks = [check for entry in entries for check in entry["checks"] if check["group"] == jets]
+    return np.median([check["flatness"]["mbb"]["inverse_jsd"] for check in checks])
 
 
 def row(entries: list[dict], templates: list[dict], cuts: float) -> dict[str, str]:
@@ -54,6 +62,7 @@ def row(entries: list[dict], templates: list[dict], cuts: float) -> dict[str, st
         "with MC stat.": f"{median('asimov_significance_mcstat'):.2f}",
         "1/JSD": ", ".join(f"{value:.0f}" for value in tight(lambda e, name: e["inverse_jsd"][name])),
         "noise floor": ", ".join(f"{v:.0f}" for v in tight(lambda e, name: e["inverse_jsd_floor"][name])),
+        "one network": ", ".join(f"{alone(entries, jets):.0f}" for jets in (2, 3)),
         "spurious signal": ", ".join(f"{v:.2f} ± {error:.2f}" for v, error in zip(*fake, strict=True)),
         "Z + jets dip": f"{np.median(dips):.0f}%",
         "flat": str(sum(entry["verdict"]["level"] == "flat" for entry in entries)),

@@ -16,6 +16,7 @@ from vhbb_decorr.pipeline import fitting, points, reporting, results, scoring, s
 from vhbb_decorr.pipeline.run import Run, stage_config
 from vhbb_decorr.pipeline.rundir import RunDirectory, check_name, read_record
 from vhbb_decorr.regions.config import load_fit_config
+from vhbb_decorr.regions.settings import optimised_name
 from vhbb_decorr.selection.fileset import Fileset, load_fileset
 from vhbb_decorr.selection.table import read_events
 from vhbb_decorr.study import failures
@@ -225,6 +226,6 @@ def _saved_name(folder: Path) -> str:
 
 
 def _model_name(config: Config, name: str) -> str:
-    if name in config.fit.cuts or name.startswith(fitting.OPTIMISED):
+    if name in config.fit.cuts or name.startswith(optimised_name()):
         raise ConfigError(f"'{name}' names a cut-based analysis. Give the model another --name.")
     return check_name(name)

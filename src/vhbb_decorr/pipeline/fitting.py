@@ -12,19 +12,14 @@ from vhbb_decorr.pipeline.rundir import STAMP, read_record, write_record
 from vhbb_decorr.progress import progress
 from vhbb_decorr.regions.categories import Categories, category_config
 from vhbb_decorr.regions.config import FitConfig, load_fit_config
+from vhbb_decorr.regions.settings import optimised_name
 from vhbb_decorr.selection.fingerprint import digest
 from vhbb_decorr.settings import suggest
-
-OPTIMISED = "cuts_optimised"
 
 
 def cuts_basis(run: Run) -> str:
     """What a result that needs no model follows from."""
     return digest(run.selection_key, run.signal)
-
-
-def optimised_name(regions: int) -> str:
-    return OPTIMISED if regions == 2 else f"{OPTIMISED}_{regions}"
 
 
 def search_cuts(run: Run, regions: int, seed: int = 0) -> str:

@@ -5,6 +5,11 @@ from pydantic import Field
 from vhbb_decorr.settings import Settings
 
 
+def optimised_name(regions: int = 2) -> str:
+    """The analysis of the cuts that are optimised with so many regions for each jet count."""
+    return "cuts_optimised" if regions == 2 else f"cuts_optimised_{regions}"
+
+
 class CategorySettings(Settings):
     """The score categories of each jet count."""
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from vhbb_decorr import study
 from vhbb_decorr.events import DATA
+from vhbb_decorr.regions.settings import optimised_name
 from vhbb_decorr.report.table import MISSING, Table, flatness, gain, number
 
 Analyses = Mapping[str, Mapping[str, Any]]
@@ -52,8 +53,9 @@ def answer(analyses: Analyses, scan: pd.DataFrame | None) -> list[str]:
         entry, value = models[name], models[name]["asimov_significance"]
         how = [] if name == entry["method"] else [entry["method"]]
         how += ["λ adapted" if entry["lam"] is None else f"λ = {entry['lam']:g}", f"seed {entry['seed']}"]
+        gains = _against(value, analyses, entry["categories"])
         sentences.append(
-            f"{name} ({', '.join(how)}) reaches {value:.2f}σ{_against(value, analyses)}, with 1/JSD of "
+            f"{name} ({', '.join(how)}) reaches {value:.2f}σ{gains}, with 1/JSD of "
             f"{flatness(tight_flatness(entry))} or more in the tight regions."
         )
     if not sentences and (cuts := _cuts(analyses)):
@@ -66,13 +68,12 @@ def answer(analyses: Analyses, scan: pd.DataFrame | None) -> list[str]:
     return sentences or ["The events are selected. Nothing is fitted yet."]
 
 
-def _against(value: float, analyses: Analyses) -> str:
+def _against(value: float, analyses: Analyses, categories: int | None = None) -> str:
+    """The gains on the baseline, and on the cuts optimised with as many regions, or else on the best cuts."""
     cuts, (name, _) = _cuts(analyses), baseline(analyses)
-    shown = [
-        other
-        for other in dict.fromkeys([name, max(cuts, key=cuts.__getitem__, default="")])
-        if cuts.get(other)
-    ]
+    alike = optimised_name(categories or 2)
+    rival = alike if alike in cuts else max(cuts, key=cuts.__getitem__, default="")
+    shown = [other for other in dict.fromkeys([name, rival]) if cuts.get(other)]
     parts = [f"{gain(value, cuts[other])} on {other} ({cuts[other]:.2f}σ)" for other in shown]
     return f", {' and '.join(parts)}" if parts else ""
 

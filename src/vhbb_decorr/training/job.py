@@ -80,7 +80,8 @@ class Job:
         schedule, shrinkage = self.task.schedule, self.task.settings.shrinkage
         rates = schedule.learning_rate, schedule.adversary_learning_rate, schedule.weight_decay
         steps = schedule.steps, max(schedule.decay * schedule.steps, 1)
-        return Controls(self._key, self.task.spans, *map(np.float32, [self._lam, *rates, shrinkage, *steps]))
+        numbers = np.array([self._lam, *rates, shrinkage, *steps], np.float32)
+        return Controls._make([self._key, self.task.spans, *numbers, self.initial.adversary.values])
 
     def observe(self, start: int, stop: int, values: np.ndarray, figures: np.ndarray) -> None:
         """Take the classifier's `values` after step `stop`, and the mean (loss, penalty) since `start`."""

@@ -19,6 +19,8 @@ class Schedule:
     """Adversary updates before the classifier's first."""
     shared_pass: bool
     """Whether the adversary's first update in a step reuses the classifier's batch and backward pass."""
+    revive: bool
+    """Whether an adversary whose ReLUs have died starts again."""
     weight_decay: float
     """The classifier's, decoupled from the gradient and in units of its learning rate."""
     decay: float
@@ -29,8 +31,8 @@ class Schedule:
 
 
 SCHEDULES = {
-    "default": Schedule(2000, 1000, 2e-3, 4e-3, 1, 0, True, 0.0, 0.5, 0.5, "folds"),
-    "paper": Schedule(30_000, 1000, 2e-4, 4e-4, 5, 1000, False, 0.0, 0.0, 0.9, "third"),
+    "default": Schedule(2000, 1000, 2e-3, 4e-3, 1, 0, True, True, 0.0, 0.5, 0.5, "folds"),
+    "paper": Schedule(30_000, 1000, 2e-4, 4e-4, 5, 1000, False, False, 0.0, 0.0, 0.9, "third"),
 }
 _ADJUSTABLE = (
     "steps",
@@ -45,6 +47,9 @@ _ADJUSTABLE = (
 def schedule_for(settings: TrainingSettings, recipe: Recipe, group: Any) -> Schedule:
     """The named schedule, changed first by the penalty and then by the user."""
     schedule = SCHEDULES[settings.schedule]
+    if settings.target_flatness and settings.schedule == "default":
+        # A target can drive λ far up, and one update a step then falls behind the classifier.
+        schedule = replace(schedule, adversary_steps=3)
     layers = [settings]
     if recipe.penalty:
         with blame(recipe.name):

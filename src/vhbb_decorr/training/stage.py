@@ -124,6 +124,7 @@ def _step(data: TrainingData, settings: TrainingSettings, recipe: Recipe, schedu
         signed=settings.negative_weights == "signed",
         momentum=schedule.momentum,
         shared_pass=schedule.shared_pass,
+        revive=schedule.revive,
         separate_updates=schedule.adversary_steps - schedule.shared_pass,
         method=penalty,
         method_identity=(type(penalty), penalty.options.model_dump_json()) if penalty else None,

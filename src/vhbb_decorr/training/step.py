@@ -15,6 +15,8 @@ from vhbb_decorr.training.response import draw_logit
 from vhbb_decorr.training.sampling import DeviceTable, branch, draw_rows, uniform
 from vhbb_decorr.training.table import BACKGROUND, FIRST_PROCESS
 
+_GRACE = 50  # updates in which a new adversary, whose output may start at zero, cannot count as dead
+
 
 class State(NamedTuple):
     classifier: Adam
@@ -33,6 +35,7 @@ class Controls(NamedTuple):
     shrinkage: tf.Tensor
     steps: tf.Tensor
     decay_steps: tf.Tensor
+    fresh_adversary: tf.Tensor
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Step:
     signed: bool
     momentum: float
     shared_pass: bool
+    revive: bool
     separate_updates: int
     """Adversary updates on batches of their own."""
     method: Method | None = field(compare=False)
@@ -112,6 +116,8 @@ class Step:
             if self.shared_pass:
                 adversary = adversary.descend(-ascent, controls.adversary_learning_rate, self.momentum)
             adversary = self._follow(classifier.values, adversary, controls, table, key)
+            if self.revive:
+                adversary = self._revived(adversary, slope, controls)
         return State(classifier, adversary), tf.stack([loss, penalty])
 
     def _regularise(
@@ -123,6 +129,18 @@ class Step:
         values *= 1 - rates * controls.weight_decay
         pull = rates * controls.shrinkage * tf.clip_by_value(3 * _real(number) / controls.steps, 0.0, 1.0)
         return values - tf.maximum(-pull, tf.minimum(values, pull))
+
+    def _revived(self, adversary: Adam, slope: tf.Tensor, controls: Controls) -> Adam:
+        """Start the adversaries afresh if one no longer responds to any score.
+
+        Facing an independent score, the best adversary is a constant, and it can get there by switching off a
+        whole ReLU layer. No gradient brings that back, and the classifier would be free to sculpt.
+        """
+        steepest = tf.stack([tf.reduce_max(tf.abs(part)) for part in tf.split(slope, self._sizes[1:])])
+        present = controls.spans[BACKGROUND : BACKGROUND + 1 + self.processes, 1] > 0
+        dead = tf.reduce_any(present & (steepest == 0)) & (adversary.count >= _GRACE)
+        fresh = controls.fresh_adversary, 0.0, 0.0, 0.0
+        return Adam(*(tf.where(dead, *pair) for pair in zip(fresh, adversary, strict=True)))
 
     def _follow(
         self, classifier: tf.Tensor, adversary: Adam, controls: Controls, table: DeviceTable, key: tf.Tensor

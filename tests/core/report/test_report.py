@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from tests.core.selection.toys import collisions, events, write
 from tests.runs import QUICK, cli, small_fileset, snapshot, undertrained
 from vhbb_decorr import Analysis
-from vhbb_decorr.report import spectra
+from vhbb_decorr.report import spectra, summary
 
 pytestmark = undertrained
 MARKUP = '<img src=x onerror="document.title=1"> $\\x$ [red]'
@@ -103,3 +103,14 @@ def test_a_stack_shows_its_templates_and_says_when_the_overflow_is_scaled():
     top, _, bottom = drawn["MC stat."].get_data()
     np.testing.assert_allclose((top - bottom) / 2, [5**0.5, 6**0.5, 0.2])
     np.testing.assert_allclose(drawn["Data (window blinded)"].get_xydata(), [[5, 7], [25, 1.8]])
+
+
+def test_categories_are_compared_with_cuts_of_as_many_regions():
+    cuts = {"cuts_paper": 4.0, "cuts_optimised_4": 5.0, "cuts_optimised_8": 5.25}
+    analyses = {
+        name: {"kind": "cuts", "asimov_significance": z, "blinded": False} for name, z in cuts.items()
+    }
+    analyses["mind"] = analyses["cuts_paper"] | {"kind": "classifier", "asimov_significance": 5.5}
+    analyses["mind"] |= {"method": "mind", "lam": 5, "seed": 0, "categories": 4, "verdict": None}
+    analyses["mind"] |= {"tight_regions": ["top"], "inverse_jsd": {"top": 300}}
+    assert "+37.5% on cuts_paper (4.00σ) and +10.0% on cuts_optimised_4" in summary.answer(analyses, None)[0]

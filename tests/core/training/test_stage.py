@@ -108,6 +108,7 @@ def test_the_paper_schedule_is_the_published_one(toy, prepare):
         "adversary_steps": 5,
         "pretraining": 1000,
         "shared_pass": False,
+        "revive": False,
         "weight_decay": 0,
         "decay": 0,
         "momentum": 0.9,
@@ -116,6 +117,28 @@ def test_the_paper_schedule_is_the_published_one(toy, prepare):
     # Pretraining leaves the classifier alone, while the adversary finds its small dependence.
     assert history["loss"][0] == pytest.approx(np.log(2), abs=0.03)
     assert history["penalty"][0] > 0.02
+
+
+class Mortal(Method):
+    """An adversary of one ReLU, which its own ascent switches off in 100 updates."""
+
+    lam = 1.0
+
+    def adversary(self, variables, rng):
+        return [np.full(1, 0.4, np.float32)]
+
+    def penalty(self, batch, adversary):
+        import tensorflow as tf
+
+        unit = adversary[0][0]
+        return tf.nn.relu(unit) * batch.mean(batch.score * batch.rank[0]) ** 2 - unit
+
+
+@pytest.mark.parametrize(("schedule", "revived"), [("default", True), ("paper", False)])
+def test_a_dead_adversary_starts_again_except_on_the_papers_schedule(toy, prepare, schedule, revived):
+    settings = TrainingSettings(schedule=schedule, steps=400, split="third", adversary_learning_rate=4e-3)
+    (history,) = train(prepare(toy()), settings, method=Mortal).info["history"]
+    assert (max(history["penalty"]) < 0) == revived  # it is positive only while the unit is off
 
 
 def test_a_failed_decorrelation_is_loud(toy, prepare):

@@ -134,16 +134,15 @@ def scan_table(scan: pd.DataFrame, analyses: Analyses) -> Table:
         [
             point["series"],
             f"{point['lam']:g}",
-            str(point["seeds"]),
             number(point["median"]),
             number(point["spread"]),
             gain(point["median"], reference),
             flatness(point["inverse_jsd"]),
-            *(str(point[key] or MISSING) for key in ("warned", "failed")),
+            *(str(point[key] or MISSING) for key in ("seeds", "warned", "failed")),
         ]
         for point in study.over_seeds(scan).to_dict("records")
     ]
-    header = ["method", "λ", "seeds", "Asimov σ", "spread", "gain", "1/JSD", "warned", "failed"]
+    header = ["method", "λ", "Asimov σ", "spread", "gain", "1/JSD", "seeds", "warned", "failed"]
     caption = (
         f"Medians over seeds; the spread is their standard deviation. Gains are against {name}. "
         "1/JSD is the lower of the tight regions."

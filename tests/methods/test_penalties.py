@@ -78,8 +78,12 @@ def test_mind_sees_a_dependence_on_two_variables_that_neither_shows_alone(tf):
 
 
 @pytest.mark.parametrize("dimensions", [1, 2])
-def test_disco_equals_dcor_on_events_repeated_by_their_weight(tf, dimensions):
-    import dcor
+def test_disco_equals_dcor_on_events_repeated_by_their_weight(tf, dimensions, monkeypatch):
+    with monkeypatch.context() as patch:
+        # The import would spend a minute compiling kernels that the naive method never calls.
+        for name in ("njit", "guvectorize"):
+            patch.setattr(f"numba.{name}", lambda *args, **options: lambda function: function)
+        import dcor
 
     rng = np.random.default_rng(0)
     mass, weight = rng.normal(size=(dimensions, 300)).round(1), rng.integers(1, 4, 300)

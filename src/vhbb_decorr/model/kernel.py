@@ -2,9 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 MIN_WIDTH = 1e-3
 """Added to the softplus that gives a Gaussian's width."""
@@ -26,25 +30,45 @@ def pack(layers: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, n
     return weights, biases, sizes
 
 
-@numba.njit(cache=True, fastmath={"contract"}, error_model="numpy")
-def _dense(w: np.ndarray, bias: np.ndarray, inputs: int, outputs: int, x: np.ndarray, y: np.ndarray) -> None:
-    for j in range(0, outputs, _TILE):
-        for row in range(j, j + _TILE):
-            for e in range(_BLOCK):
-                y[row, e] = bias[row]
-        for k in range(0, inputs, _TILE):
-            # Sixteen weights stay in registers while the events run through the vector lanes.
-            a0, a1, a2, a3 = w[j, k], w[j, k + 1], w[j, k + 2], w[j, k + 3]
-            b0, b1, b2, b3 = w[j + 1, k], w[j + 1, k + 1], w[j + 1, k + 2], w[j + 1, k + 3]
-            c0, c1, c2, c3 = w[j + 2, k], w[j + 2, k + 1], w[j + 2, k + 2], w[j + 2, k + 3]
-            d0, d1, d2, d3 = w[j + 3, k], w[j + 3, k + 1], w[j + 3, k + 2], w[j + 3, k + 3]
-            source, target = x[k : k + _TILE].reshape(-1), y[j : j + _TILE].reshape(-1)
-            for e in range(_BLOCK):
-                p, q, r, s = source[e], source[e + _BLOCK], source[e + 2 * _BLOCK], source[e + 3 * _BLOCK]
-                target[e] = target[e] + a0 * p + a1 * q + a2 * r + a3 * s
-                target[e + _BLOCK] = target[e + _BLOCK] + b0 * p + b1 * q + b2 * r + b3 * s
-                target[e + 2 * _BLOCK] = target[e + 2 * _BLOCK] + c0 * p + c1 * q + c2 * r + c3 * s
-                target[e + 3 * _BLOCK] = target[e + 3 * _BLOCK] + d0 * p + d1 * q + d2 * r + d3 * s
+@intrinsic
+def _neurons(typing_context: Any, w: Any, bias: Any, x: Any, y: Any, inputs: Any, floor: Any) -> Any:
+    """y = max(bias + w @ x[:inputs], floor), for a tile of rows of `w`, `bias` and `y` and a block of events.
+
+    Written for LLVM's vectors, since numba's own loops keep the sums in memory and take twice as long.
+    """
+    signature = numba.void(w, bias, x, y, inputs, floor)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        # Eight vector registers of sums. Each event's sum has the same order at any width.
+        lanes = 32 if "+avx512f" in context.codegen().magic_tuple()[2] else 16
+        vector = ir.VectorType(ir.FloatType(), lanes)
+        arrays = [context.make_array(signature.args[i])(context, builder, arguments[i]) for i in range(4)]
+
+        def at(array: int, *index: Any) -> Any:
+            place = [cgutils.intp_t(i) if isinstance(i, int) else i for i in index]
+            return cgutils.get_item_pointer(context, builder, signature.args[array], arrays[array], place)
+
+        def spread(value: Any) -> Any:
+            first = builder.insert_element(vector(None), value, cgutils.int32_t(0))
+            return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, lanes)(None))
+
+        sums = [cgutils.alloca_once(builder, vector) for _ in range(_TILE)]
+        lowest = spread(arguments[5])
+        for start in range(0, _BLOCK, lanes):
+            for row, total in enumerate(sums):
+                builder.store(spread(builder.load(at(1, row))), total)
+            with cgutils.for_range(builder, arguments[4]) as loop:
+                values = builder.load(builder.bitcast(at(2, loop.index, start), vector.as_pointer()), align=4)
+                for row, total in enumerate(sums):
+                    term = builder.fmul(
+                        spread(builder.load(at(0, row, loop.index))), values, flags=["contract"]
+                    )
+                    builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+            for row, total in enumerate(map(builder.load, sums)):
+                cut = builder.select(builder.fcmp_ordered("<", total, lowest), lowest, total)
+                builder.store(cut, builder.bitcast(at(3, row, start), vector.as_pointer()), align=4)
+
+    return signature, generate
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
@@ -61,13 +85,13 @@ def forward(inputs: np.ndarray, weights: np.ndarray, biases: np.ndarray, sizes: 
             for e in range(size):
                 x[k, e] = inputs[k, start + e]
         for layer in range(len(weights)):
-            _dense(weights[layer], biases[layer], sizes[layer], sizes[layer + 1], x, y)
-            for k in range(sizes[layer + 1]):
-                for e in range(_BLOCK):
-                    x[k, e] = max(y[k, e], np.float32(0))
+            floor = np.float32(0 if layer + 1 < len(weights) else -np.inf)
+            for j in range(0, sizes[layer + 1], _TILE):
+                _neurons(weights[layer, j:], biases[layer, j:], x, y[j:], sizes[layer], floor)
+            x, y = y, x
         for k in range(sizes[-1]):
             for e in range(size):
-                head[k, start + e] = y[k, e]
+                head[k, start + e] = x[k, e]
     return head
 
 

@@ -86,6 +86,7 @@ class Analysis:
             load_fit_config(source)
         if model is None:
             training.check_settings(config.training)
+            training.check_device(config.training)
         elif clash := [key for key, value in settings.items() if value is not None]:
             raise ConfigError(
                 f"--model applies a saved model, so there is no training to set '{clash[0]}' for."
@@ -116,6 +117,7 @@ class Analysis:
         with self._open() as run:
             chosen = with_training(run.config, **settings).training
             training.check_settings(chosen)
+            training.check_device(chosen)
             name = _model_name(run.config, name or chosen.method)
             training.train(run, chosen, name)
             self._finish(run)

@@ -22,7 +22,7 @@ from vhbb_decorr.regions.config import GROUP
 from vhbb_decorr.selection.fingerprint import digest
 from vhbb_decorr.training import stage
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.device import start_tensorflow
+from vhbb_decorr.training.device import choose_device, start_tensorflow
 from vhbb_decorr.training.settings import TrainingSettings
 
 PAPER_INPUTS = ("mbb", "dr_bb", "deta_bb", "met", "pt_b1", "pt_b2", "ht", "dphi_met_bb")
@@ -42,6 +42,12 @@ def check_settings(settings: TrainingSettings) -> None:
     for name in settings.inputs or ():
         if name in _BOOKKEEPING or name.startswith("weight_"):
             raise ConfigError(f"training.inputs: '{name}' tells which sample an event is from. Remove it.")
+
+
+def check_device(settings: TrainingSettings) -> None:
+    """Refuse an absent GPU before the selection, and also where the model is up to date."""
+    if settings.device == "gpu":
+        choose_device(settings.device)
 
 
 def preload_tensorflow() -> None:

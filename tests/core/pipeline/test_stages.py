@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 from tests.runs import QUICK, small_fileset, snapshot, undertrained
-from vhbb_decorr import Analysis, AnalysisWarning, Classifier, ConfigError, StorageError
+from vhbb_decorr import Analysis, AnalysisWarning, Classifier, ConfigError, DeviceError, StorageError
+from vhbb_decorr.training.device import choose_device
 
 pytestmark = undertrained
 STAGES = ("events/*", "models/*/*", "scores/*", "fits/*/*")
@@ -41,6 +42,16 @@ def test_nothing_is_repeated_when_nothing_changed(finished, reference):
     before = snapshot(finished.directory, *STAGES)
     finished.run(small_fileset(reference), chunksize=777, report=False)
     assert snapshot(finished.directory, *STAGES) == before
+
+
+def test_an_absent_gpu_is_an_error_before_any_work_and_for_a_finished_model(finished, reference, tmp_path):
+    if "GPU" in choose_device("auto"):
+        pytest.skip("this machine has a GPU")
+    with pytest.raises(DeviceError):
+        finished.train(device="gpu")
+    with pytest.raises(DeviceError):
+        Analysis(tmp_path / "new").run(small_fileset(reference), device="gpu")
+    assert not (tmp_path / "new").exists()
 
 
 def test_another_seed_repeats_the_training_alone(finished, reference):

@@ -87,7 +87,7 @@ def forward(inputs: np.ndarray, weights: np.ndarray, biases: np.ndarray, sizes: 
         for layer in range(len(weights)):
             floor = np.float32(0 if layer + 1 < len(weights) else -np.inf)
             for j in range(0, sizes[layer + 1], _TILE):
-                _neurons(weights[layer, j:], biases[layer, j:], x, y[j:], sizes[layer], floor)
+                _neurons(weights[layer, j:], biases[layer, j:], x, y[j:], sizes[layer], floor)  # type: ignore[call-arg]
             x, y = y, x
         for k in range(sizes[-1]):
             for e in range(size):

@@ -19,9 +19,8 @@ _TILE = 4
 
 
 def pack(layers: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Weights, biases and layer sizes, padded with zeros to whole tiles."""
-    sizes = np.array([layers[0][0].shape[1], *(len(bias) for _, bias in layers)])
-    sizes = -(-sizes // _TILE) * _TILE
+    """Weights, biases and layer sizes, with each layer's outputs padded with zeros to whole tiles."""
+    sizes = np.array([layers[0][0].shape[1], *(-(-len(bias) // _TILE) * _TILE for _, bias in layers)])
     weights = np.zeros((len(layers), sizes.max(), sizes.max()), np.float32)
     biases = np.zeros((len(layers), sizes.max()), np.float32)
     for index, (weight, bias) in enumerate(layers):
@@ -80,7 +79,6 @@ def forward(inputs: np.ndarray, weights: np.ndarray, biases: np.ndarray, sizes: 
     y = np.zeros_like(x)
     for start in range(0, count, _BLOCK):
         size = min(_BLOCK, count - start)
-        x[: sizes[0]] = 0
         for k in range(len(inputs)):
             for e in range(size):
                 x[k, e] = inputs[k, start + e]

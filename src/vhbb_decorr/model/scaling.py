@@ -39,13 +39,8 @@ class Scaling:
 
     def apply(self, index: int, values: np.ndarray) -> np.ndarray:
         """One input as the network sees it."""
-        values = values.astype(float)  # one copy, and all else in place: this is a third of scoring
-        values.clip(self.low[index], self.high[index], out=values)
-        if self.log[index]:
-            np.log(values, out=values)
-        values -= self.mean[index]
-        values /= self.scale[index]
-        return values
+        clipped = np.clip(values.astype(float), self.low[index], self.high[index])
+        return ((np.log(clipped) if self.log[index] else clipped) - self.mean[index]) / self.scale[index]
 
 
 def thin(values: np.ndarray, limit: int) -> np.ndarray:

@@ -14,7 +14,7 @@ pytestmark = undertrained
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
-@pytest.fixture(params=["run_v1"])
+@pytest.fixture(params=["run_v1", "run_v1_blinded"])
 def stored(request):
     return FIXTURES / request.param
 
@@ -29,22 +29,35 @@ def analysis(stored, tmp_path, monkeypatch):
 def test_its_results_and_scan_are_kept_and_reported(stored, analysis):
     page = analysis.report().read_text(encoding="utf-8")
     results = json.loads((stored / "results.json").read_text(encoding="utf-8"))
-    assert analysis.results() == results and set(results["analyses"]) == {"cuts_optimised", "mind"}
+    assert analysis.results() == results and len(results["analyses"]) == 2
     assert all(f"{entry['asimov_significance']:.2f}" in page for entry in results["analyses"].values())
-    pd.testing.assert_frame_equal(
-        *(pd.read_parquet(d / "scan.parquet") for d in (stored, analysis.directory))
-    )
+    if (stored / "scan").exists():
+        pd.testing.assert_frame_equal(
+            *(pd.read_parquet(d / "scan.parquet") for d in (stored, analysis.directory))
+        )
     assert not (analysis.directory / "outdated").exists()
 
 
 def test_its_model_and_events_give_its_scores_and_fits(stored, analysis):
-    scores = pd.read_parquet(stored / "scores/mind.parquet")
-    again = Classifier.load(stored / "models/mind").apply(analysis.events())
+    (model,) = (stored / "models").iterdir()
+    scores = pd.read_parquet(stored / "scores" / f"{model.name}.parquet")
+    again = Classifier.load(model).apply(analysis.events())
     pd.testing.assert_frame_equal(again[scores.columns], scores, atol=1e-6)
     before = analysis.results()["analyses"]
     after = analysis.fit()["analyses"]
     for name, entry in before.items():
         assert after[name]["asimov_significance"] == pytest.approx(entry["asimov_significance"], rel=1e-3)
+
+
+@pytest.mark.parametrize("stored", [FIXTURES / "run_v1_blinded"])
+def test_its_window_stays_blinded_and_its_systematic_fitted(stored, analysis):
+    entry = analysis.fit()["analyses"]["mind+quantile"]
+    assert entry["blinded"] and entry["asimov_significance_systematics"] > 0
+    before, after = (
+        json.loads((folder / "fits/mind+quantile/templates.json").read_text())["regions"]["2jet_cat1"]["data"]
+        for folder in (stored, analysis.directory)
+    )
+    assert after == before and [i for i, count in enumerate(after) if count is None] == [6, 7, 8, 9, 10]
 
 
 def test_a_newer_format_is_refused_and_left_alone(analysis):

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from benchmarks.timing import Ratio, peak_memory
 from vhbb_decorr import Analysis, AnalysisWarning
+from vhbb_decorr.api.starter import SAMPLE
 from vhbb_decorr.cluster.session import connect
-from vhbb_decorr.cluster.settings import ClusterSettings
-from vhbb_decorr.starter import SAMPLE
+from vhbb_decorr.config.cluster_settings import ClusterSettings
 
 MODELS = 1500
 LAMS = (0, 1, 2, 5, 10)

@@ -15,12 +15,12 @@ from distributed import Client
 from benchmarks.selection_baselines import EarlyCuts, PackedCuts, Schema, read_branches, write_file
 from benchmarks.timing import Ratio, interleave, peak_memory
 from vhbb_decorr.cluster.session import connect
-from vhbb_decorr.cluster.settings import ClusterSettings
-from vhbb_decorr.config import Config
-from vhbb_decorr.regions.config import load_fit_config
+from vhbb_decorr.config.analysis_config import Config
+from vhbb_decorr.config.cluster_settings import ClusterSettings
+from vhbb_decorr.config.fit_config import load_fit_config
 from vhbb_decorr.selection.chunks import StreamingExecutor, run_chunks, work_items
 from vhbb_decorr.selection.fileset import Fileset, load_fileset
-from vhbb_decorr.selection.stage import select_events
+from vhbb_decorr.selection.selector import select_events
 from vhbb_decorr.selection.survey import in_this_process, survey
 from vhbb_processors import ZeroLepton
 

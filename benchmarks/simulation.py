@@ -7,7 +7,7 @@ from importlib.util import find_spec
 
 from benchmarks.timing import Ratio, interleave
 from vhbb_decorr.simulation.processes import NEUTRINOS, PROCESSES
-from vhbb_decorr.simulation.stage import simulate
+from vhbb_decorr.simulation.production import simulate
 
 
 def plain_python(events: int) -> list[tuple]:

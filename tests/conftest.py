@@ -63,11 +63,11 @@ def once(tmp_path_factory):
 @pytest.fixture(scope="session")
 def reference_events(reference, once):
     from vhbb_decorr.cluster.session import connect
-    from vhbb_decorr.cluster.settings import ClusterSettings
-    from vhbb_decorr.config import Config
+    from vhbb_decorr.config.analysis_config import Config
+    from vhbb_decorr.config.cluster_settings import ClusterSettings
+    from vhbb_decorr.selection.event_store import read_events
     from vhbb_decorr.selection.fileset import load_fileset
-    from vhbb_decorr.selection.stage import select_events
-    from vhbb_decorr.selection.table import read_events
+    from vhbb_decorr.selection.selector import select_events
 
     def select(folder):
         with connect(ClusterSettings(workers=1), folder) as client:

@@ -13,8 +13,8 @@ import pytest
 from tests.runs import cli, undertrained
 from vhbb_decorr import load_config
 from vhbb_decorr.cli.main import main
-from vhbb_decorr.config_text import commented_config
-from vhbb_decorr.documents import read_document
+from vhbb_decorr.config.commented import commented_config
+from vhbb_decorr.foundation.documents import read_document
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -15,19 +15,18 @@ import pandas as pd
 from distributed import Client
 
 from vhbb_decorr.cluster.session import connect
-from vhbb_decorr.cluster.settings import ClusterSettings
-from vhbb_decorr.config import Config
+from vhbb_decorr.config.analysis_config import Config
+from vhbb_decorr.config.cluster_settings import ClusterSettings
+from vhbb_decorr.config.fit_config import FitConfig, load_fit_config
+from vhbb_decorr.config.training_settings import TrainingSettings
+from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.identity import event_keys
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.regions.categories import Categories
-from vhbb_decorr.regions.category_search import choose_categories
-from vhbb_decorr.regions.config import FitConfig, load_fit_config
-from vhbb_decorr.regions.settings import CategorySettings
+from vhbb_decorr.selection.event_store import read_events
 from vhbb_decorr.selection.fileset import load_fileset
-from vhbb_decorr.selection.stage import select_events
-from vhbb_decorr.selection.table import read_events
+from vhbb_decorr.selection.selector import select_events
+from vhbb_decorr.templates.category_search import choose_categories
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.settings import TrainingSettings
 
 REFERENCE = Path(str(files("vhbb_decorr") / "sample" / "fileset.json"))
 SIGNAL = "VH"
@@ -49,7 +48,7 @@ def _keys(events: pd.DataFrame) -> np.ndarray:
 
 
 def trained(events: pd.DataFrame, seed: int, **settings: object) -> Model:
-    from vhbb_decorr.training.stage import train
+    from vhbb_decorr.training.trainer import train
 
     data = TrainingData.from_columns(
         events,
@@ -70,7 +69,7 @@ def scored(events: pd.DataFrame, model: Model) -> pd.DataFrame:
 
 def categories_of(events: pd.DataFrame, cuts: FitConfig) -> Categories:
     """Tight and loose, with the signal efficiencies of `cuts`."""
-    return choose_categories(events, SIGNAL, CategorySettings(), cuts, load_fit_config("classifier"))
+    return choose_categories(events, SIGNAL, Config().categories, cuts, load_fit_config("classifier"))
 
 
 def categorised(events: pd.DataFrame, categories: Categories) -> pd.DataFrame:

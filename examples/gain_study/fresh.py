@@ -23,7 +23,7 @@ from analysis import (
     trained,
 )
 
-from vhbb_decorr.regions.config import load_fit_config
+from vhbb_decorr.config.fit_config import load_fit_config
 
 MASS_EDGES = [0, 60, 100, 140, 200, np.inf]
 

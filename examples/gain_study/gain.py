@@ -27,9 +27,10 @@ from analysis import (
 )
 from distributed import Client
 
+from vhbb_decorr import Config
+from vhbb_decorr.config.fit_config import FitConfig, load_fit_config
 from vhbb_decorr.fit.figures_of_merit import quick_figures
-from vhbb_decorr.regions.config import FitConfig, load_fit_config
-from vhbb_decorr.regions.cut_search import optimise_cuts
+from vhbb_decorr.templates.cut_search import optimise_cuts
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,9 @@ def study(events: pd.DataFrame, variant: Variant, seeds: int, steps: int | None)
     for seed in range(seeds):
         subset = events.sample(frac=variant.training_share, random_state=seed).sort_index()
         tables.append(scored(events, trained(subset, seed, method="mind", steps=steps)))
-    cuts, mind = compared(tables, optimise_cuts(events, SIGNAL)[0])
+    cuts, mind = compared(
+        tables, optimise_cuts(events, SIGNAL, load_fit_config("cuts_paper"), Config().cut_search)[0]
+    )
     low, median, high = quantiles(events[events.process == SIGNAL], "mbb", [0.16, 0.5, 0.84])
     flatness = [min(found["inverse_jsd"][region] for region in found["tight_regions"]) for found in mind]
     return {

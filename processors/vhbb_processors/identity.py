@@ -4,7 +4,7 @@ import hashlib
 
 import numpy as np
 
-from vhbb_processors.branches import Branches
+from vhbb_decorr import Branches
 from vhbb_processors.layouts import Layout
 
 

@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from vhbb_decorr import FileSummary, InputError
-from vhbb_processors.branches import Branches
+from vhbb_decorr import Branches, FileSummary, InputError, Tree, open_tree
 from vhbb_processors.identity import event_numbers
 from vhbb_processors.layouts import Layout, recognise
 from vhbb_processors.objects import Objects
-from vhbb_processors.opening import event_tree, open_file, stored_sum
 from vhbb_processors.tagging import JetSettings, tag_formula
-from vhbb_processors.trees import Tree
+from vhbb_processors.weight_sums import stored_sum
 
 _HEAD = 200  # events that show the units, and whether numbers start afresh in each file
 _STEP = 1_000_000
@@ -22,11 +20,8 @@ _GREATEST_MEDIAN = 3000.0  # GeV. No sample of LHC events is harder, and none in
 def inspect_file(
     path: str, name: str | None, is_mc: bool | None, inputs: Any, jets: JetSettings
 ) -> FileSummary:
-    with open_file(path) as opened:
-        tree = event_tree(opened, path, name or inputs.tree)
-        stored = None if is_mc is False else stored_sum(opened, path, inputs.sumw)
-        if tree is None:
-            return FileSummary(name or "Events", 0, opened.file.uuid.bytes, stored_sumw=stored)
+    with open_tree(path, name or inputs.tree) as tree:
+        stored = None if is_mc is False else stored_sum(tree, inputs.sumw)
         known: dict[str, Any] = {"is_ttree": tree.is_ttree, "stored_sumw": stored}
         if not tree.entries:
             return FileSummary(tree.name, 0, tree.uuid, **known)

@@ -3,20 +3,26 @@
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import ExitStack
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import uproot
 
-from vhbb_decorr import ConfigError, FileSummary, InputError, MethodError, Processor, SelectedChunk
-from vhbb_processors.branches import Branches
+from vhbb_decorr import (
+    Branches,
+    ConfigError,
+    FileSummary,
+    InputError,
+    MethodError,
+    Processor,
+    SelectedChunk,
+    open_tree,
+)
 from vhbb_processors.identity import event_numbers
 from vhbb_processors.inspection import inspect_file
 from vhbb_processors.layouts import Layout, recognise
 from vhbb_processors.objects import Objects, non_finite, with_scaled_jets
-from vhbb_processors.opening import event_tree, open_file
 from vhbb_processors.quality import LuminosityMask, quality_cuts
 from vhbb_processors.tagging import B_JET, JetSettings, is_tagged, jet_kinds, tag_formula
 from vhbb_processors.variations import Variations, on_jets, over_jets
@@ -45,7 +51,7 @@ class JetProcessor(Processor):
     def apply_cuts(self, objects: Objects) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """For each event, how many of `cuts` it passes in a row; and columns for those that pass all.
 
-        The columns must include `n_jets`. This runs again for each jet variation.
+        This runs again for each jet variation.
         """
 
     def inspect(self, path: str, tree: str | None, is_mc: bool | None) -> FileSummary:
@@ -53,13 +59,10 @@ class JetProcessor(Processor):
 
     def select(self, metadata: Mapping[str, Any], handle: Any = None) -> SelectedChunk:
         path = metadata["filename"]
-        with ExitStack() as stack:
-            if not isinstance(handle, uproot.ReadOnlyDirectory):
-                handle = stack.enter_context(open_file(path))
-            tree = event_tree(handle, path, metadata["treename"])
+        with open_tree(path, metadata["treename"], handle) as tree:
             # coffea's own name for a Parquet file is a hash of its path, which says nothing.
-            named = isinstance(handle, uproot.ReadOnlyDirectory) or "part" in metadata
-            if tree is None or (named and metadata["fileuuid"].replace("-", "") != tree.uuid.hex()):
+            named = isinstance(handle, uproot.ReadOnlyDirectory) or tree.is_ttree or "part" in metadata
+            if not tree.entries or (named and metadata["fileuuid"].replace("-", "") != tree.uuid.hex()):
                 raise InputError(
                     f"{path}: was replaced after its events were counted. Run again; in a Runner of your "
                     "own, with metadata_cache={}."
@@ -104,7 +107,7 @@ class _Chunk:
         for name, passes in quality_cuts(self.branches, self.layout, self.inputs, owner._mask, is_mc).items():
             self.eligible &= passes
             cutflow[name] = int(np.count_nonzero(self.eligible))
-        passed, nominal = self._table(self.objects, self.remarks)
+        passed, nominal, rows = self._table(self.objects, self.remarks)
         for index, name in enumerate(owner.cuts):
             cutflow[name] = int(np.count_nonzero(passed > index))
         cutflow[owner.cuts[-1]] = len(nominal["weight"])
@@ -121,12 +124,14 @@ class _Chunk:
             for way, factor in factors.items():
                 varied = with_scaled_jets(self.objects, factor)
                 variations[f"{item.name}_{way}"] = self._table(varied, Counter())[1]
-        return SelectedChunk(cutflow, nominal, variations, self.remarks)
+        return SelectedChunk(cutflow, nominal, variations, self.remarks, self.branches.start + rows)
 
     def _remark(self, remark: str, jets: np.ndarray) -> None:
         self.remarks[remark] += len(np.unique(np.searchsorted(self.objects.jets.offsets, jets, side="right")))
 
-    def _table(self, objects: Objects, remarks: Counter[str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def _table(
+        self, objects: Objects, remarks: Counter[str]
+    ) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
         objects.jets.kind = jet_kinds(objects.jets, self.tagged, self.owner.settings)
         passed, own = self.owner.apply_cuts(objects)
         rows = np.flatnonzero(passed == len(self.owner.cuts))
@@ -148,7 +153,7 @@ class _Chunk:
         if not finite.all():
             remarks[_LEFT_OUT] += int(np.count_nonzero(~finite))
             table = {name: values[finite] for name, values in table.items()}
-        return passed, table
+        return passed, table, rows[finite]
 
     def _base_weight(self, objects: Objects, rows: np.ndarray, columns: dict[str, np.ndarray]) -> np.ndarray:
         if self.process is None:
@@ -164,13 +169,9 @@ class _Chunk:
         return weight
 
     def _check(self, columns: Mapping[str, np.ndarray], rows: int) -> None:
-        if (
-            "n_jets" not in columns
-            or _RESERVED & columns.keys()
-            or {len(v) for v in columns.values()} != {rows}
-        ):
+        if _RESERVED & columns.keys() or {len(v) for v in columns.values()} != {rows}:
             raise MethodError(
-                f"{type(self.owner).__name__}.apply_cuts must give n_jets and its other columns for just the "
+                f"{type(self.owner).__name__}.apply_cuts must give its columns for just the "
                 f"events that pass all cuts, and none named {', '.join(sorted(_RESERVED))}."
             )
         for name in self.inputs.columns:

@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vhbb_decorr import InputError
-from vhbb_processors.branches import Branches
+from vhbb_decorr import Branches, InputError
 from vhbb_processors.layouts import Layout
 
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vhbb_decorr import ConfigError
-from vhbb_processors.branches import Branches
+from vhbb_decorr import Branches, ConfigError
 from vhbb_processors.layouts import Layout
 
 

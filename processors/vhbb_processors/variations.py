@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from vhbb_processors.branches import Branches
+from vhbb_decorr import Branches
 from vhbb_processors.corrections import Correction
 from vhbb_processors.identity import jet_normals
 from vhbb_processors.objects import Particles

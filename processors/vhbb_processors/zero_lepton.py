@@ -1,14 +1,18 @@
 """The 0-lepton channel of VH(bb), as in arXiv:1907.02098."""
 
 import math
+from importlib import resources
 
 import numpy as np
+import yaml
 from pydantic import Field
 
 from vhbb_processors import kernels
 from vhbb_processors.jet_processor import JetProcessor
 from vhbb_processors.objects import Objects
 from vhbb_processors.tagging import JetSettings
+
+_DEFAULTS = resources.files("vhbb_decorr.fit_configs") / "zero_lepton_defaults.yml"
 
 
 class ZeroLeptonSettings(JetSettings):
@@ -35,6 +39,7 @@ class ZeroLepton(JetProcessor):
     """
 
     Settings = ZeroLeptonSettings
+    defaults = yaml.safe_load(_DEFAULTS.read_text(encoding="utf-8"))
     cuts = (
         "lepton_veto",
         "met",

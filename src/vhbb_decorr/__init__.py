@@ -7,11 +7,21 @@ package, and with it `--help`, stays quick.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from vhbb_decorr.foundation.version import __version__ as __version__
+
 if TYPE_CHECKING:
-    from vhbb_decorr.analysis import Analysis
-    from vhbb_decorr.classifier import Classifier
-    from vhbb_decorr.config import Config, load_config
-    from vhbb_decorr.errors import (
+    from vhbb_decorr.api.analysis import Analysis
+    from vhbb_decorr.api.decorrelation import Decorrelated, decorrelate
+    from vhbb_decorr.api.estimator import DecorrelatedClassifier
+    from vhbb_decorr.api.flattening import fit_transform
+    from vhbb_decorr.api.method_check import check_method
+    from vhbb_decorr.api.simulating import simulate
+    from vhbb_decorr.api.starter import demo, init
+    from vhbb_decorr.config.analysis_config import Config, load_config
+    from vhbb_decorr.config.fit_config import load_fit_config
+    from vhbb_decorr.config.training_settings import TrainingSettings
+    from vhbb_decorr.export.onnx_model import export_onnx
+    from vhbb_decorr.foundation.errors import (
         AnalysisWarning,
         ClusterError,
         ConfigError,
@@ -22,35 +32,31 @@ if TYPE_CHECKING:
         StorageError,
         VhbbError,
     )
-    from vhbb_decorr.export.stage import export_onnx
-    from vhbb_decorr.expressions import Expression
-    from vhbb_decorr.methods.check import check_method
-    from vhbb_decorr.methods.flattening import fit_transform
+    from vhbb_decorr.foundation.expressions import Expression
+    from vhbb_decorr.foundation.progress import show_progress
+    from vhbb_decorr.foundation.settings import Settings
     from vhbb_decorr.methods.perceptron import perceptron, perceptron_arrays
     from vhbb_decorr.methods.protocol import Batch, Method, ScoredSample, Variable
     from vhbb_decorr.methods.recipe import list_methods
+    from vhbb_decorr.model.classifier import Classifier
     from vhbb_decorr.model.identity import event_keys
     from vhbb_decorr.model.model import Model
     from vhbb_decorr.model.transform import Transform
-    from vhbb_decorr.pipeline.simulating import simulate
-    from vhbb_decorr.progress import show_progress
-    from vhbb_decorr.regions.config import load_fit_config
-    from vhbb_decorr.selection.processor import Processor, SelectedChunk
-    from vhbb_decorr.selection.summary import FileSummary
-    from vhbb_decorr.settings import Settings
-    from vhbb_decorr.starter import demo, init
-    from vhbb_decorr.tables.estimator import DecorrelatedClassifier
-    from vhbb_decorr.tables.stage import Decorrelated, decorrelate
+    from vhbb_decorr.readers.branches import Branches
+    from vhbb_decorr.readers.opening import open_tree
+    from vhbb_decorr.readers.trees import Tree
+    from vhbb_decorr.selection.file_summary import FileSummary
+    from vhbb_decorr.selection.processor import SelectedChunk
+    from vhbb_decorr.templates.filling import Processor
     from vhbb_decorr.training.data import TrainingData
-    from vhbb_decorr.training.settings import TrainingSettings
-    from vhbb_decorr.training.stage import train
+    from vhbb_decorr.training.trainer import train
 
-__version__ = "0.1.0"
 
 __all__ = [
     "Analysis",
     "AnalysisWarning",
     "Batch",
+    "Branches",
     "Classifier",
     "ClusterError",
     "Config",
@@ -73,6 +79,7 @@ __all__ = [
     "TrainingData",
     "TrainingSettings",
     "Transform",
+    "Tree",
     "Variable",
     "VhbbError",
     "check_method",
@@ -85,6 +92,7 @@ __all__ = [
     "list_methods",
     "load_config",
     "load_fit_config",
+    "open_tree",
     "perceptron",
     "perceptron_arrays",
     "show_progress",
@@ -93,10 +101,10 @@ __all__ = [
 ]
 
 _MODULES = {
-    "analysis": ["Analysis"],
-    "classifier": ["Classifier"],
-    "config": ["Config", "load_config"],
-    "errors": [
+    "api.analysis": ["Analysis"],
+    "model.classifier": ["Classifier"],
+    "config.analysis_config": ["Config", "load_config"],
+    "foundation.errors": [
         "AnalysisWarning",
         "ClusterError",
         "ConfigError",
@@ -107,28 +115,32 @@ _MODULES = {
         "StorageError",
         "VhbbError",
     ],
-    "export.stage": ["export_onnx"],
-    "expressions": ["Expression"],
-    "methods.check": ["check_method"],
-    "methods.flattening": ["fit_transform"],
+    "export.onnx_model": ["export_onnx"],
+    "foundation.expressions": ["Expression"],
+    "api.method_check": ["check_method"],
+    "api.flattening": ["fit_transform"],
     "methods.perceptron": ["perceptron", "perceptron_arrays"],
     "methods.protocol": ["Batch", "Method", "ScoredSample", "Variable"],
     "methods.recipe": ["list_methods"],
     "model.identity": ["event_keys"],
     "model.model": ["Model"],
     "model.transform": ["Transform"],
-    "pipeline.simulating": ["simulate"],
-    "progress": ["show_progress"],
-    "regions.config": ["load_fit_config"],
-    "selection.processor": ["Processor", "SelectedChunk"],
-    "selection.summary": ["FileSummary"],
-    "settings": ["Settings"],
-    "starter": ["demo", "init"],
-    "tables.estimator": ["DecorrelatedClassifier"],
-    "tables.stage": ["Decorrelated", "decorrelate"],
+    "api.simulating": ["simulate"],
+    "foundation.progress": ["show_progress"],
+    "config.fit_config": ["load_fit_config"],
+    "selection.processor": ["SelectedChunk"],
+    "templates.filling": ["Processor"],
+    "readers.branches": ["Branches"],
+    "readers.opening": ["open_tree"],
+    "readers.trees": ["Tree"],
+    "selection.file_summary": ["FileSummary"],
+    "foundation.settings": ["Settings"],
+    "api.starter": ["demo", "init"],
+    "api.estimator": ["DecorrelatedClassifier"],
+    "api.decorrelation": ["Decorrelated", "decorrelate"],
     "training.data": ["TrainingData"],
-    "training.settings": ["TrainingSettings"],
-    "training.stage": ["train"],
+    "config.training_settings": ["TrainingSettings"],
+    "training.trainer": ["train"],
 }
 
 

@@ -3,7 +3,7 @@ import errno
 import pytest
 
 from vhbb_decorr import StorageError
-from vhbb_decorr.atomic import atomic_directory, atomic_file, recover
+from vhbb_decorr.foundation.atomic import atomic_directory, atomic_file, recover
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from vhbb_decorr import ConfigError, StorageError
-from vhbb_decorr.documents import read_document, read_stored, write_json
+from vhbb_decorr.foundation.documents import read_document, read_stored, write_json
 
 TEXTS = {"a.json": '{\n"é": 1e5,\n"d": "2018-04-26"}', "a.yml": "é: 1e5\nd: 2018-04-26\n"}
 

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 import pyhf
 
-from vhbb_decorr.events import DATA
-from vhbb_decorr.systematics import (
+from vhbb_decorr.config.systematics import (
     JetResolutionSystematic,
     JetScaleSystematic,
     NormalisationSystematic,
     WeightSystematic,
 )
+from vhbb_decorr.foundation.events import DATA
 
 EDGES = [30, 60, 90, 110, 130, 150, 210]
 

@@ -14,7 +14,7 @@ import pytest
 from tests.runs import QUICK, command, small_fileset, snapshot, undertrained
 from vhbb_decorr import Analysis
 from vhbb_decorr.cluster.session import connect
-from vhbb_decorr.cluster.settings import ClusterSettings
+from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.pipeline.rundir import RunDirectory
 
 pytestmark = undertrained

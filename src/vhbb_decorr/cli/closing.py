@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from vhbb_decorr.cli.terminal import say, show
 from vhbb_decorr.pipeline.reporting import hidden_datasets
+from vhbb_decorr.pipeline.run import stage_config
 from vhbb_decorr.pipeline.rundir import RunDirectory, read_record
 from vhbb_decorr.report import summary
 
@@ -23,9 +24,10 @@ def show_selection(directory: "Path", counts: dict[str, Any]) -> None:
 def show_results(directory: "Path", scan: "pd.DataFrame | None" = None) -> None:
     layout = RunDirectory(directory)
     analyses = read_record(layout.results)["analyses"]
-    show(summary.comparison(analyses))
+    baseline = stage_config(layout, None).fit.baseline
+    show(summary.comparison(analyses, baseline))
     show(summary.inference(analyses))
     if scan is not None:
-        show(summary.scan_table(scan, analyses))
-    say("", *summary.answer(analyses, scan))
+        show(summary.scan_table(scan, analyses, baseline))
+    say("", *summary.answer(analyses, scan, baseline))
     say(f"Report: {layout.report}" if layout.report.exists() else f"Results: {layout.results}")

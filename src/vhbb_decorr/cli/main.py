@@ -1,16 +1,13 @@
 """The commands. Each is a thin call of the Python interface."""
 
-import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 import vhbb_decorr
-from vhbb_decorr.cli import options, tables
-
-if TYPE_CHECKING:
-    from vhbb_decorr.analysis import Analysis
+from vhbb_decorr.cli import fit_command, options, start_commands, table_commands
+from vhbb_decorr.cli.calling import close, open_analysis
 
 
 class _Group(click.Group):
@@ -32,38 +29,8 @@ def main() -> None:
     """Train classifiers that leave the mass spectrum alone, and fit what they gain. Start with `demo`."""
 
 
-def _analysis(directory: Path, given: dict[str, Any]) -> "Analysis":
-    """Takes the options that belong to the analysis out of `given`."""
-    cluster = {key: given.pop(key, None) for key in ("workers", "scheduler")}
-    return vhbb_decorr.Analysis(directory, given.pop("config"), **cluster)
-
-
-def _close(directory: Path, scan: Any = None) -> None:
-    from vhbb_decorr.cli.closing import show_results
-
-    show_results(directory, scan)
-
-
-@main.command()
-@click.option(
-    "--out", metavar="DIR", type=options.PATH, default="vhbb-demo", show_default=True, help="The folder."
-)
-@options.workers
-def demo(out: Path, workers: int | None) -> None:
-    """Run the whole chain on the shipped sample."""
-    vhbb_decorr.demo(out, workers=workers)
-    _close(out)
-    click.echo("The sample is a test bed whose yields are not validated: these are no physics results.")
-
-
-@main.command()
-@options.directory
-def init(directory: Path) -> None:
-    """Write a config, fileset and fit config to start from."""
-    config, fileset, fit_config = vhbb_decorr.init(directory)
-    command = ["vhbb-decorr", "run", fileset, "--config", config, "--out", directory / "out"]
-    click.echo(f"Wrote {config}, {fileset} and {fit_config}. They run as they are:")
-    click.echo(f"  {shlex.join(map(str, command))}")
+main.add_command(start_commands.demo)
+main.add_command(start_commands.init)
 
 
 @main.command()
@@ -75,8 +42,8 @@ def init(directory: Path) -> None:
 @options.together(options.categories, options.unblind, options.cluster, options.reading)
 def run(fileset: Path, out: Path, **given: Any) -> None:
     """Select, train, score, fit and report."""
-    _analysis(out, given).run(fileset, **given)
-    _close(out)
+    open_analysis(out, given).run(fileset, **given)
+    close(out)
 
 
 @main.command()
@@ -86,53 +53,46 @@ def select(fileset: Path, out: Path, **given: Any) -> None:
     """Select events, and write the event table and the cutflow."""
     from vhbb_decorr.cli.closing import show_selection
 
-    show_selection(out, _analysis(out, given).select(fileset, **given))
+    show_selection(out, open_analysis(out, given).select(fileset, **given))
 
 
 @main.command()
 @options.together(options.directory, options.config, options.training)
 def train(directory: Path, **given: Any) -> None:
     """Train a classifier on the selected events."""
-    model = _analysis(directory, given).train(**given)
+    model = open_analysis(directory, given).train(**given)
     click.echo(f"Model: {directory / 'models' / (given['name'] or model.info['method'])}")
 
 
 @main.command()
 @options.together(options.directory, options.config, options.names, options.categories)
+@click.option("--friends", metavar="OUT", type=options.PATH, help="Write ROOT friend trees into this folder.")
 def score(directory: Path, **given: Any) -> None:
     """Give each event its score and category."""
-    for path in _analysis(directory, given).score(**given).values():
+    for path in open_analysis(directory, given).score(**given).values():
         click.echo(f"Scores: {path}")
+        if given["friends"]:
+            click.echo(f"Friend trees: {given['friends'] / path.stem}")
 
 
-@main.command()
-@options.together(options.directory, options.config, options.names, options.unblind)
-@options.switch("--pulls", "Give the fitted parameters.")
-@options.switch("--ranking", "Rank the parameters by their impact.")
-@options.switch("--scan", "Scan the likelihood in the signal strength.")
-@options.switch("--limit", "Set the upper limit on the signal strength.")
-@options.switch("--postfit", "Plot the regions after the fit.")
-def fit(directory: Path, **given: Any) -> None:
-    """Fit the cut-based and the classifier regions with cabinetry."""
-    _analysis(directory, given).fit(**given)
-    _close(directory)
+main.add_command(fit_command.fit)
 
 
 @main.command()
 @options.together(options.directory, options.config)
 def report(directory: Path, **given: Any) -> None:
     """Write report.html and its figures."""
-    click.echo(f"Report: {_analysis(directory, given).report()}")
+    click.echo(f"Report: {open_analysis(directory, given).report()}")
 
 
 @main.command("optimise-cuts")
 @options.together(options.directory, options.config)
-@click.option("--regions", metavar="N", default=2, show_default=True, help="Regions for each jet count.")
+@click.option("--regions", metavar="N", default=2, show_default=True, help="Regions for each group.")
 @click.option("--seed", metavar="N", type=click.IntRange(0, 2**32 - 1), default=0, help="Seed of the search.")
 def optimise_cuts(directory: Path, **given: Any) -> None:
-    """Find the best cuts on MET and ΔR, as a fair baseline."""
-    _analysis(directory, given).optimise_cuts(**given)
-    _close(directory)
+    """Find the best cuts on the columns in `cut_search`, as a fair baseline."""
+    open_analysis(directory, given).optimise_cuts(**given)
+    close(directory)
 
 
 @main.command()
@@ -144,7 +104,7 @@ def optimise_cuts(directory: Path, **given: Any) -> None:
 @options.together(options.steps, options.schedule, options.device, options.config, options.cluster)
 def scan(directory: Path, **given: Any) -> None:
     """Train methods × λ × seeds on dask, and compare them."""
-    _close(directory, _analysis(directory, given).scan(**given))
+    close(directory, open_analysis(directory, given).scan(**given))
 
 
 @main.command()
@@ -183,5 +143,5 @@ def simulate(out: Path, **given: Any) -> None:
     click.echo(f"Fileset: {vhbb_decorr.simulate(out, **given)}")
 
 
-main.add_command(tables.decorrelate)
-main.add_command(tables.export)
+main.add_command(table_commands.decorrelate)
+main.add_command(table_commands.export)

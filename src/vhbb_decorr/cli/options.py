@@ -73,7 +73,5 @@ training = together(
     method, schedule, click.option("--name", metavar="NAME", help="Default: the method's name.")
 )
 names = click.option("--name", "names", metavar="NAME...", multiple=True, help="Only these. Default: all.")
-categories = click.option(
-    "--categories", metavar="N", type=int, help="Optimise N categories for each jet count."
-)
+categories = click.option("--categories", metavar="N", type=int, help="Optimise N categories for each group.")
 unblind = click.option("--unblind", is_flag=True, help="Show and fit collision data in the signal window.")

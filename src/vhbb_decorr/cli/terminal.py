@@ -12,8 +12,8 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from vhbb_decorr.errors import AnalysisWarning, VhbbError
-from vhbb_decorr.progress import show_progress
+from vhbb_decorr.foundation.errors import AnalysisWarning, VhbbError
+from vhbb_decorr.foundation.progress import show_progress
 from vhbb_decorr.report.table import Table
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from distributed import Status
 
-from vhbb_decorr.cluster.settings import ClusterSettings
-from vhbb_decorr.errors import ClusterError, ConfigError
+from vhbb_decorr.config.cluster_settings import ClusterSettings
+from vhbb_decorr.foundation.errors import ClusterError, ConfigError
 
 
 def describe_jobs(settings: ClusterSettings) -> tuple[type, dict[str, Any]]:

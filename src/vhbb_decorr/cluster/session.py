@@ -17,9 +17,9 @@ from distributed.versions import VersionMismatchWarning
 
 from vhbb_decorr.cluster import tasks
 from vhbb_decorr.cluster.batch import batch_cluster
-from vhbb_decorr.cluster.checks import check_workers
-from vhbb_decorr.cluster.settings import ClusterSettings
-from vhbb_decorr.errors import ClusterError
+from vhbb_decorr.cluster.worker_checks import check_workers
+from vhbb_decorr.config.cluster_settings import ClusterSettings
+from vhbb_decorr.foundation.errors import ClusterError
 
 _MOST_WORKERS = 8
 _WORKER_ENVIRONMENT = {

@@ -15,8 +15,8 @@ from typing import Any, TypeVar
 import cloudpickle
 from distributed import Client, Future, KilledWorker
 
-from vhbb_decorr import __version__
-from vhbb_decorr.errors import ClusterError, VhbbError
+from vhbb_decorr.foundation.errors import ClusterError, VhbbError
+from vhbb_decorr.foundation.version import __version__
 
 Item = TypeVar("Item")
 

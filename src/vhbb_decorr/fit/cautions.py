@@ -2,28 +2,28 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
+from vhbb_decorr.config.fit_schema import Nuisance, applies
 from vhbb_decorr.fit.channels import Channel
-from vhbb_decorr.fit.model import FitModel
-from vhbb_decorr.fit.spectra import Spectrum, background
-from vhbb_decorr.regions.columns import column, is_process
-from vhbb_decorr.regions.config import GROUP
-from vhbb_decorr.regions.schema import Nuisance, applies
+from vhbb_decorr.fit.fit_model import FitModel
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.statistics.significance import binned_significance
+from vhbb_decorr.templates.formulas import is_process
+from vhbb_decorr.templates.region_spectra import Spectrum, background
 
 _FEW_EVENTS = 3
 
 
 def uncovered_groups(table: pd.DataFrame, model: FitModel, spectra: Sequence[Spectrum]) -> list[str]:
-    """Jet counts whose signal is in no region, as when the selection allows more jets than the config."""
-    if GROUP not in table:
-        return []
-    with_signal = np.unique(column(table, GROUP)[is_process(table, model.processes[0])])
-    missing = sorted({int(value) for value in with_signal} - {g for s in spectra for g in s.groups})
-    return [f"Signal with {GROUP} = {', '.join(map(str, missing))} is in no region."] if missing else []
+    """Groups whose signal is in no region, as when the selection allows more of them than the config."""
+    grouping, is_signal = model.config.grouping, is_process(table, model.processes[0])
+    fitted = {group for spectrum in spectra for group in spectrum.groups}
+    groups = grouping.split(table, len(table))
+    missing = [
+        str(group) for group, member in groups.items() if group not in fitted and is_signal[member].any()
+    ]
+    return [f"Signal with {grouping.column} = {', '.join(missing)} is in no region."] if missing else []
 
 
 def sparse_bins(channels: Sequence[Channel]) -> list[str]:

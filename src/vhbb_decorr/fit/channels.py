@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vhbb_decorr.errors import FitError, InputError
-from vhbb_decorr.events import EventTable
-from vhbb_decorr.fit.model import FitModel, Source
-from vhbb_decorr.fit.spectra import Spectrum, place
-from vhbb_decorr.regions.columns import sample_weights
-from vhbb_decorr.regions.schema import applies
-from vhbb_decorr.settings import suggest
+from vhbb_decorr.config.fit_schema import applies
+from vhbb_decorr.fit.fit_model import FitModel, Source
+from vhbb_decorr.foundation.errors import FitError, InputError
+from vhbb_decorr.foundation.events import EventTable
+from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.statistics.bins import supported_bins
 from vhbb_decorr.statistics.bootstrap import Histogram
+from vhbb_decorr.templates.formulas import sample_weights
+from vhbb_decorr.templates.region_spectra import Spectrum, place
 
 _NOTABLE = 0.01
 """Merged bins and negative variations earn a warning from this share of a template's yield."""

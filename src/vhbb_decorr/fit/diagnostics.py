@@ -10,12 +10,12 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from vhbb_decorr.errors import FitError
+from vhbb_decorr.config.fit_schema import Region
+from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit import inference
 from vhbb_decorr.fit.inference import Fit
-from vhbb_decorr.fit.settings import FitSettings
-from vhbb_decorr.progress import progress
-from vhbb_decorr.regions.schema import Region
+from vhbb_decorr.foundation.errors import FitError
+from vhbb_decorr.foundation.progress import progress
 
 KINDS = ("pulls", "ranking", "scan", "limit")
 _RANKED = 15

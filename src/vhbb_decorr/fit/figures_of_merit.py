@@ -7,15 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vhbb_decorr.config.fit_config import FitConfig
+from vhbb_decorr.fit.fit_model import FitModel, build_model
 from vhbb_decorr.fit.likelihood import Likelihood
-from vhbb_decorr.fit.model import FitModel, build_model
 from vhbb_decorr.fit.newton import minimise
-from vhbb_decorr.fit.spectra import Spectrum, background, fill_spectra, templates_document, tight_spectra
-from vhbb_decorr.regions.config import FitConfig
-from vhbb_decorr.regions.sample import joint_significance, simulated_processes
 from vhbb_decorr.statistics.bins import fit_ready
 from vhbb_decorr.statistics.divergence import inverse_jsd
 from vhbb_decorr.statistics.significance import binned_significance
+from vhbb_decorr.templates.group_sample import joint_significance, simulated_processes
+from vhbb_decorr.templates.region_spectra import (
+    Spectrum,
+    background,
+    fill_spectra,
+    templates_document,
+    tight_spectra,
+)
 
 FastFit = Callable[[list[np.ndarray]], float]
 """From each region's (processes, bins) to the Asimov significance."""
@@ -25,12 +31,12 @@ def quick_figures(table: pd.DataFrame, config: FitConfig, signal: str) -> dict[s
     """`asimov_significance`, `binned_significance`, `tight_regions`, `templates`, and by region
     `inverse_jsd` and `region_significance`. Nothing is written, and collision data play no part."""
     model = build_model(config, simulated_processes(table, signal))
-    spectra = fill_spectra(table, model)
+    spectra = fill_spectra(table, config, model.processes)
     return {
         "asimov_significance": fast_fit(model)([spectrum.selected.values for spectrum in spectra]),
         **binned_figures(spectra),
         "tight_regions": [spectrum.region.name for spectrum in tight_spectra(table, config, spectra)],
-        "templates": templates_document(model, spectra),
+        "templates": templates_document(model.processes, spectra),
     }
 
 

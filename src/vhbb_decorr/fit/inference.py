@@ -8,8 +8,8 @@ import cabinetry
 import numpy as np
 from cabinetry.fit.results_containers import FitResults, LimitResults, RankingResults, ScanResults
 
-from vhbb_decorr.errors import FitError
 from vhbb_decorr.fit.minimiser import guided_minuit
+from vhbb_decorr.foundation.errors import FitError
 
 _SCAN_POINTS = 21
 

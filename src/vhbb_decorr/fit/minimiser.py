@@ -16,9 +16,9 @@ import numpy as np
 import pyhf
 from scipy.optimize import OptimizeResult
 
-from vhbb_decorr.errors import FitError
 from vhbb_decorr.fit.likelihood import Likelihood
 from vhbb_decorr.fit.newton import RIDGE, held, minimise
+from vhbb_decorr.foundation.errors import FitError
 
 _ATTEMPTS = 4
 _lock = threading.RLock()  # pyhf's backend is global

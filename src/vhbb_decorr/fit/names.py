@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from vhbb_decorr.fit.model import FitModel
+from vhbb_decorr.fit.fit_model import FitModel
 
 DATA_SAMPLE = "Data"
 

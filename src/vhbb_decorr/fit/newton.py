@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
-from vhbb_decorr.errors import FitError
 from vhbb_decorr.fit.likelihood import Likelihood
+from vhbb_decorr.foundation.errors import FitError
 
 RIDGE = 1e-10
 """The share by which a curvature's diagonal is raised, so that processes of equal shape can be fitted."""

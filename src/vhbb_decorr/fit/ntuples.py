@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import uproot
 
-from vhbb_decorr.expressions import Expression
+from vhbb_decorr.config.fit_schema import Region, applies
 from vhbb_decorr.fit.channels import Channel
-from vhbb_decorr.fit.model import FitModel
+from vhbb_decorr.fit.fit_model import FitModel
 from vhbb_decorr.fit.names import DATA_SAMPLE, Names
-from vhbb_decorr.regions.columns import column, fit_variable, sample_weights
-from vhbb_decorr.regions.schema import Region, applies
+from vhbb_decorr.foundation.expressions import Expression
+from vhbb_decorr.templates.formulas import column, fit_variable, sample_weights
 
 _Rows = tuple[np.ndarray, np.ndarray]  # positions among the fitted events, and weights
 

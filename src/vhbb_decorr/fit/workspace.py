@@ -7,13 +7,13 @@ from typing import Any
 import cabinetry
 import numpy as np
 
-from vhbb_decorr.errors import ConfigError, FitError
+from vhbb_decorr.config.fit_config import to_yaml
+from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, Region, Sample, Template, applies
 from vhbb_decorr.fit.channels import Channel
-from vhbb_decorr.fit.model import FitModel
+from vhbb_decorr.fit.fit_model import FitModel
 from vhbb_decorr.fit.names import DATA_SAMPLE, Names
-from vhbb_decorr.regions.config import to_yaml
-from vhbb_decorr.regions.schema import NormFactor, Nuisance, Region, Sample, Template, applies
-from vhbb_decorr.settings import suggest
+from vhbb_decorr.foundation.errors import ConfigError, FitError
+from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.statistics.bootstrap import Histogram
 
 STATISTICAL, MC_STATISTICS, SYSTEMATICS = "", "_mcstat", "_systematics"

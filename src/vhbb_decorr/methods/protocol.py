@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from vhbb_decorr.foundation.settings import Settings
 from vhbb_decorr.model.transform import Transform
-from vhbb_decorr.settings import Settings
 
 Tensor = Any
 """A float32 TensorFlow tensor. The real type would need the import."""

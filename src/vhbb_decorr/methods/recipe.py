@@ -7,11 +7,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from vhbb_decorr.errors import AnalysisWarning, ConfigError, MethodError, VhbbError
+from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, MethodError, VhbbError
+from vhbb_decorr.foundation.loose_plugins import Attached, as_name, parts_of, short_name
+from vhbb_decorr.foundation.registry import Registry
+from vhbb_decorr.foundation.settings import suggest, validate
 from vhbb_decorr.methods.protocol import Method, ScoredSample, Variable
 from vhbb_decorr.model.transform import Transform
-from vhbb_decorr.registry import Registry
-from vhbb_decorr.settings import suggest, validate
 
 METHODS = Registry("vhbb_decorr.methods", "method")
 
@@ -25,6 +26,11 @@ class Recipe:
     @property
     def name(self) -> str:
         return "+".join(self.parts)
+
+    @property
+    def method(self) -> str:
+        """The name with its classes, which resolves where they are not installed too."""
+        return Attached(self.name, {name: type(part) for name, part in self.parts.items()})
 
     @property
     def penalty(self) -> Method | None:
@@ -85,14 +91,12 @@ def blame(name: str) -> Iterator[None]:
 
 def resolve(method: str | type[Method], options: Mapping[str, Any] | None = None) -> Recipe:
     """The recipe for a name such as "mind+quantile", or for a class, which goes by its lower-case name."""
-    if isinstance(method, str):
-        names = [name.strip() for name in method.split("+")]
-        if len(set(names)) < len(names):
-            raise MethodError(f"'{method}' names a method twice.")
-        classes = {name: _checked(name, METHODS.load(name)) for name in names}
-    else:
-        name = getattr(method, "__name__", type(method).__name__).lower()
-        classes = {name: _checked(name, method)}
+    parts = parts_of(as_name(method)) if isinstance(method, str | type | list | tuple) else []
+    if not parts:
+        raise MethodError(f"The method {method!r:.60} is not a subclass of vhbb_decorr.Method.")
+    classes = {short_name(part): _checked(short_name(part), METHODS.load(part)) for part in parts}
+    if len(classes) < len(parts):
+        raise MethodError(f"'{method}' names a method twice.")
     options = options or {}
     # A scan shares one config between methods, so options for the others are checked and left unused.
     for name in options.keys() - classes.keys():

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from vhbb_decorr.errors import InputError
-from vhbb_decorr.settings import suggest
+from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.foundation.settings import suggest
 
 
 def column(columns: Mapping[str, Any], name: str, length: int) -> np.ndarray:

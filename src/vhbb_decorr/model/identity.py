@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vhbb_decorr.errors import InputError
+from vhbb_decorr.foundation.errors import InputError
 
 # Stored models depend on these for ever.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vhbb_decorr.atomic import atomic_file
-from vhbb_decorr.documents import read_stored, write_json
-from vhbb_decorr.errors import InputError, StorageError
+from vhbb_decorr.foundation.atomic import atomic_file
+from vhbb_decorr.foundation.documents import read_stored, write_json
+from vhbb_decorr.foundation.errors import InputError, StorageError
 from vhbb_decorr.model.columns import column, numbers
 from vhbb_decorr.model.identity import as_keys
 from vhbb_decorr.model.network import Network

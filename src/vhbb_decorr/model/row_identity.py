@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vhbb_decorr.errors import StorageError
+from vhbb_decorr.foundation.errors import StorageError
 from vhbb_decorr.model.identity import as_keys, event_keys
 from vhbb_decorr.model.model import Model
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vhbb_decorr.errors import MethodError
+from vhbb_decorr.foundation.errors import MethodError
 from vhbb_decorr.model.columns import numbers
 
 

@@ -2,19 +2,20 @@
 
 from typing import Any
 
-from vhbb_decorr import __version__
-from vhbb_decorr.atomic import atomic_directory
-from vhbb_decorr.classifier import Classifier
-from vhbb_decorr.errors import ConfigError
-from vhbb_decorr.pipeline import scoring, training
+from vhbb_decorr.config.cut_search_settings import optimised_name
+from vhbb_decorr.config.fit_config import FitConfig
+from vhbb_decorr.foundation.atomic import atomic_directory
+from vhbb_decorr.foundation.digests import digest
+from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.progress import progress
+from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.foundation.version import __version__
+from vhbb_decorr.model.categories import Categories
+from vhbb_decorr.model.classifier import Classifier
+from vhbb_decorr.pipeline import scoring, trained_models
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import STAMP, read_record, write_record
-from vhbb_decorr.progress import progress
-from vhbb_decorr.regions.categories import Categories, category_config
-from vhbb_decorr.regions.config import FitConfig, load_fit_config
-from vhbb_decorr.regions.settings import optimised_name
-from vhbb_decorr.selection.fingerprint import digest
-from vhbb_decorr.settings import suggest
+from vhbb_decorr.templates.regions import category_config
 
 
 def cuts_basis(run: Run) -> str:
@@ -23,20 +24,16 @@ def cuts_basis(run: Run) -> str:
 
 
 def search_cuts(run: Run, regions: int, seed: int = 0) -> str:
-    """Bring the best cuts with so many regions for each jet count up to date, and return their name."""
+    """Bring the best cuts with so many regions for each group up to date, and return their name."""
     name, floor = optimised_name(regions), run.config.categories.min_effective_background
-    folder, base = (
-        run.directory.cuts(name),
-        load_fit_config(run.config.fit.cuts.get("cuts_paper", "cuts_paper")),
-    )
-    key = digest(__version__, cuts_basis(run), seed, floor, base.document)
+    folder, variables = run.directory.cuts(name), run.config.cut_search
+    base = run.baseline_regions() or run.classifier_regions()
+    key = digest(__version__, cuts_basis(run), seed, floor, base.document, variables, base.grouping)
     if read_record(folder / STAMP).get("key") != key:
-        from vhbb_decorr.regions.cut_search import optimise_cuts
+        from vhbb_decorr.templates.cut_search import optimise_cuts
 
         table = run.events.nominal
-        config, values = optimise_cuts(
-            table, run.signal, regions, seed, min_effective_background=floor, base=base
-        )
+        config, values = optimise_cuts(table, run.signal, base, variables, regions, seed, floor)
         with atomic_directory(folder) as scratch:
             config.save(scratch / "config.yml")
             write_record(scratch / STAMP, key=key, basis=cuts_basis(run), values=values)
@@ -54,11 +51,11 @@ def cut_analyses(run: Run) -> dict[str, Any]:
 
 def fit_all(run: Run, unblind: bool) -> None:
     """Fit every analysis. Optimised categories are compared with as many optimised cut regions."""
-    models = training.current_models(run)
+    models = trained_models.current_models(run)
     for name in models:
         _ensure_scores(run, name)
         count = Categories.load(run.directory.model(name)).count
-        if count and optimised_name(count) not in cut_analyses(run):
+        if count and run.config.cut_search and optimised_name(count) not in cut_analyses(run):
             search_cuts(run, count)
     for name in [*cut_analyses(run), *models]:
         fit(run, name, unblind)
@@ -82,15 +79,15 @@ def fit(run: Run, name: str, unblind: bool = False) -> None:
     if name in cuts:
         values = read_record(run.directory.cuts(name) / STAMP).get("values")
         about = {"kind": "cuts"} | ({"cuts": values} if values else {})
-        _fit(run, name, load_fit_config(cuts[name]), None, about, unblind)
+        _fit(run, name, run.regions(cuts[name]), None, about, unblind)
         return
     require_model(run, name, list(cuts))
     _ensure_scores(run, name)
     classifier = Classifier.load(run.directory.model(name))
-    info = classifier.model.info
+    run, info = run.for_model(classifier.model), classifier.model.info
     about = {key: info[key] for key in ("method", "lam", "seed", "steps", "schedule", "checks")}
     about |= {"kind": "classifier", "categories": classifier.categories.count}
-    config = category_config(classifier.categories, load_fit_config(run.config.fit.classifier))
+    config = category_config(classifier.categories, run.classifier_regions())
     _fit(run, name, config, classifier, about, unblind)
 
 
@@ -100,7 +97,7 @@ def require_model(run: Run, name: str, others: list[str]) -> None:
         raise ConfigError(
             f"{run.directory.root}: there is no analysis '{name}'. {suggest(name, known + others)}"
         )
-    if not training.is_current(run, name):
+    if not trained_models.is_current(run, name):
         raise ConfigError(
             f"{run.directory.model(name)}: was trained on other events than those selected now. Train it again, "
             "or apply it as it is with 'run --model'."
@@ -115,22 +112,22 @@ def _fit(
     about: dict[str, Any],
     unblind: bool,
 ) -> None:
-    folder, settings, systematics = run.directory.fit(name), run.config.fit, run.config.systematics
+    folder, settings, systematics = run.directory.fit(name), run.config.fit, run.systematics
     basis = scoring.basis(run, name) if classifier else cuts_basis(run)
     used = {
         "fit": settings.model_dump(mode="json", exclude={"cuts", "classifier"}),
         "systematics": [item.model_dump(mode="json") for item in systematics],
         "unblind": unblind,
     }
-    key = digest(__version__, basis, config.document, used)
+    key = digest(__version__, basis, config.document, config.grouping.column, config.mass, used)
     outputs = ("config.yml", "workspace.json", "templates.json")
     if read_record(folder / STAMP).get("key") == key and all((folder / file).exists() for file in outputs):
         return
 
     with progress(f"Fitting {name}"), atomic_directory(folder) as scratch:
-        from vhbb_decorr.fit.stage import fit_analysis
+        from vhbb_decorr.pipeline.analysing import analyse
 
-        entry = fit_analysis(
+        entry = analyse(
             run.events.map(classifier.apply) if classifier else run.events,
             config,
             scratch,

@@ -7,14 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from vhbb_decorr.atomic import atomic_directory, atomic_file
-from vhbb_decorr.documents import write_json
+from vhbb_decorr.foundation.atomic import atomic_directory, atomic_file
+from vhbb_decorr.foundation.digests import digest
+from vhbb_decorr.foundation.documents import write_json
+from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.fitting import cuts_basis
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record, write_record
-from vhbb_decorr.regions.categories import Categories
-from vhbb_decorr.selection.fingerprint import digest
 
 _FIGURES = ("asimov_significance", "binned_significance", "tight_inverse_jsd")
 

@@ -6,27 +6,30 @@ from typing import Any
 
 import yaml
 
-from vhbb_decorr import study
-from vhbb_decorr.documents import read_document
+from vhbb_decorr.assessment import study
+from vhbb_decorr.foundation.digests import digest
+from vhbb_decorr.foundation.documents import read_document
 from vhbb_decorr.pipeline import points
 from vhbb_decorr.pipeline.results import all_warnings
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import STAMP, read_record
-from vhbb_decorr.selection.fingerprint import digest
 
 
 def hidden_datasets(record: dict[str, Any], results: dict[str, Any]) -> set[str]:
     """The collision datasets, until every analysis is unblinded."""
     entries = results["analyses"].values()
-    if entries and not any(entry["blinded"] for entry in entries):
+    if entries and all(entry["observed"] for entry in entries):
         return set()
     return set(record["collision_datasets"])
 
 
 def write_report(run: Run, results: dict[str, Any]) -> None:
     from vhbb_decorr.report import analysis_sections, page, scan_sections, summary
+    from vhbb_decorr.report.naming import Naming
 
     directory, entries, table = run.directory, results["analyses"], points.read_table(run)
+
+    naming, baseline, like = Naming.of(run.config), run.config.fit.baseline, run.config.categories.like
 
     def info(folder: Path) -> dict[str, Any]:
         return read_document(folder / "model.json")["info"]
@@ -41,7 +44,7 @@ def write_report(run: Run, results: dict[str, Any]) -> None:
         )
         for name, entry in entries.items()
     ]
-    tables = [summary.comparison(entries), summary.inference(entries)] if entries else []
+    tables = [summary.comparison(entries, baseline), summary.inference(entries)] if entries else []
     sections = [page.Section("Significances", [block for block in tables if block])]
     warnings = all_warnings(results)
     if table is not None:
@@ -49,10 +52,15 @@ def write_report(run: Run, results: dict[str, Any]) -> None:
             table,
             lambda model: read_record(directory.root / model / "templates.json"),
             lambda model: info(directory.root / model),
+            naming,
+            baseline,
+            like and like[1],
         )
         sections.append(scan_sections.section(scan, analyses))
         warnings += study.failures(table)
-    sections += map(analysis_sections.section, sorted(analyses, key=lambda analysis: not analysis.info))
+    sections += [
+        analysis_sections.section(own, naming) for own in sorted(analyses, key=lambda own: not own.info)
+    ]
 
     counts = read_record(directory.cutflow)
     cutflow = summary.cutflow_table(counts["cutflow"], hidden_datasets(run.record, results))
@@ -78,7 +86,9 @@ def write_report(run: Run, results: dict[str, Any]) -> None:
     sections.append(page.Section("Settings and versions", [written, *listings, page.versions()]))
 
     title = f"vhbb-decorr: {directory.root.resolve().name}"
-    content = page.Page(title, summary.answer(entries, table), warnings, sections, _key(run, results))
+    content = page.Page(
+        title, summary.answer(entries, table, baseline), warnings, sections, _key(run, results)
+    )
     page.write_page(content, directory.report, directory.figures)
 
 

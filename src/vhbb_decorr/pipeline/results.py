@@ -3,9 +3,9 @@
 import warnings
 from typing import Any
 
-from vhbb_decorr.documents import write_json
-from vhbb_decorr.errors import AnalysisWarning
-from vhbb_decorr.pipeline import fitting, points, scoring, training
+from vhbb_decorr.foundation.documents import write_json
+from vhbb_decorr.foundation.errors import AnalysisWarning
+from vhbb_decorr.pipeline import fitting, points, scoring, trained_models
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record
 
@@ -27,7 +27,7 @@ def publish(run: Run) -> dict[str, Any]:
         write_json(directory.results, results)  # a selection alone needs no signal
         return results
 
-    cuts, models = fitting.cut_analyses(run), training.current_models(run)
+    cuts, models = fitting.cut_analyses(run), trained_models.current_models(run)
     bases = {name: scoring.basis(run, name) for name in models}
     bases = dict.fromkeys(cuts, fitting.cuts_basis(run)) | bases
     for name, basis in bases.items():

@@ -1,15 +1,23 @@
 """What the stages of one command share: the folder, the config and the selected events."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from vhbb_decorr.config import Config, given
-from vhbb_decorr.errors import ConfigError
-from vhbb_decorr.events import EventTable
+from vhbb_decorr.config.analysis_config import Config, given, with_options
+from vhbb_decorr.config.fit_config import FitConfig
+from vhbb_decorr.config.fit_settings import BUILT_IN, FitConfigSource
+from vhbb_decorr.config.resolution import resolve_config
+from vhbb_decorr.config.systematics import Systematic
+from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.events import EventTable
+from vhbb_decorr.foundation.settings import validate
+from vhbb_decorr.model.model import Model
+from vhbb_decorr.pipeline.migrations import read_run
 from vhbb_decorr.pipeline.rundir import RunDirectory, read_record
 from vhbb_decorr.selection.fileset import Dataset, Fileset
-from vhbb_decorr.settings import validate
+from vhbb_decorr.templates.regions import classifier_regions, regions_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +29,11 @@ class Run:
 
     @cached_property
     def record(self) -> dict[str, Any]:
-        return read_record(self.directory.record)
+        return read_run(self.directory)
 
     @cached_property
     def events(self) -> EventTable:
-        from vhbb_decorr.selection.table import read_events
+        from vhbb_decorr.selection.event_store import read_events
 
         return read_events(self.directory.root)
 
@@ -33,6 +41,37 @@ class Run:
     def signal(self) -> str:
         datasets = tuple(Dataset(files=(), **described) for described in self.record["datasets"])
         return Fileset(datasets, self.record["fileset"]).signal(self.config.signal)
+
+    @cached_property
+    def groups(self) -> list[Any]:
+        """The values of the grouping column among the selected events."""
+        return list(self.config.grouping.split(self.events.nominal, len(self.events.nominal)))
+
+    def for_model(self, model: Model) -> "Run":
+        """The same run, with events grouped as this model groups them."""
+        if model.group == self.config.training.group:
+            return self
+        other = Run(self.directory, with_options(self.config, "training", group=model.group or "none"))
+        vars(other)["events"] = self.events
+        return other
+
+    @property
+    def systematics(self) -> tuple[Systematic, ...]:
+        return self.config.systematics
+
+    def regions(self, source: FitConfigSource) -> FitConfig:
+        return regions_of(source, self.config, self._groups_on_demand())
+
+    def classifier_regions(self) -> FitConfig:
+        return classifier_regions(self.config, self._groups_on_demand())
+
+    def baseline_regions(self) -> FitConfig | None:
+        """Those of `fit.baseline`, also if it is a built-in one that is not to be fitted."""
+        name, cuts = self.config.fit.baseline, self.config.fit.cuts
+        return self.regions(cuts.get(name, name)) if name and (name in cuts or name in BUILT_IN) else None
+
+    def _groups_on_demand(self) -> Iterator[Any]:
+        yield from self.groups  # a fit config of the user's needs no events to be read
 
     @property
     def selection_key(self) -> str:
@@ -44,7 +83,7 @@ def stage_config(directory: RunDirectory, override: Config | None) -> Config:
     source = f"{directory.record} (the stored config)"
     stored = validate(Config, read_record(directory.record)["config"], source)
     if override is None:
-        return stored
+        return completed(directory, stored)
     merged = stored.model_copy(update={key: getattr(override, key) for key in given(override)})
     before, after = _selecting(stored), _selecting(merged)
     if changed := [key for key in before if before[key] != after[key]]:
@@ -52,7 +91,13 @@ def stage_config(directory: RunDirectory, override: Config | None) -> Config:
             f"The config changes '{changed[0]}', and the events in {directory.root} were selected without that "
             "change. Run 'select' or 'run' with this config first."
         )
-    return merged
+    return completed(directory, merged)
+
+
+def completed(directory: RunDirectory, config: Config) -> Config:
+    """`config` over the defaults of the processor that selected the events, which need not be at hand."""
+    record = read_run(directory)
+    return resolve_config(config, record["defaults"], record["columns"])
 
 
 def _selecting(config: Config) -> dict[str, Any]:

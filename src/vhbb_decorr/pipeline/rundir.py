@@ -10,9 +10,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from vhbb_decorr.atomic import recover, replace_directory, writing
-from vhbb_decorr.documents import read_stored, write_json
-from vhbb_decorr.errors import ConfigError, StorageError
+from vhbb_decorr.foundation.atomic import recover, replace_directory, writing
+from vhbb_decorr.foundation.documents import read_stored, write_json
+from vhbb_decorr.foundation.errors import ConfigError, StorageError
 
 FORMAT_VERSION = 1
 STAMP = "stage.json"

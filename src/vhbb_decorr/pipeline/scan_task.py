@@ -4,21 +4,20 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from vhbb_decorr.classifier import categorise, held_out_scores
-from vhbb_decorr.config import Config
-from vhbb_decorr.errors import ConfigError, DeviceError, VhbbError
+from vhbb_decorr.config.analysis_config import Config
+from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.fit.figures_of_merit import quick_figures
+from vhbb_decorr.foundation.errors import ConfigError, DeviceError, VhbbError
+from vhbb_decorr.model.classifier import categorise, held_out_scores
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.points import Outcome, Point
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import RunDirectory
 from vhbb_decorr.pipeline.scoring import categories_for
-from vhbb_decorr.pipeline.training import training_data
-from vhbb_decorr.regions.categories import category_config
-from vhbb_decorr.regions.config import load_fit_config
+from vhbb_decorr.pipeline.trained_models import training_data
+from vhbb_decorr.templates.regions import category_config
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.settings import TrainingSettings
-from vhbb_decorr.training.stage import train_many
+from vhbb_decorr.training.trainer import train_many
 
 
 @dataclass(frozen=True)
@@ -60,8 +59,8 @@ class Scanner:
         try:
             scored = held_out_scores(model, run.events.nominal)
             categories = categories_for(run, scored, run.config.categories)
-            regions = category_config(categories, load_fit_config(run.config.fit.classifier))
-            figures = quick_figures(categorise(scored, categories), regions, run.signal)
+            regions = category_config(categories, run.classifier_regions())
+            figures = quick_figures(categorise(scored, categories, model.group), regions, run.signal)
         except Exception as error:
             return Outcome(_explain(error), model, seconds=seconds)
         return Outcome("", model, categories, figures, seconds)

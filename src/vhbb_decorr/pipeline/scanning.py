@@ -7,18 +7,18 @@ from dataclasses import dataclass
 from itertools import groupby, islice
 from typing import Any
 
-from vhbb_decorr.errors import ConfigError, MethodError
+from vhbb_decorr.config.training_settings import TrainingSettings
+from vhbb_decorr.foundation.digests import digest
+from vhbb_decorr.foundation.errors import ConfigError, MethodError
+from vhbb_decorr.foundation.progress import announce, progress
+from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.methods.recipe import resolve
-from vhbb_decorr.pipeline import points, scoring, training
+from vhbb_decorr.pipeline import points, scoring, trained_models
 from vhbb_decorr.pipeline.fitting import cuts_basis
 from vhbb_decorr.pipeline.points import Outcome, Point
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.scan_task import Batch, Scanner
-from vhbb_decorr.progress import announce, progress
-from vhbb_decorr.selection.fingerprint import digest
-from vhbb_decorr.settings import validate
 from vhbb_decorr.training.schedule import SCHEDULES
-from vhbb_decorr.training.settings import TrainingSettings
 
 _GPU = {"GPU": 1}
 _POINTS_ON_A_GPU = 16
@@ -39,7 +39,7 @@ def scan(run: Run, methods: Sequence[str], lams: Sequence[float], repeats: int) 
     if not methods or repeats < 1:
         raise ConfigError("A scan needs at least one method and one repeat.")
     wanted = {series.settings.method: series for series in (_series(run, m, lams, repeats) for m in methods)}
-    data = training.training_data(run, run.config.training)
+    data = trained_models.training_data(run, run.config.training)
     for series in wanted.values():
         resolve(series.settings.method, series.settings.options).require(data.variables)
     del data
@@ -68,20 +68,25 @@ def scan(run: Run, methods: Sequence[str], lams: Sequence[float], repeats: int) 
 def _series(run: Run, method: str, lams: Sequence[float], repeats: int) -> _Series:
     common = run.config.training
     recipe = resolve(method, common.options)
-    plain = common.model_dump() | {"method": recipe.name, "lam": None, "target_flatness": None}
+    plain = common.model_dump() | {"method": recipe.method, "lam": None, "target_flatness": None}
     plain["options"] = {name: options for name, options in common.options.items() if name in recipe.parts}
     settings = validate(TrainingSettings, plain, "The scan")
-    training.check_settings(settings)
+    trained_models.check_settings(settings)
     grid = dict.fromkeys(map(float, lams if lams and recipe.penalty else recipe.lam_grid))
     for lam in grid:
         validate(TrainingSettings, {"lam": lam}, "The scan")
 
-    changed = settings.model_dump(mode="json", exclude_defaults=True, exclude=_SCANNED | training.PLACEMENT)
+    changed = settings.model_dump(
+        mode="json", exclude_defaults=True, exclude=_SCANNED | trained_models.PLACEMENT
+    )
+    usual = run.config._defaults.get("training", {})
+    changed = {key: value for key, value in changed.items() if key not in usual or value != usual[key]}
+    changed |= {key: None for key in usual if getattr(settings, key) is None}
     if run.config.categories.count:
         changed["categories"] = run.config.categories.count
     described = json.dumps(changed, sort_keys=True)
     seeds = range(settings.seed, settings.seed + repeats)
-    revision = digest(training.method_key(settings), scoring.choice_key(run, run.config.categories))
+    revision = digest(trained_models.method_key(settings), scoring.choice_key(run, run.config.categories))
     return _Series(
         settings, revision, [Point(recipe.name, lam, seed, described) for seed in seeds for lam in grid]
     )

@@ -1,43 +1,38 @@
 """Scores and categories, on a run directory."""
 
 from contextlib import suppress
-from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from vhbb_decorr.atomic import atomic_file
-from vhbb_decorr.classifier import categorise, held_out_scores
-from vhbb_decorr.documents import plain
+from vhbb_decorr.config.category_settings import CategorySettings
+from vhbb_decorr.foundation.atomic import atomic_file
+from vhbb_decorr.foundation.digests import digest
+from vhbb_decorr.foundation.documents import plain
+from vhbb_decorr.foundation.progress import progress
+from vhbb_decorr.model.categories import Categories
+from vhbb_decorr.model.classifier import categorise, held_out_scores
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record
-from vhbb_decorr.progress import progress
-from vhbb_decorr.regions.categories import Categories
-from vhbb_decorr.regions.config import load_fit_config
-from vhbb_decorr.regions.settings import CategorySettings
-from vhbb_decorr.selection.fingerprint import digest
+from vhbb_decorr.selection.event_store import read_origins
 
 _COLUMNS = ["dataset", "run", "luminosityBlock", "event", "score", "category"]
+_ORIGIN = ["file", "entry"]
 
 
 def categories_for(run: Run, scored: pd.DataFrame, settings: CategorySettings) -> Categories:
-    """Thresholds on these scores; tight and loose match the cut-based analysis `cuts_paper`."""
-    from vhbb_decorr.regions.category_search import choose_categories
+    """Thresholds on these scores."""
+    from vhbb_decorr.templates.category_search import choose_categories
 
-    cuts, regions = (load_fit_config(source) for source in _sources(run))
-    return choose_categories(scored, run.signal, settings, cuts, regions)
+    return choose_categories(scored, run.signal, settings, run.baseline_regions(), run.classifier_regions())
 
 
 def choice_key(run: Run, settings: CategorySettings) -> str:
     """All that `categories_for` depends on, beside the events and their scores."""
-    documents = [load_fit_config(source).document for source in _sources(run)]
+    documents = [config and config.document for config in (run.baseline_regions(), run.classifier_regions())]
     return digest(run.signal, settings.model_dump(), documents)
-
-
-def _sources(run: Run) -> tuple[str | Path, str | Path]:
-    return run.config.fit.cuts.get("cuts_paper", "cuts_paper"), run.config.fit.classifier
 
 
 def basis(run: Run, name: str) -> str | None:
@@ -68,6 +63,8 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
     `keep_count`, a model keeps the number that it has unless `settings` gives one.
     """
     folder = run.directory.model(name)
+    model = Model.load(folder)
+    run = run.for_model(model)
     had = Categories.load(folder) if (folder / "categories.json").exists() else None
     if had and keep_count and settings.count is None:
         settings = settings.model_copy(update={"count": had.count})
@@ -80,9 +77,18 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
     if had and stamp.get("basis") == basis(run, name) and (kept or stamp.get("choice") == choice):
         return
     with progress(f"Scoring {name}"):
-        scored = held_out_scores(Model.load(folder), run.events.nominal)
+        events, columns = run.events.nominal, _COLUMNS
+        if origins := read_origins(run.directory.root):
+            events, columns = (
+                events.assign(**{f"({key})": origins[1][key] for key in _ORIGIN}),
+                [*_COLUMNS, *_ORIGIN],
+            )
+        scored = held_out_scores(model, events)
         categories = kept or categories_for(run, scored, settings)
-        table = pa.Table.from_pandas(categorise(scored, categories)[_COLUMNS], preserve_index=False)
+        # The events may have a column named entry of their own.
+        found = categorise(scored, categories, model.group).drop(columns=_ORIGIN, errors="ignore")
+        found = found.rename(columns={f"({key})": key for key in _ORIGIN})
+        table = pa.Table.from_pandas(found[columns], preserve_index=False)
     stamp = {"format_version": str(FORMAT_VERSION), "basis": _basis(run, name, categories), "choice": choice}
     with atomic_file(run.directory.scores(name)) as scratch, scratch.open("wb") as stream:
         pq.write_table(table.replace_schema_metadata(stamp), stream)

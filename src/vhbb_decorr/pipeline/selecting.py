@@ -2,12 +2,17 @@
 
 from collections.abc import Callable
 
-from vhbb_decorr.cluster.settings import ClusterSettings
-from vhbb_decorr.config import Config, given
-from vhbb_decorr.documents import plain, write_json
-from vhbb_decorr.errors import StorageError
+import pandas as pd
+
+from vhbb_decorr.config.analysis_config import Config, given, with_defaults
+from vhbb_decorr.config.cluster_settings import ClusterSettings
+from vhbb_decorr.config.resolution import resolve_config
+from vhbb_decorr.foundation.documents import plain, write_json
+from vhbb_decorr.foundation.errors import StorageError
+from vhbb_decorr.foundation.progress import announce
+from vhbb_decorr.pipeline.run import completed
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, RunDirectory, read_record, write_record
-from vhbb_decorr.progress import announce
+from vhbb_decorr.selection.event_store import check_events, first_events
 from vhbb_decorr.selection.fileset import Fileset
 from vhbb_decorr.selection.fingerprint import fingerprint
 
@@ -17,9 +22,13 @@ def select(
     fileset: Fileset,
     config: Config,
     cluster: ClusterSettings,
+    vet: Callable[[Config, pd.DataFrame], object],
     meanwhile: Callable[[], object] = lambda: None,
 ) -> None:
-    """Bring the event table up to date. `meanwhile` is called once the workers have been started."""
+    """Bring the event table up to date. `meanwhile` is called once the workers have been started.
+
+    Before anything changes, `vet` gets the config with the processor's defaults, and a few selected events.
+    """
     key = fingerprint(fileset, config)
     datasets = [
         {name: getattr(dataset, name) for name in ("name", "process", "xsec", "is_mc", "signal")}
@@ -28,27 +37,37 @@ def select(
     inputs = plain({"key": key, "fileset": fileset.source, "datasets": datasets, "config": given(config)})
     record = read_record(directory.record)
     if record.get("key") == key and _is_whole(directory):
+        vet(completed(directory, config), first_events(directory.root))
         announce("Selection: up to date")
         if record | inputs != record:
             write_json(directory.record, record | inputs)
         return
 
     from vhbb_decorr.cluster.session import connect
-    from vhbb_decorr.selection.stage import select_events
+    from vhbb_decorr.selection.selector import processor_class, select_events
+
+    defaults = with_defaults(config, processor_class(config).defaults)._defaults
+
+    def try_config(events: pd.DataFrame) -> None:
+        vet(resolve_config(config, defaults, events.columns), events)
 
     with directory.new_selection(key) as staging:
         with connect(cluster, directory.root) as client:
             meanwhile()
-            found = select_events(fileset, config, staging.root, client)
+            found = select_events(fileset, config, staging.root, client, try_config)
         counts = {"cutflow": found.cutflow, "yields": found.yields, "format_version": FORMAT_VERSION}
         write_json(staging.cutflow, counts)
         remarks = {key: getattr(found, key) for key in ("notes", "skipped_files", "collision_datasets")}
-        write_record(staging.record, **inputs, **remarks)
+        write_record(
+            staging.record,
+            **inputs,
+            **remarks,
+            defaults=defaults,
+            columns=list(first_events(staging.root, 1)),
+        )
 
 
 def _is_whole(directory: RunDirectory) -> bool:
-    from vhbb_decorr.selection.table import check_events
-
     try:
         check_events(directory.root)
     except StorageError:

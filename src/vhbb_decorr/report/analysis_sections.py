@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from vhbb_decorr.report import curves, spectra, style
+from vhbb_decorr.report.naming import Naming
 from vhbb_decorr.report.page import Block, Picture, Section
 from vhbb_decorr.report.table import MISSING, Table, flatness, number
 
@@ -20,24 +21,22 @@ class Fitted:
     pictures: Sequence[Picture]
 
 
-def section(analysis: Fitted) -> Section:
+def section(analysis: Fitted, naming: Naming) -> Section:
     name, entry = analysis.name, analysis.entry
     blocks: list[Block] = []
     if entry["verdict"]:
         blocks.append(entry["verdict"]["text"])
     if cuts := entry.get("cuts"):
-        splits, limits = (
-            ", ".join(f"{value:.4g}" for value in cuts[key]) for key in ("met_splits", "dr_limits")
-        )
-        blocks.append(f"MET is split at {splits} GeV. The limits on ΔR, by rising MET, are {limits}.")
+        found = (f"{key.replace('_', ' ')} {', '.join(f'{v:.6g}' for v in own)}" for key, own in cuts.items())
+        blocks.append(f"The cuts, by rising slice: {'; '.join(found)}.")
     blocks += [
-        spectra.stacked_regions(name, analysis.templates, f"The regions of {name}, before the fit."),
+        spectra.stacked_regions(name, analysis.templates, f"The regions of {name}, before the fit.", naming),
         _regions(entry),
     ]
     if entry["efficiency_against_mass"]:
-        blocks.append(curves.efficiency_against_mass(name, entry["efficiency_against_mass"]))
+        blocks.append(curves.efficiency_against_mass(name, entry["efficiency_against_mass"], naming))
     if analysis.info:
-        blocks += _training(name, analysis.info)
+        blocks += _training(name, analysis.info, naming)
     return Section(name, [*blocks, *analysis.pictures])
 
 
@@ -70,9 +69,12 @@ def _regions(entry: Mapping[str, Any]) -> Table:
     return Table(header, rows, caption)
 
 
-def _training(name: str, info: Mapping[str, Any]) -> list[Block]:
-    blocks: list[Block] = [curves.training_curves(name, info["history"]), checks_table(info["checks"])]
-    monitored = {curves.network_label(n): n["information"] for n in info["history"] if "information" in n}
+def _training(name: str, info: Mapping[str, Any], naming: Naming) -> list[Block]:
+    blocks: list[Block] = [
+        curves.training_curves(name, info["history"], naming),
+        checks_table(info["checks"], naming),
+    ]
+    monitored = {naming.network(n): n["information"] for n in info["history"] if "information" in n}
     if monitored:
         caption = "Mutual information of score and mass on held-out background, by four estimators."
         panel = {"title": style.text(name), "records": monitored}
@@ -80,7 +82,7 @@ def _training(name: str, info: Mapping[str, Any]) -> list[Block]:
     return blocks
 
 
-def checks_table(checks: Sequence[Mapping[str, Any]]) -> Table:
+def checks_table(checks: Sequence[Mapping[str, Any]], naming: Naming) -> Table:
     """Each network's `info["checks"]`."""
     protected = list(dict.fromkeys(name for check in checks for name in check["flatness"]))
     rows = []
@@ -88,7 +90,7 @@ def checks_table(checks: Sequence[Mapping[str, Any]]) -> Table:
         found = check["train_against_test"]
         rows.append(
             [
-                curves.network_label(check),
+                naming.network(check),
                 *(number(found.get(key), 3) for key in ("auc_train", "auc_test")),
                 *(
                     number(found[side]["p_value"], 3) if side in found else MISSING

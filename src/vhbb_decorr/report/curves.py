@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from vhbb_decorr.report import style
+from vhbb_decorr.report.naming import Naming
 from vhbb_decorr.report.plates import Plate
 
 _ESTIMATORS = {
@@ -18,18 +19,13 @@ _ESTIMATORS = {
 }
 
 
-def network_label(network: Mapping[str, Any]) -> str:
-    group = "" if network["group"] is None else f"{network['group']}-jet, "
-    return f"{group}fold {network['fold']}"
-
-
-def training_curves(name: str, history: Sequence[Mapping[str, Any]]) -> Plate:
+def training_curves(name: str, history: Sequence[Mapping[str, Any]], naming: Naming) -> Plate:
     """Loss and penalty against the step, from a model's `info["history"]`."""
     panels = [
         {
             "title": style.text(name),
             "label": label,
-            "curves": {network_label(network): [network["step"], network[key]] for network in history},
+            "curves": {naming.network(network): [network["step"], network[key]] for network in history},
         }
         for key, label in (("loss", "Cross-entropy"), ("penalty", "Penalty, before λ"))
         if any(any(network[key]) for network in history)
@@ -69,11 +65,11 @@ def _information(axes: Axes, panel: Mapping[str, Any]) -> None:
     style.legend(axes, 2, fontsize=8.5)
 
 
-def efficiency_against_mass(name: str, regions: Mapping[str, Any]) -> Plate:
+def efficiency_against_mass(name: str, regions: Mapping[str, Any], naming: Naming) -> Plate:
     """From the `efficiency_against_mass` of an analysis's results."""
     panels = [
         region
-        | {"title": style.text(name) + ("" if region["group"] is None else f": {region['group']} jets")}
+        | {"title": naming.within(style.text(name), region["group"]), "axis": naming.axis(region["variable"])}
         for region in regions.values()
     ]
     caption = f"Background efficiency of {name} against mass. An independent score follows the dotted lines."
@@ -95,5 +91,5 @@ def _efficiency(axes: Axes, panel: Mapping[str, Any]) -> None:
         top = max(top, float(np.nanmax([0, *values])))
     axes.set(ylabel="Background efficiency", title=panel["title"], ylim=(0, (top or 1) * 1.4))
     axes.set_yticks([tick for tick in axes.get_yticks() if tick <= min(1, axes.get_ylim()[1])])
-    style.mark_flow(axes, panel["edges"], panel["variable"])
+    style.mark_flow(axes, panel["edges"], panel["axis"])
     style.legend(axes, 2)

@@ -12,7 +12,7 @@ from pathlib import Path
 import jinja2
 from PIL import Image
 
-from vhbb_decorr.documents import write_text
+from vhbb_decorr.foundation.documents import write_text
 from vhbb_decorr.report.plates import Plate, draw_plates, files
 from vhbb_decorr.report.table import Table
 

@@ -15,10 +15,10 @@ import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from vhbb_decorr import __version__
-from vhbb_decorr.atomic import atomic_file
-from vhbb_decorr.documents import plain, read_document, write_json
-from vhbb_decorr.progress import progress
+from vhbb_decorr.foundation.atomic import atomic_file
+from vhbb_decorr.foundation.documents import plain, read_document, write_json
+from vhbb_decorr.foundation.progress import progress
+from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.report.style import RC
 
 _PANEL = 5.2, 4.2  # inches

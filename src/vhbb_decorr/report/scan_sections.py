@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vhbb_decorr import study
+from vhbb_decorr.assessment import study
 from vhbb_decorr.report import comparisons, curves, spectra, style, summary
 from vhbb_decorr.report.analysis_sections import Fitted
+from vhbb_decorr.report.naming import Naming
 from vhbb_decorr.report.page import Block, Section
 from vhbb_decorr.report.plates import Plate
 
@@ -24,11 +25,15 @@ class Scan:
     table: pd.DataFrame
     templates: Callable[[str], Mapping[str, Any]]
     info: Callable[[str], Mapping[str, Any]]
+    naming: Naming
+    baseline: str | None
+    tight_ending: str | None
+    """How the name of a cut-based analysis's tightest region ends."""
 
 
 def section(scan: Scan, analyses: Sequence[Fitted]) -> Section:
     entries = {analysis.name: analysis.entry for analysis in analyses}
-    blocks: list[Block] = [summary.scan_table(scan.table, entries)]
+    blocks: list[Block] = [summary.scan_table(scan.table, entries, scan.baseline)]
     done = study.with_series(scan.table).query("status == 'ok'")
     if done.empty:
         return Section("Scan", blocks)
@@ -61,14 +66,14 @@ def _against_lambda(done: pd.DataFrame, table: pd.DataFrame, cuts: Sequence[Fitt
     )
 
 
-def _by_group(templates: Mapping[str, Any]) -> dict[Any, list[str]]:
-    """The regions of each jet count, from loosest to tightest."""
+def _by_group(templates: Mapping[str, Any], ending: str | None = None) -> dict[Any, list[str]]:
+    """The regions of each group, from loosest to tightest."""
     groups: dict[Any, list[str]] = {}
     for name, region in templates["regions"].items():
         groups.setdefault(region["group"], []).append(name)
     tight = templates.get("tight_regions", ())
     return {
-        group: sorted(names, key=lambda n: n in tight or n.endswith("high_met"))
+        group: sorted(names, key=lambda n: n in tight or n.endswith(ending or ()))
         for group, names in groups.items()
     }
 
@@ -84,7 +89,7 @@ def _against_flatness(done: pd.DataFrame, first: pd.DataFrame, scan: Scan, cuts:
         }
         marks = {}
         for cut in cuts:
-            if len(theirs := _by_group(cut.templates).get(group, [])) == len(names):
+            if len(theirs := _by_group(cut.templates, scan.tight_ending).get(group, [])) == len(names):
                 combined = np.linalg.norm([cut.entry["region_significance"][name] for name in theirs[places]])
                 marks[cut.name] = [combined, cut.entry["inverse_jsd"][theirs[places][-1]]]
         return {"title": style.text(title), "series": series, "cuts": marks}
@@ -94,7 +99,12 @@ def _against_flatness(done: pd.DataFrame, first: pd.DataFrame, scan: Scan, cuts:
     for group, names in dict.fromkeys((g, tuple(names)) for layout in layouts for g, names in layout.items()):
         panels += [panel(name, group, list(names), slice(i, i + 1)) for i, name in enumerate(names)]
         panels.append(
-            panel("combined" if group is None else f"{group} jets, combined", group, list(names), slice(None))
+            panel(
+                "combined" if group is None else f"{scan.naming.group(group)}, combined",
+                group,
+                list(names),
+                slice(None),
+            )
         )
     return comparisons.significance_against_flatness(panels, 3)
 
@@ -117,12 +127,12 @@ def _shapes(first: pd.DataFrame, scan: Scan, cuts: Sequence[Fitted]) -> Plate:
         theirs = {
             c.name: c.templates["regions"][own[-1]]
             for c in cuts
-            if (own := _by_group(c.templates).get(group))
+            if (own := _by_group(c.templates, scan.tight_ending).get(group))
         }
         panels.append(
             {
-                "title": f"{style.text(series)}: {style.label(process)} in {style.text(names[-1])}",
-                "variable": region["variable"],
+                "title": f"{style.text(series)}: {scan.naming.process(process)} in {style.text(names[-1])}",
+                "axis": scan.naming.axis(region["variable"]),
                 "edges": region["edges"],
                 "inclusive": region["inclusive"][process],
                 "lams": {
@@ -139,7 +149,7 @@ def _shapes(first: pd.DataFrame, scan: Scan, cuts: Sequence[Fitted]) -> Plate:
         )
     caption = (
         "The largest background's shape in a tight region as λ grows, at the first seed, beside its shape in all "
-        "events of that jet count and in the tightest region of each cut-based analysis."
+        "events of that group and in the tightest region of each cut-based analysis."
     )
     return spectra.shapes(panels, caption)
 
@@ -154,7 +164,7 @@ def _information(first: pd.DataFrame, scan: Scan) -> Plate:
         if records := {
             name: network["information"] for name, network in networks.items() if "information" in network
         }:
-            network = curves.network_label(next(iter(networks.values())))
+            network = style.text(scan.naming.network(next(iter(networks.values()))))
             panels.append({"title": f"{style.text(series)}: {network}", "records": records})
     caption = (
         "Mutual information of score and mass on held-out background during training, at the first seed and before "
@@ -171,5 +181,5 @@ def _recommended(first: pd.DataFrame, scan: Scan) -> Plate | None:
         f"The regions of {choice.series} at λ = {choice.lam:g}, seed {row['seed']}, stored in {row['model']}."
     )
     return spectra.stacked_regions(
-        "scan", scan.templates(row["model"]), caption, f"{row['method']}, λ = {choice.lam:g}"
+        "scan", scan.templates(row["model"]), caption, scan.naming, f"{row['method']}, λ = {choice.lam:g}"
     )

@@ -1,5 +1,6 @@
 """Figures of mass spectra: stacked regions, and one background's shape as λ grows."""
 
+from collections import Counter
 from collections.abc import Mapping
 from itertools import cycle
 from typing import Any
@@ -10,13 +11,24 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
 from vhbb_decorr.report import style
+from vhbb_decorr.report.naming import Naming
 from vhbb_decorr.report.plates import Plate
 
 
-def stacked_regions(name: str, templates: Mapping[str, Any], caption: str, title: str = "") -> Plate:
+def stacked_regions(
+    name: str, templates: Mapping[str, Any], caption: str, naming: Naming, title: str = ""
+) -> Plate:
     """A panel for each region of a templates.json."""
+    # By the yield in all regions, so that all panels stack alike.
+    yields: Counter[str] = Counter()
+    for region in templates["regions"].values():
+        yields.update({process: sum(own["values"]) for process, own in region["processes"].items()})
+    order = sorted(yields, key=lambda process: (process == templates["signal"], yields[process]))
     panels = [
-        {key: region[key] for key in ("variable", "edges", "processes", "data")}
+        {key: region[key] for key in ("edges", "processes", "data")}
+        | {"axis": naming.axis(region["variable"]), "unit": naming.unit(region["variable"])}
+        | {"labels": {process: naming.process(process) for process in region["processes"]}}
+        | {"colours": naming.colours(list(region["processes"]), templates["signal"]), "order": order}
         | {"title": f"{style.text(title or name)}: {style.text(region_name)}", "signal": templates["signal"]}
         for region_name, region in templates["regions"].items()
     ]
@@ -29,9 +41,7 @@ def _stack(axes: Axes, panel: Mapping[str, Any]) -> None:
     values = {name: np.array(process["values"], float) for name, process in panel["processes"].items()}
     divisor = _divisor(np.sum(list(values.values()), axis=0))
     values = {name: own / divisor for name, own in values.items()}
-    # By name and not by yield, so that all panels stack alike.
-    order = [*sorted(values.keys() - {signal}, key=lambda name: (name == "Zjets", name)), signal]
-    colours = style.process_colours(order, signal)
+    order, colours = panel["order"], panel["colours"]
     stack = mplhep.histplot(
         [values[name] for name in order],
         edges,
@@ -45,7 +55,7 @@ def _stack(axes: Axes, panel: Mapping[str, Any]) -> None:
     )
     by_colour = {patch.stairs.get_facecolor(): patch.stairs for patch in stack}
     for name in order:
-        by_colour[to_rgba(colours[name])].set_gid(style.label(name))
+        by_colour[to_rgba(colours[name])].set_gid(panel["labels"][name])
 
     total = np.sum(list(values.values()), axis=0)
     error = (
@@ -55,17 +65,17 @@ def _stack(axes: Axes, panel: Mapping[str, Any]) -> None:
                 edgecolor="#333333", linewidth=0, gid="MC stat.")  # fmt: skip
     top = float((total + error).max())
     if (peak := values[signal].max()) > 0 and (factor := _round_down(0.5 * top / peak)) > 1:
-        name = f"{style.label(signal)} × {factor:g}"
+        name = f"{panel['labels'][signal]} × {factor:g}"
         axes.stairs(values[signal] * factor, edges, color="black", linestyle="--", linewidth=1.4, gid=name)
     if panel["data"] is not None:
         top = max(top, _data(axes, edges, np.array(panel["data"], float), divisor))
 
     widths = np.diff(edges)
-    in_gev = panel["variable"] == "mbb" and np.allclose(widths, widths[0])
-    axes.set_ylabel(f"Events / {widths[0]:g} GeV" if in_gev else "Events / bin")
+    even = panel["unit"] and np.allclose(widths, widths[0])
+    axes.set_ylabel(f"Events / {widths[0]:g} {panel['unit']}" if even else "Events / bin")
     axes.set_ylim(min(0, float(total.min())), (top or 1) * (1.2 + 0.08 * np.ceil((len(order) + 3) / 3)))
     axes.set_title(panel["title"])
-    style.mark_flow(axes, panel["edges"], panel["variable"], divisor[-1])
+    style.mark_flow(axes, panel["edges"], panel["axis"], divisor[-1])
     style.legend(axes, 3 if max(map(len, order)) < 10 else 2)
 
 
@@ -90,13 +100,13 @@ def _data(axes: Axes, edges: np.ndarray, counts: np.ndarray, divisor: np.ndarray
     centres = (edges[1:] + edges[:-1])[shown] / 2
     low, high = poisson_interval(counts[shown]) / divisor[shown]
     axes.vlines(centres, low, high, color="black", linewidth=1)
-    name = "Data" if shown.all() else "Data (window blinded)"
+    name = "Data" if shown.all() else "Data (window blinded)" if shown.any() else "Data (blinded)"
     axes.plot(centres, (counts / divisor)[shown], "o", color="black", markersize=4, gid=name)
     return float(np.max(high, initial=0))
 
 
 def shapes(panels: list[dict[str, Any]], caption: str) -> Plate:
-    """Each panel has a title, variable, edges, `inclusive`, and the maps `lams` and `cuts` to histograms."""
+    """Each panel has a title, axis, edges, `inclusive`, and the maps `lams` and `cuts` to histograms."""
     return Plate("shapes_against_lambda", caption, _shapes, panels)
 
 
@@ -120,5 +130,5 @@ def _shapes(axes: Axes, panel: Mapping[str, Any]) -> None:
     axes.yaxis.set_major_formatter("{x:g}")
     axes.set_ylabel("Share of events / bin")
     axes.set_title(panel["title"])
-    style.mark_flow(axes, panel["edges"], panel["variable"], divisor[-1])
+    style.mark_flow(axes, panel["edges"], panel["axis"], divisor[-1])
     style.legend(axes, 3, fontsize=8.5)

@@ -1,7 +1,6 @@
 """What all figures share: colours that the colour-blind can tell apart, and labels that stay text."""
 
 from collections.abc import Sequence
-from itertools import cycle
 from typing import Any
 
 from matplotlib import colormaps
@@ -36,9 +35,7 @@ LINES = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
 MARKERS = "os^DvP"
 DASHES = ("-", "--", ":", "-.")
 
-_PROCESSES = {"Zjets": BLUE, "Wjets": GREEN, "ttbar": YELLOW, "diboson": GREY}
-_SPARE = (SKY, PURPLE, ORANGE, BLUE, GREEN, YELLOW, GREY, "#332288", "#DDCC77", "#44AA99", "#882255")
-_LABELS = {"Zjets": "Z+jets", "Wjets": "W+jets", "ttbar": r"$t\bar{t}$", "mbb": r"$m_{bb}$ [GeV]"}
+SPARE = (SKY, PURPLE, ORANGE, BLUE, GREEN, YELLOW, GREY, "#332288", "#DDCC77", "#44AA99", "#882255")
 _LONGEST = 34
 
 
@@ -49,27 +46,16 @@ def text(name: object) -> str:
     return shown.replace("$", r"\$")
 
 
-def label(name: str) -> str:
-    """How a process or variable is written."""
-    return _LABELS.get(name) or text(name)
-
-
-def process_colours(processes: Sequence[str], signal: str) -> dict[str, str]:
-    known = {name: _PROCESSES[name] for name in processes if name in _PROCESSES} | {signal: RED}
-    spare = cycle([colour for colour in _SPARE if colour not in known.values()])
-    return {name: known.get(name) or next(spare) for name in sorted(processes)}
-
-
 def shades(count: int) -> list[str]:
     """Colours for rising values, light to dark, so that their order survives in grey."""
     places = [0.9 * (1 - index / (count - 1)) for index in range(count)] if count > 1 else [0.45]
     return [to_hex(colormaps["viridis"](place)) for place in places]
 
 
-def mark_flow(axes: Axes, edges: Sequence[float], variable: str, shrunk: float = 1) -> None:
+def mark_flow(axes: Axes, edges: Sequence[float], label: str, shrunk: float = 1) -> None:
     """Set up an axis whose end bins also hold the events beyond them, and say so on those bins."""
     axes.set_xlim(edges[0], edges[-1])
-    axes.set_xlabel(label(variable))
+    axes.set_xlabel(label)
     if len(edges) < 3:
         return
     overflow = "with overflow" + (f", ÷ {shrunk:g}" if shrunk > 1 else "")

@@ -5,18 +5,18 @@ from typing import Any
 
 import pandas as pd
 
-from vhbb_decorr import study
-from vhbb_decorr.events import DATA
-from vhbb_decorr.regions.settings import optimised_name
+from vhbb_decorr.assessment import study
+from vhbb_decorr.config.cut_search_settings import optimised_name
+from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.report.table import MISSING, Table, flatness, gain, number
 
 Analyses = Mapping[str, Mapping[str, Any]]
 
 
-def baseline(analyses: Analyses) -> tuple[str, float | None]:
-    """The cut-based analysis that gains are quoted against."""
+def baseline(analyses: Analyses, chosen: str | None) -> tuple[str, float | None]:
+    """The cut-based analysis that gains are quoted against: the `chosen` one, or else the best."""
     cuts = _cuts(analyses)
-    name = "cuts_paper" if "cuts_paper" in cuts else max(cuts, key=cuts.__getitem__, default="cuts")
+    name = chosen if chosen and chosen in cuts else max(cuts, key=cuts.__getitem__, default="cuts")
     return name, cuts.get(name)
 
 
@@ -30,15 +30,15 @@ def tight_flatness(entry: Mapping[str, Any]) -> float | None:
     return min((value for value in values if value is not None), default=None)
 
 
-def answer(analyses: Analyses, scan: pd.DataFrame | None) -> list[str]:
+def answer(analyses: Analyses, scan: pd.DataFrame | None, chosen: str | None) -> list[str]:
     """Which method and λ, what gain, how flat."""
     sentences = []
     if scan is not None and (choice := study.recommend(scan)):
         seeds = f"median of {choice.seeds} seeds" if choice.seeds > 1 else "one seed"
         sentences.append(
             f"{choice.series} at λ = {choice.lam:g} reaches {choice.significance:.2f}σ ({seeds})"
-            f"{_against(choice.significance, analyses)}, with 1/JSD of {flatness(choice.inverse_jsd)} or more in "
-            "the tight regions."
+            f"{_against(choice.significance, analyses, chosen)}, with 1/JSD of "
+            f"{flatness(choice.inverse_jsd)} or more in the tight regions."
         )
         rule = f"1/JSD ≥ {study.FLAT_ENOUGH:g}"
         sentences.append(
@@ -53,7 +53,7 @@ def answer(analyses: Analyses, scan: pd.DataFrame | None) -> list[str]:
         entry, value = models[name], models[name]["asimov_significance"]
         how = [] if name == entry["method"] else [entry["method"]]
         how += ["λ adapted" if entry["lam"] is None else f"λ = {entry['lam']:g}", f"seed {entry['seed']}"]
-        gains = _against(value, analyses, entry["categories"])
+        gains = _against(value, analyses, chosen, entry["categories"])
         sentences.append(
             f"{name} ({', '.join(how)}) reaches {value:.2f}σ{gains}, with 1/JSD of "
             f"{flatness(tight_flatness(entry))} or more in the tight regions."
@@ -68,9 +68,9 @@ def answer(analyses: Analyses, scan: pd.DataFrame | None) -> list[str]:
     return sentences or ["The events are selected. Nothing is fitted yet."]
 
 
-def _against(value: float, analyses: Analyses, categories: int | None = None) -> str:
+def _against(value: float, analyses: Analyses, chosen: str | None, categories: int | None = None) -> str:
     """The gains on the baseline, and on the cuts optimised with as many regions, or else on the best cuts."""
-    cuts, (name, _) = _cuts(analyses), baseline(analyses)
+    cuts, (name, _) = _cuts(analyses), baseline(analyses, chosen)
     alike = optimised_name(categories or 2)
     rival = alike if alike in cuts else max(cuts, key=cuts.__getitem__, default="")
     shown = [other for other in dict.fromkeys([name, rival]) if cuts.get(other)]
@@ -78,9 +78,13 @@ def _against(value: float, analyses: Analyses, categories: int | None = None) ->
     return f", {' and '.join(parts)}" if parts else ""
 
 
-def comparison(analyses: Analyses) -> Table:
+def _gains(name: str, reference: float | None) -> str:
+    return f"Gains are against {name}. " if reference else ""
+
+
+def comparison(analyses: Analyses, chosen: str | None) -> Table:
     """A row for each analysis."""
-    name, reference = baseline(analyses)
+    name, reference = baseline(analyses, chosen)
     header = ["analysis", "Asimov σ", "gain", "with MC stat.", "with syst.", "Δμ", "1/JSD", "shape"]
     rows = [
         [
@@ -96,7 +100,7 @@ def comparison(analyses: Analyses) -> Table:
         for analysis, entry in analyses.items()
     ]
     caption = (
-        f"Expected significances; ± is the bootstrap error from the simulation's size. Gains are against {name}. "
+        f"Expected significances; ± is the bootstrap error from the simulation's size. {_gains(name, reference)}"
         "Δμ is the uncertainty on the signal strength. 1/JSD is the lowest of the tight regions (for cuts, of all)."
     )
     return Table(header, rows, caption).without_empty_columns()
@@ -127,9 +131,9 @@ def inference(analyses: Analyses) -> Table | None:
     return Table(header, rows, caption).without_empty_columns() if rows else None
 
 
-def scan_table(scan: pd.DataFrame, analyses: Analyses) -> Table:
+def scan_table(scan: pd.DataFrame, analyses: Analyses, chosen: str | None) -> Table:
     """A row for each method and λ of a scan."""
-    name, reference = baseline(analyses)
+    name, reference = baseline(analyses, chosen)
     rows = [
         [
             point["series"],
@@ -144,7 +148,7 @@ def scan_table(scan: pd.DataFrame, analyses: Analyses) -> Table:
     ]
     header = ["method", "λ", "Asimov σ", "spread", "gain", "1/JSD", "seeds", "warned", "failed"]
     caption = (
-        f"Medians over seeds; the spread is their standard deviation. Gains are against {name}. "
+        f"Medians over seeds; the spread is their standard deviation. {_gains(name, reference)}"
         "1/JSD is the lower of the tight regions."
     )
     return Table(header, rows, caption).without_empty_columns()
@@ -154,9 +158,10 @@ def cutflow_table(cutflow: Mapping[str, Mapping[str, int]], blinded: set[str]) -
     """The last count of a `blinded` dataset, less the sidebands in the plots, would give the window away."""
     cuts = list(next(iter(cutflow.values())))
     rows = [[cut, *(f"{counts[cut]:,}" for counts in cutflow.values())] for cut in cuts]
-    rows[-1][1:] = [
-        "blinded" if name in blinded else cell for name, cell in zip(cutflow, rows[-1][1:], strict=True)
-    ]
+    for place, (name, counts) in enumerate(cutflow.items(), 1):
+        for row, cut in zip(rows, cuts, strict=True):
+            if name in blinded and counts[cut] == counts[cuts[-1]]:
+                row[place] = "blinded"
     return Table(["cut", *cutflow], rows, "Unweighted events left after each cut.")
 
 

@@ -15,12 +15,12 @@ from coffea.processor.executor import ExecutorBase, WorkItem
 from distributed import Client
 
 from vhbb_decorr.cluster.tasks import run_tasks
-from vhbb_decorr.errors import VhbbError
+from vhbb_decorr.foundation.digests import digest
+from vhbb_decorr.foundation.errors import VhbbError
+from vhbb_decorr.selection.file_summary import FileSummary
 from vhbb_decorr.selection.files import is_remote
-from vhbb_decorr.selection.fingerprint import digest
 from vhbb_decorr.selection.plan import DatasetPlan
-from vhbb_decorr.selection.processor import Processor
-from vhbb_decorr.selection.summary import FileSummary
+from vhbb_decorr.selection.processor import SelectingProcessor
 from vhbb_decorr.selection.survey import bad_file
 
 _REMOTE_ATTEMPTS = 3
@@ -94,7 +94,7 @@ def add_into(total: dict[str, Any], more: dict[str, Any]) -> None:
 
 
 def run_chunks(
-    items: Sequence[WorkItem], processor: Processor, executor: StreamingExecutor
+    items: Sequence[WorkItem], processor: SelectingProcessor, executor: StreamingExecutor
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The added output of the chunks, and the reason for each file that proved unreadable."""
     runner = Runner(executor, schema=BaseSchema, metadata_cache={})
@@ -128,10 +128,14 @@ def _no_branch(name: str) -> bool:
     return False
 
 
-def _process_directly(processor: Processor, item: WorkItem) -> dict[str, Any]:
+def _process_directly(processor: SelectingProcessor, item: WorkItem) -> dict[str, Any]:
+    return {"out": processor._process(metadata_of(item))}
+
+
+def metadata_of(item: WorkItem) -> dict[str, Any]:
+    """What coffea's Runner would tell the processor of this chunk."""
     names = ("dataset", "filename", "treename", "entrystart", "entrystop")
-    metadata = {name: getattr(item, name) for name in names} | {"fileuuid": item.fileuuid.hex()}
-    return {"out": processor._process(metadata | item.usermeta)}
+    return {name: getattr(item, name) for name in names} | {"fileuuid": item.fileuuid.hex()} | item.usermeta
 
 
 def _describe(item: WorkItem) -> str:

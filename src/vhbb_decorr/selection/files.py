@@ -13,7 +13,7 @@ from urllib.parse import unquote
 
 import fsspec
 
-from vhbb_decorr.errors import ConfigError
+from vhbb_decorr.foundation.errors import ConfigError
 
 _WITH_TREE = re.compile(r"(.+\.root):([^:]+)")
 _STAMP_BYTES = 4096

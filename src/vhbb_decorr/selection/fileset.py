@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from vhbb_decorr.documents import read_document
-from vhbb_decorr.errors import ConfigError
-from vhbb_decorr.events import DATA
+from vhbb_decorr.foundation.documents import read_document
+from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.selection.files import File, list_files
-from vhbb_decorr.settings import suggest
 
 _DATASET_KEYS = ("files", "metadata", "treename", "preload", "form", "compressed_form")
 # Our name for an item of metadata, then the spellings that we read. The later ones are PocketCoffea's.
@@ -21,6 +21,7 @@ _SPELLINGS = {
     "isMC": ("isMC", "is_mc"),
     "signal": ("signal",),
 }
+_SIGNAL_NAMES = (("vh", "signal"), ("sig",))
 _WORDS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -67,7 +68,7 @@ class Fileset:
         return replace(self, datasets=tuple(datasets.values()))
 
     def signal(self, configured: str | None = None) -> str:
-        """The signal process: as configured, else as flagged in the metadata, else VH or signal."""
+        """The signal process: as configured, else as flagged in the metadata, else the one named like it."""
         processes = sorted({dataset.label for dataset in self.datasets} - {DATA})
         if configured is not None:
             if configured not in processes:
@@ -76,7 +77,8 @@ class Fileset:
                 )
             return configured
         found = sorted({dataset.label for dataset in self.datasets if dataset.signal} - {DATA})
-        found = found or [name for name in processes if name.lower() in ("vh", "signal")]
+        for usual in _SIGNAL_NAMES:
+            found = found or [name for name in processes if name.lower() in usual]
         if len(found) != 1:
             cause = f"{' and '.join(found)} could each be the signal" if found else "no process is the signal"
             raise ConfigError(
@@ -98,7 +100,7 @@ def load_fileset(fileset: Path | str | Mapping[str, Any] | Fileset) -> Fileset:
     if not isinstance(content, Mapping) or not content:
         raise ConfigError(
             f"{source}: lists no dataset. A fileset looks like "
-            '{"ZH": {"files": ["zh.root"], "metadata": {"process": "VH", "xsec": 0.027}}}.'
+            '{"ZH": {"files": ["zh.root"], "metadata": {"process": "signal", "xsec": 0.027}}}.'
         )
     datasets: dict[str, Dataset] = {}
     for key, entry in content.items():

@@ -1,31 +1,24 @@
 """A digest of everything that can change what the selection gives."""
 
 import hashlib
-import json
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import entry_points
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from vhbb_decorr import __version__
+from vhbb_decorr.config.analysis_config import Config, given
+from vhbb_decorr.foundation.digests import digest
+from vhbb_decorr.foundation.loose_plugins import loose_class, revision
+from vhbb_decorr.foundation.registry import PROCESSORS
+from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.selection.files import is_remote, stamp
 from vhbb_decorr.selection.fileset import Fileset
 
-if TYPE_CHECKING:
-    from vhbb_decorr.config import Config
 
-PROCESSOR_GROUP = "vhbb_decorr.processors"
-
-
-def digest(*items: Any) -> str:
-    """A short name for plain data."""
-    return hashlib.sha256(json.dumps(items, sort_keys=True, default=repr).encode()).hexdigest()[:32]
-
-
-def fingerprint(fileset: Fileset, config: "Config") -> str:
+def fingerprint(fileset: Fileset, config: Config) -> str:
     """Changes with the files' content, the metadata and the settings, but not with the chunk size."""
     datasets = fileset.with_metadata(config.input.datasets).datasets
     paths = [file.path for dataset in datasets for file in dataset.files[: _reach(dataset.sumw, config)]]
@@ -34,11 +27,14 @@ def fingerprint(fileset: Fileset, config: "Config") -> str:
     return digest(settings_digest(config), datasets, stamps)
 
 
-def settings_digest(config: "Config") -> str:
+def settings_digest(config: Config) -> str:
     """The part of the fingerprint that the fileset has no share in."""
     settings = [
         config.input.model_dump(exclude={"chunksize"}),
         config.selection,
+        # The yields are counted by group.
+        given(config).get("training", {}).get("group", "the processor's"),
+        [(name, column.value_name) for name, column in config.columns.items() if column.value_name],
         [item.model_dump() for item in config.systematics if item.effect != "normalisation"],
     ]
     contents = [_content(path) for path in _paths(settings)]
@@ -47,7 +43,7 @@ def settings_digest(config: "Config") -> str:
     )
 
 
-def _reach(sumw: float | None, config: "Config") -> int | None:
+def _reach(sumw: float | None, config: Config) -> int | None:
     """How many files of a dataset have a say in the result; None for all."""
     return None if sumw or config.input.skip_bad_files else config.input.max_files
 
@@ -75,8 +71,10 @@ def _content(path: Path) -> str | None:
 
 def _code(processor: str) -> list[str | None]:
     """The processor's source, found without importing it: authors edit theirs between runs."""
+    if (loose := loose_class(processor)) is not None:
+        return [revision(loose)]
     sources: list[Path] = []
-    for point in entry_points(group=PROCESSOR_GROUP, name=processor):
+    for point in entry_points(group=PROCESSORS.group, name=processor):
         if spec := find_spec(point.module.partition(".")[0]):
             folders = spec.submodule_search_locations
             sources += [path for folder in folders or () for path in Path(folder).rglob("*.py")]

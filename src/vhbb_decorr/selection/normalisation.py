@@ -5,9 +5,9 @@ import math
 import re
 from collections.abc import Sequence
 
-from vhbb_decorr.errors import ConfigError, InputError
+from vhbb_decorr.foundation.errors import ConfigError, InputError
+from vhbb_decorr.selection.file_summary import SurveyedFile
 from vhbb_decorr.selection.fileset import Dataset
-from vhbb_decorr.selection.summary import SurveyedFile
 
 _PB_PER_FB = 1000.0
 _UNUSED_FACTOR = re.compile(r"k.?fac(tor)?|.*filt(er)?.?eff.*|br|branching.*", re.IGNORECASE)

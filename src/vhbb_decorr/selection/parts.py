@@ -4,8 +4,10 @@ A part is named for the work that made it, so doing that work again replaces it 
 it. Its nominal table is written last and carries the chunk's counts: if that exists, all of it does.
 """
 
+import base64
 import json
 import math
+import zlib
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from pathlib import Path
@@ -15,9 +17,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from vhbb_decorr.atomic import atomic_file
+from vhbb_decorr.config.naming_settings import Grouping
+from vhbb_decorr.foundation.atomic import atomic_file
 
 _COUNTS = b"vhbb_decorr.counts"
+_ENTRIES = b"vhbb_decorr.entries"
+ENTRY = "(entry)"
+"""Carries each row's entry in its file as far as `write`, which keeps it out of the columns."""
 
 
 def table_folder(folder: Path, variation: str | None = None) -> Path:
@@ -34,12 +40,13 @@ def count(
     remarks: Mapping[str, int],
     columns: Mapping[str, np.ndarray],
     labels: Mapping[str, str],
+    grouping: Grouping,
 ) -> dict[str, Any]:
     """A chunk's share of the cutflow and the yields, in a form that coffea can add."""
-    n_jets = columns["n_jets"]
-    yields = {
-        f"{n}jet": _exact_sum(columns["weight"][n_jets == n]) for n in np.flatnonzero(np.bincount(n_jets))
-    }
+    weights = np.asarray(columns["weight"])
+    yields = {grouping.name(level): Fraction() for level in grouping.style.levels}
+    for group, member in grouping.split(columns, len(weights)).items():
+        yields[grouping.name(group)] = _exact_sum(weights[member])
     return {
         "cutflow": {labels["dataset"]: {key: int(events) for key, events in cutflow.items()}},
         "yields": {labels["process"]: yields},
@@ -73,7 +80,9 @@ def write(
 ) -> None:
     """Write the tables of one chunk. The nominal one has the key None."""
     for variation in sorted(tables, key=lambda name: name is None):
-        table = as_table(labels, tables[variation], compact=True)
+        columns = dict(tables[variation])
+        entries = columns.pop(ENTRY, None)
+        table = as_table(labels, columns, compact=True)
         with (
             atomic_file(part_path(folder, part, variation)) as scratch,
             scratch.open("wb") as stream,
@@ -82,15 +91,26 @@ def write(
                 stream,
                 table.schema,
                 compression="none",
-                use_dictionary=[*labels, "run", "luminosityBlock", "n_jets"],
+                use_dictionary=[*labels, "run", "luminosityBlock"],
                 write_statistics=False,
                 store_schema=False,
                 write_page_checksum=True,
             ) as writer,
         ):
             writer.write_table(table)
+            if entries is not None:
+                steps = np.diff(np.asarray(entries, np.int64), prepend=0).astype("<i8")
+                writer.add_key_value_metadata({_ENTRIES: base64.b64encode(zlib.compress(steps.tobytes(), 1))})
             if variation is None:
                 writer.add_key_value_metadata({_COUNTS: json.dumps(counts, default=str)})
+
+
+def read_entries(part: pq.ParquetFile) -> np.ndarray | None:
+    """Each row's entry in the file that it came from, if the processor gave them."""
+    packed = (part.metadata.metadata or {}).get(_ENTRIES)
+    return (
+        None if packed is None else np.cumsum(np.frombuffer(zlib.decompress(base64.b64decode(packed)), "<i8"))
+    )
 
 
 def read_counts(folder: Path, part: str, variations: Iterable[str]) -> dict[str, Any] | None:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from vhbb_decorr.errors import AnalysisWarning, ConfigError, InputError
-from vhbb_decorr.events import DATA
+from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputError
+from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.selection.file_summary import SurveyedFile
 from vhbb_decorr.selection.fileset import Dataset, Fileset
 from vhbb_decorr.selection.normalisation import normalise
-from vhbb_decorr.selection.summary import SurveyedFile
 
 
 @dataclass(frozen=True)

@@ -4,73 +4,57 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from coffea.processor import ProcessorABC
 
-from vhbb_decorr import settings as base
-from vhbb_decorr.config import ConfigSource, load_config
-from vhbb_decorr.errors import ConfigError
-from vhbb_decorr.events import EventTable
+from vhbb_decorr.config.analysis_config import Config, ConfigSource, load_config, with_defaults
+from vhbb_decorr.config.defaults import shipped_defaults
+from vhbb_decorr.config.resolution import resolve_config
+from vhbb_decorr.foundation import settings as base
+from vhbb_decorr.foundation.digests import digest
+from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.selection import parts
+from vhbb_decorr.selection.file_summary import FileSummary
 from vhbb_decorr.selection.fileset import load_fileset
-from vhbb_decorr.selection.fingerprint import digest
-from vhbb_decorr.selection.summary import FileSummary
 from vhbb_decorr.selection.survey import in_this_process, survey
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from vhbb_decorr.classifier import Classifier
-    from vhbb_decorr.regions.config import FitConfig
+Tables = dict[str | None, Mapping[str, Any]]
+"""The columns of each variation, and under None the nominal ones."""
 
 
 @dataclass(frozen=True)
 class SelectedChunk:
     """What a processor found in one chunk.
 
-    `columns` has run, luminosityBlock, event, the normalised weight, n_jets and the processor's own
-    quantities. `variations` holds the same for each jet variation of simulation. `remarks` counts
+    `columns` has run, luminosityBlock, event, the normalised weight and the processor's own
+    quantities. `variations` holds the same for each variation of simulation. `remarks` counts
     the events that the user should hear about, under the rest of a sentence that starts "3 events".
+    `entries` has each row's entry in the file, which friend trees need.
     """
 
     cutflow: Mapping[str, int]
     columns: Mapping[str, np.ndarray]
     variations: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
     remarks: Mapping[str, int] = field(default_factory=dict)
+    entries: np.ndarray | None = None
 
 
-class Processor(ProcessorABC):
-    """A coffea processor whose output is cutflows, yields and histograms.
-
-    With `folder`, each chunk's rows are written to `folder/events/`. With `classifier`, they get the
-    columns `score` and `category`. With `fit_config`, the output has a histogram for each region, in
-    which collision data stays blinded unless `unblind` is set.
-
-    Subclass `vhbb_processors.JetProcessor` for a new selection. Subclass this for a new kind of file.
-    """
+class SelectingProcessor(ProcessorABC):
+    """The part of the public `Processor` that selects and counts. With `folder`, rows go to `folder/events/`."""
 
     Settings: ClassVar[type[base.Settings]] = base.Settings
     """Validates the config's `selection`; the result is `self.settings`."""
+    defaults: ClassVar[Mapping[str, Any]] = shipped_defaults()
+    """What the analysis is: its `training`, `fit`, `categories`, `cut_search`, `columns` and `processes`, as
+    in a config, which overrides them. Those that name a column which the events lack do not apply."""
 
-    def __init__(
-        self,
-        config: ConfigSource = None,
-        *,
-        classifier: "Classifier | None" = None,
-        fit_config: "FitConfig | None" = None,
-        folder: Path | str | None = None,
-        unblind: bool = False,
-    ) -> None:
-        self.config = load_config(config)
+    def __init__(self, config: ConfigSource = None, *, folder: Path | str | None = None) -> None:
+        self.config = with_defaults(load_config(config), self.defaults)
         self.settings: Any = base.validate(self.Settings, self.config.selection, "selection")
-        if fit_config is not None and fit_config.needs_score and classifier is None:
-            raise ConfigError("The regions of this fit config need a score. Give the processor a classifier.")
-        self._classifier = classifier
-        self._fit_config = fit_config
         self._folder = None if folder is None else Path(folder).absolute()
-        self._blind = None if unblind else self.config.fit.blind
+        self._resolved: dict[tuple[str, ...], Config] = {}
 
     @abstractmethod
     def inspect(self, path: str, tree: str | None, is_mc: bool | None) -> FileSummary:
@@ -103,26 +87,33 @@ class Processor(ProcessorABC):
             raise ConfigError("The datasets are not normalised. Give the Runner processor.prepare(fileset).")
         chunk = self.select(metadata, handle)
         labels = {"dataset": metadata["dataset"], "process": metadata["process"]}
-        counts = parts.count(chunk.cutflow, chunk.remarks, chunk.columns, labels)
-        tables: dict[str | None, Mapping[str, Any]] = {None: chunk.columns}
+        counts = parts.count(
+            chunk.cutflow, chunk.remarks, chunk.columns, labels, self._analysis(chunk).grouping
+        )
+        columns = chunk.columns
+        if chunk.entries is not None:
+            columns = {**columns, parts.ENTRY: chunk.entries}
+        tables: dict[str | None, Mapping[str, Any]] = {None: columns}
         tables.update(chunk.variations.items())
-        output = dict(counts)
-        if self._classifier or self._fit_config:
-            frames = {name: self._frame(labels, columns) for name, columns in tables.items()}
-            tables = {
-                name: {key: frame[key] for key in frame if key not in labels}
-                for name, frame in frames.items()
-            }
-            if self._fit_config:
-                from vhbb_decorr.regions.templates import fill_templates
-
-                events = EventTable(frames[None], {name: frames[name] for name in chunk.variations})
-                output["histograms"] = fill_templates(events, self._fit_config, self._blind)
+        tables, more = self._extend(chunk, labels, tables)
         if self._folder:
             where = [metadata[key] for key in ("dataset", "filename", "treename", "entrystart", "entrystop")]
             parts.write(self._folder, metadata.get("part") or digest(where), labels, tables, counts)
-        return output
+        return counts | more
 
-    def _frame(self, labels: Mapping[str, str], columns: Mapping[str, Any]) -> "pd.DataFrame":
-        frame = parts.as_table(labels, columns, compact=False).to_pandas()
-        return self._classifier.apply(frame) if self._classifier else frame
+    def _extend(
+        self, chunk: SelectedChunk, labels: Mapping[str, str], tables: Tables
+    ) -> tuple[Tables, dict[str, Any]]:
+        """The tables to write, and what else the chunk's output holds."""
+        return tables, {}
+
+    def _analysis(self, chunk: SelectedChunk) -> Config:
+        """The config with those defaults that suit the chunk's columns."""
+        if (names := tuple(chunk.columns)) not in self._resolved:
+            config = resolve_config(self.config, self.defaults, names)
+            if (group := config.training.group) is not None and group not in names:
+                raise ConfigError(
+                    f"training.group: the events have no column '{group}'. {base.suggest(group, names)}"
+                )
+            self._resolved[names] = config
+        return self._resolved[names]

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 
-from vhbb_decorr.atomic import writing
+from vhbb_decorr.foundation.atomic import writing
 from vhbb_decorr.model.identity import event_keys
 
 _NUMBERS = ["run", "luminosityBlock", "event"]

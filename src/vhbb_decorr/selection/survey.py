@@ -2,20 +2,27 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 from unicodedata import normalize
 
-from vhbb_decorr.errors import ConfigError, InputError
-from vhbb_decorr.events import DATA
+from vhbb_decorr.config.analysis_config import Config
+from vhbb_decorr.foundation.errors import ConfigError, InputError
+from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.selection.file_summary import FileSummary, SurveyedFile
 from vhbb_decorr.selection.files import File, stamp
 from vhbb_decorr.selection.fileset import Fileset
 from vhbb_decorr.selection.normalisation import check_metadata
 from vhbb_decorr.selection.plan import Survey
-from vhbb_decorr.selection.summary import FileSummary, SurveyedFile
-from vhbb_decorr.settings import suggest
 
-if TYPE_CHECKING:
-    from vhbb_decorr.selection.processor import Processor
+
+class Inspector(Protocol):
+    """What the survey needs of a processor."""
+
+    config: Config
+
+    def inspect(self, path: str, tree: str | None, is_mc: bool | None) -> FileSummary: ...
+
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any], str], Iterable[tuple[Any, Any]]]
 """Applies a function to items under a label, and yields (item, result) in any order."""
@@ -25,7 +32,7 @@ def in_this_process(function: Callable[[Any], Any], items: Sequence[Any], label:
     return ((item, function(item)) for item in items)
 
 
-def survey(fileset: Fileset, processor: "Processor", mapper: Mapper) -> Survey:
+def survey(fileset: Fileset, processor: Inspector, mapper: Mapper) -> Survey:
     """Look at the files. One that is unreadable stops the run, unless the settings say to skip it."""
     config = processor.config
     fileset = fileset.with_metadata(config.input.datasets)
@@ -58,7 +65,7 @@ def bad_file(path: str, fault: str) -> InputError:
     return InputError(f"{path}: {fault}. Restore the file, or leave it out with --skip-bad-files.")
 
 
-def _look(processor: "Processor", task: tuple[str, File, bool | None]) -> SurveyedFile:
+def _look(processor: Inspector, task: tuple[str, File, bool | None]) -> SurveyedFile:
     _, file, is_mc = task
     try:
         return SurveyedFile(file, processor.inspect(file.path, file.tree, is_mc), stamp(file.path))

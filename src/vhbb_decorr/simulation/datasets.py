@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from vhbb_decorr.errors import AnalysisWarning, ConfigError, InputError
-from vhbb_decorr.settings import suggest
+from vhbb_decorr.config.simulation_settings import SimulationSettings
+from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputError
+from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.simulation.job import MAX_EVENTS, Job
 from vhbb_decorr.simulation.les_houches import LesHouchesFile
 from vhbb_decorr.simulation.processes import FROM_LES_HOUCHES, PROCESSES, Process
-from vhbb_decorr.simulation.settings import SimulationSettings
 
 DEFAULT_EVENTS = 10_000
 _MAX_LOST = 0.05  # of Les Houches events that Pythia may fail on

@@ -3,7 +3,7 @@
 import awkward as ak
 import numpy as np
 
-from vhbb_decorr.simulation.settings import DetectorSettings
+from vhbb_decorr.config.simulation_settings import DetectorSettings
 from vhbb_decorr.simulation.truth import delta_r
 
 _OVERLAP = 0.2  # a jet this near to a found lepton is that lepton

@@ -8,13 +8,13 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from vhbb_decorr.atomic import recover, writing
-from vhbb_decorr.documents import read_document, read_stored, write_json
-from vhbb_decorr.errors import ConfigError, StorageError
+from vhbb_decorr.config.simulation_settings import SimulationSettings
+from vhbb_decorr.foundation.atomic import recover, writing
+from vhbb_decorr.foundation.documents import read_document, read_stored, write_json
+from vhbb_decorr.foundation.errors import ConfigError, StorageError
 from vhbb_decorr.simulation.datasets import Dataset
 from vhbb_decorr.simulation.job import Job
 from vhbb_decorr.simulation.processes import PROCESSES
-from vhbb_decorr.simulation.settings import SimulationSettings
 
 FILESET = "fileset.json"
 RECIPE = "simulation.json"

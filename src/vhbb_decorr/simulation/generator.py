@@ -12,9 +12,9 @@ import awkward as ak
 import numpy as np
 import pythia8mc
 
-from vhbb_decorr.errors import ConfigError, InputError
+from vhbb_decorr.config.simulation_settings import SimulationSettings
+from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.simulation.processes import Process, has_two_b_quarks
-from vhbb_decorr.simulation.settings import SimulationSettings
 from vhbb_decorr.simulation.truth import truth_of
 
 _BATCH = {False: 1000, True: 200}  # events at a time, without and with multiple interactions

@@ -10,13 +10,13 @@ from pathlib import Path, PurePosixPath
 import awkward as ak
 import numpy as np
 
-from vhbb_decorr.atomic import writing
-from vhbb_decorr.errors import ConfigError, InputError
+from vhbb_decorr.config.simulation_settings import SimulationSettings
+from vhbb_decorr.foundation.atomic import writing
+from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.simulation.detector import reconstruct
 from vhbb_decorr.simulation.les_houches import Extract
 from vhbb_decorr.simulation.nanoaod import encode
 from vhbb_decorr.simulation.processes import FORCED_DECAYS, Process
-from vhbb_decorr.simulation.settings import SimulationSettings
 
 # An event number is seed, process code and position side by side, in 31 + 4 + 28 bits.
 MAX_SEED = 2**31 - 1

@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vhbb_decorr.errors import AnalysisWarning, InputError
+from vhbb_decorr.foundation.errors import AnalysisWarning, InputError
 
 Row = tuple[float, ...]
 

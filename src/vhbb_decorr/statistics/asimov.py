@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 
-from vhbb_decorr.errors import FitError
+from vhbb_decorr.foundation.errors import FitError
 
 _MAX_STEPS = 200
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.special import kolmogorov
 
+from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.model.network import Network
 from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.statistics.flatness import flatness
+from vhbb_decorr.training.batch_table import Portion
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.sculpting import Sculpting
-from vhbb_decorr.training.settings import TrainingSettings
-from vhbb_decorr.training.table import Portion
 
 _EVENTS = 400_000
 _REPLICAS = 100

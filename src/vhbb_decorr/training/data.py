@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from vhbb_decorr.errors import InputError
+from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.methods.protocol import Variable
 from vhbb_decorr.model.columns import column, numbers
 from vhbb_decorr.model.identity import as_keys

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from vhbb_decorr.errors import DeviceError
+from vhbb_decorr.foundation.errors import DeviceError
 
 
 @cache

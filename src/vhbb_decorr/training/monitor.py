@@ -9,10 +9,10 @@ from vhbb_decorr.model.network import Network
 from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.statistics.information import binned_information
 from vhbb_decorr.training.adam import Adam, unflatten
+from vhbb_decorr.training.batch_table import Portion, mid_ranks
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.loop import Compiled
 from vhbb_decorr.training.sampling import branch, uniform
-from vhbb_decorr.training.table import Portion, mid_ranks
 
 ESTIMATORS = ("mine", "tukey_mosteller", "bendat_piersol", "cellucci")
 

@@ -8,12 +8,12 @@ from itertools import pairwise
 import numpy as np
 import tensorflow as tf
 
-from vhbb_decorr.errors import VhbbError
+from vhbb_decorr.foundation.errors import VhbbError
 from vhbb_decorr.methods.recipe import blame
-from vhbb_decorr.training.job import Job, Task, Trained
+from vhbb_decorr.training.batch_table import Table
 from vhbb_decorr.training.loop import compiled_loop
+from vhbb_decorr.training.network_job import Job, Task, Trained
 from vhbb_decorr.training.sampling import DeviceTable
-from vhbb_decorr.training.table import Table
 
 Order = tuple[Task, float, int]
 """A task with its λ and seed."""

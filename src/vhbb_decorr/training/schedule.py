@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from vhbb_decorr.config.training_settings import TrainingSettings
+from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.methods.recipe import Recipe, blame
-from vhbb_decorr.settings import validate
-from vhbb_decorr.training.settings import TrainingSettings
 
 
 @dataclass(frozen=True)

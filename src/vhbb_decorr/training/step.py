@@ -11,9 +11,9 @@ from vhbb_decorr.methods.perceptron import perceptron, perceptron_arrays
 from vhbb_decorr.methods.protocol import Batch, Method, Variable
 from vhbb_decorr.model.network import head_size
 from vhbb_decorr.training.adam import Adam, unflatten
+from vhbb_decorr.training.batch_table import BACKGROUND, FIRST_PROCESS
 from vhbb_decorr.training.response import draw_logit
 from vhbb_decorr.training.sampling import DeviceTable, branch, draw_rows, uniform
-from vhbb_decorr.training.table import BACKGROUND, FIRST_PROCESS
 
 _GRACE = 50  # updates in which a new adversary, whose output may start at zero, cannot count as dead
 

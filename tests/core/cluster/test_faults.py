@@ -15,11 +15,11 @@ from tests.core.selection.toys import dataset, events, write
 from vhbb_decorr import ClusterError, InputError, load_config
 from vhbb_decorr.cluster import tasks
 from vhbb_decorr.cluster.session import connect
-from vhbb_decorr.cluster.settings import ClusterSettings
 from vhbb_decorr.cluster.tasks import run_tasks
+from vhbb_decorr.config.cluster_settings import ClusterSettings
+from vhbb_decorr.selection.event_store import read_events
 from vhbb_decorr.selection.fileset import load_fileset
-from vhbb_decorr.selection.stage import select_events
-from vhbb_decorr.selection.table import read_events
+from vhbb_decorr.selection.selector import select_events
 
 
 @pytest.fixture(scope="module")

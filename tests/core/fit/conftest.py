@@ -7,10 +7,10 @@ from tests.core.toy_analysis import (
     numbers,
     regions,
 )
-from vhbb_decorr.events import EventTable
-from vhbb_decorr.fit.settings import FitSettings
-from vhbb_decorr.fit.stage import fit_analysis
-from vhbb_decorr.regions.config import load_fit_config
+from vhbb_decorr.config.fit_config import load_fit_config
+from vhbb_decorr.config.fit_settings import FitSettings
+from vhbb_decorr.foundation.events import EventTable
+from vhbb_decorr.pipeline.analysing import analyse
 
 
 @pytest.fixture
@@ -21,10 +21,10 @@ def fit(tmp_path):
         config = load_fit_config(
             blocks if isinstance(blocks, str) else {"Regions": regions(), **(blocks or {})}
         )
-        settings = FitSettings(bootstrap=20, **(settings or {}))
+        settings = FitSettings(**{"bootstrap": 20, "blind": (80, 150)} | (settings or {}))
         events = EventTable(table, variations or {})
         shutil.rmtree(tmp_path / "fit", ignore_errors=True)
-        return fit_analysis(events, config, tmp_path / "fit", signal=signal, settings=settings, **options)
+        return analyse(events, config, tmp_path / "fit", signal=signal, settings=settings, **options)
 
     return run
 

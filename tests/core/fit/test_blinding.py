@@ -11,7 +11,7 @@ from tests.core.toy_analysis import (
     varied,
     with_data,
 )
-from vhbb_decorr.events import DATA
+from vhbb_decorr.foundation.events import DATA
 
 
 def contents(folder):

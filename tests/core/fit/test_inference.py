@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 
 from tests.core.toy_analysis import stock_model, stock_significance
-from vhbb_decorr.errors import FitError
 from vhbb_decorr.fit import inference
 from vhbb_decorr.fit.likelihood import Likelihood
+from vhbb_decorr.foundation.errors import FitError
 from vhbb_decorr.statistics.asimov import asimov_significance
 
 

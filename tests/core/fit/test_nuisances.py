@@ -9,11 +9,11 @@ from tests.core.toy_analysis import (
     varied,
     warned,
 )
-from vhbb_decorr.errors import ConfigError, InputError
-from vhbb_decorr.systematics import (
+from vhbb_decorr.config.systematics import (
     JetScaleSystematic,
     WeightSystematic,
 )
+from vhbb_decorr.foundation.errors import ConfigError, InputError
 
 
 def test_declared_systematics_reach_the_workspace(fit, rebuilt, tmp_path):

@@ -15,12 +15,12 @@ from tests.core.toy_analysis import (
     toy_events,
     warned,
 )
-from vhbb_decorr.errors import ConfigError, FitError, InputError
-from vhbb_decorr.events import EventTable
-from vhbb_decorr.fit import newton, stage
+from vhbb_decorr.config.fit_config import load_fit_config
+from vhbb_decorr.fit import fitter, newton
 from vhbb_decorr.fit.figures_of_merit import quick_figures
-from vhbb_decorr.fit.stage import fit_analysis
-from vhbb_decorr.regions.config import load_fit_config
+from vhbb_decorr.foundation.errors import ConfigError, FitError, InputError
+from vhbb_decorr.foundation.events import EventTable
+from vhbb_decorr.pipeline.analysing import analyse
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "fit"
 
@@ -173,8 +173,8 @@ def test_a_main_fit_that_fails_is_never_reported(fit, monkeypatch):
 
 
 def test_fits_that_disagree_are_never_reported(fit, monkeypatch):
-    real = stage.fast_fit
-    monkeypatch.setattr(stage, "fast_fit", lambda model: lambda values: 1.002 * real(model)(values))
+    real = fitter.fast_fit
+    monkeypatch.setattr(fitter, "fast_fit", lambda model: lambda values: 1.002 * real(model)(values))
     with pytest.raises(FitError, match="neither is reported"):
         fit(toy_events())
 
@@ -196,7 +196,7 @@ def test_the_bootstrap_error_is_the_scatter_between_simulations(tmp_path):
     pool, rng = toy_events(20_000), np.random.default_rng(0)
     samples = [pool[rng.random(len(pool)) < 0.1] for _ in range(60)]
     scatter = np.std([quick_figures(sample, config, "VH")["asimov_significance"] for sample in samples])
-    entry = fit_analysis(EventTable(samples[0]), config, tmp_path, signal="VH")
+    entry = analyse(EventTable(samples[0]), config, tmp_path, signal="VH")
     assert entry["asimov_significance_error"] == pytest.approx(scatter, rel=0.3)
 
 

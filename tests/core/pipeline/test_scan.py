@@ -4,7 +4,8 @@ import pytest
 from distributed import Client, LocalCluster, Worker
 
 from tests.runs import snapshot, undertrained
-from vhbb_decorr import Analysis, AnalysisWarning, Classifier, MethodError, study
+from vhbb_decorr import Analysis, AnalysisWarning, Classifier, MethodError
+from vhbb_decorr.assessment import study
 from vhbb_decorr.pipeline import scan_task
 
 pytestmark = undertrained

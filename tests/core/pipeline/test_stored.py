@@ -21,7 +21,7 @@ def stored(request):
 
 @pytest.fixture
 def analysis(stored, tmp_path, monkeypatch):
-    for module in ("pipeline.training", "pipeline.fitting", "selection.fingerprint"):
+    for module in ("pipeline.trained_models", "pipeline.fitting", "selection.fingerprint"):
         monkeypatch.setattr(f"vhbb_decorr.{module}.__version__", "a later one")
     return Analysis(shutil.copytree(stored, tmp_path / "moved"))
 

@@ -9,6 +9,7 @@ from tests.core.selection.toys import collisions, events, write
 from tests.runs import QUICK, cli, small_fileset, snapshot, undertrained
 from vhbb_decorr import Analysis
 from vhbb_decorr.report import spectra, summary
+from vhbb_decorr.report.naming import Naming
 
 pytestmark = undertrained
 MARKUP = '<img src=x onerror="document.title=1"> $\\x$ [red]'
@@ -92,7 +93,7 @@ def test_a_stack_shows_its_templates_and_says_when_the_overflow_is_scaled():
     region["processes"] = {
         name: {"values": values, "variances": values} for name, values in processes.items()
     }
-    plate = spectra.stacked_regions("x", {"signal": "VH", "regions": {"r": region}}, "")
+    plate = spectra.stacked_regions("x", {"signal": "VH", "regions": {"r": region}}, "", Naming())
     axes = Figure().add_subplot()
     plate.draw(axes, plate.panels[0])
     drawn = {artist.get_gid(): artist for artist in axes.get_children()}
@@ -113,4 +114,7 @@ def test_categories_are_compared_with_cuts_of_as_many_regions():
     analyses["mind"] = analyses["cuts_paper"] | {"kind": "classifier", "asimov_significance": 5.5}
     analyses["mind"] |= {"method": "mind", "lam": 5, "seed": 0, "categories": 4, "verdict": None}
     analyses["mind"] |= {"tight_regions": ["top"], "inverse_jsd": {"top": 300}}
-    assert "+37.5% on cuts_paper (4.00σ) and +10.0% on cuts_optimised_4" in summary.answer(analyses, None)[0]
+    assert (
+        "+37.5% on cuts_paper (4.00σ) and +10.0% on cuts_optimised_4"
+        in summary.answer(analyses, None, "cuts_paper")[0]
+    )

@@ -12,10 +12,12 @@ from hypothesis import strategies as st
 
 from tests.core.selection.toys import assert_same_physics, dataset, events, write
 from vhbb_decorr import FileSummary, StorageError
-from vhbb_decorr.selection import parts, table
+from vhbb_decorr.config.naming_settings import Grouping
+from vhbb_decorr.selection import event_store as table
+from vhbb_decorr.selection import parts
 from vhbb_decorr.selection.chunks import split
+from vhbb_decorr.selection.event_store import check_events, read_events
 from vhbb_decorr.selection.repeats import numbers_repeat
-from vhbb_decorr.selection.table import check_events, read_events
 
 JES = [{"type": "jet_scale", "name": "jes", "size": 0.05}]
 
@@ -117,7 +119,8 @@ def test_yields_add_without_rounding():
     def total(*chunks):
         columns = [{"weight": np.array(w), "n_jets": np.full(len(w), 2)} for w in chunks]
         return sum(
-            parts.count({}, {}, c, {"dataset": "d", "process": "p"})["yields"]["p"]["2jet"] for c in columns
+            parts.count({}, {}, c, {"dataset": "d", "process": "p"}, Grouping())["yields"]["p"]["all"]
+            for c in columns
         )
 
     assert total([1e17, 1.0], [-1e17]) == total([1e17, -1e17], [1.0]) == 1

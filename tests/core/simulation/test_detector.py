@@ -2,8 +2,8 @@ import awkward as ak
 import numpy as np
 import pytest
 
+from vhbb_decorr.config.simulation_settings import DetectorSettings
 from vhbb_decorr.simulation.detector import reconstruct
-from vhbb_decorr.simulation.settings import DetectorSettings
 
 
 def measure(jets=(), leptons=(), events=20_000, **detector):

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from vhbb_decorr import ConfigError
+from vhbb_decorr.config.simulation_settings import SimulationSettings
 from vhbb_decorr.simulation.generator import generate
 from vhbb_decorr.simulation.processes import PROCESSES, Process
-from vhbb_decorr.simulation.settings import SimulationSettings
 
 Z_NU, Z_B, W_LEPTONS, H_B = 0.200, 0.152, 0.325, 0.58
 

@@ -6,9 +6,9 @@ import pytest
 import uproot
 
 from vhbb_decorr import AnalysisWarning, ConfigError, InputError
+from vhbb_decorr.config.simulation_settings import SimulationSettings
 from vhbb_decorr.simulation.les_houches import survey
-from vhbb_decorr.simulation.settings import SimulationSettings
-from vhbb_decorr.simulation.stage import simulate
+from vhbb_decorr.simulation.production import simulate
 
 WEIGHTS = [3e5, -1e5, 2e5, 4e5, -2e5, 5e5, 1e5]
 

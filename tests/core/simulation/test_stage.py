@@ -11,16 +11,16 @@ from filelock import FileLock
 
 from vhbb_decorr import AnalysisWarning, ConfigError, StorageError
 from vhbb_decorr.cluster.session import connect
-from vhbb_decorr.cluster.settings import ClusterSettings
-from vhbb_decorr.config import Config
+from vhbb_decorr.config.analysis_config import Config
+from vhbb_decorr.config.cluster_settings import ClusterSettings
+from vhbb_decorr.config.simulation_settings import SimulationSettings
+from vhbb_decorr.foundation.settings import validate
+from vhbb_decorr.selection.event_store import read_events
 from vhbb_decorr.selection.fileset import load_fileset
-from vhbb_decorr.selection.stage import select_events
-from vhbb_decorr.selection.table import read_events
-from vhbb_decorr.settings import validate
+from vhbb_decorr.selection.selector import select_events
 from vhbb_decorr.simulation.job import MAX_EVENTS, MAX_SEED, Job
 from vhbb_decorr.simulation.processes import FROM_LES_HOUCHES, PROCESSES
-from vhbb_decorr.simulation.settings import SimulationSettings
-from vhbb_decorr.simulation.stage import simulate
+from vhbb_decorr.simulation.production import simulate
 
 SMALL = {"processes": "ZH", "events": 25, "seed": 3, "settings": SimulationSettings(events_per_job=10)}
 STORED = Path(__file__).parents[2] / "fixtures" / "simulation"

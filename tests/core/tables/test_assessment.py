@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from vhbb_decorr.tables.assessment import area_under_curve, assess
-from vhbb_decorr.tables.learning import Labelled
+from vhbb_decorr.assessment.scores import area_under_curve, assess
+from vhbb_decorr.training.learning import Labelled
 
 
 def draw(rng, count=2000):

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vhbb_decorr import InputError
-from vhbb_decorr.tables.delimited import read_delimited
-from vhbb_decorr.tables.reading import read_table
+from vhbb_decorr.readers.delimited import read_delimited
+from vhbb_decorr.readers.tables import read_table
 
 CLEAN = "mass,eta,pt,label\n1250.5,-0.25,1200,1\n98.125,1.5e-3,31000,0\n77,2.125,5,1\n"
 VALUES = {

@@ -8,7 +8,7 @@ import pytest
 import uproot
 
 from vhbb_decorr import ConfigError, InputError
-from vhbb_decorr.tables.reading import read_table
+from vhbb_decorr.readers.tables import read_table
 
 FRAME = pd.DataFrame(
     {

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from vhbb_decorr import InputError
-from vhbb_decorr.tables.reading import read_table
-from vhbb_decorr.tables.roles import default_features, signal_rows
+from vhbb_decorr.readers.tables import read_table
+from vhbb_decorr.selection.labels import default_features, signal_rows
 
 
 def labels(values, signal=None):

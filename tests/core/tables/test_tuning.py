@@ -3,8 +3,8 @@ import pytest
 
 from vhbb_decorr import AnalysisWarning, TrainingData, TrainingSettings, decorrelate
 from vhbb_decorr.methods.recipe import resolve
-from vhbb_decorr.tables import learning
-from vhbb_decorr.tables.tuning import attempts
+from vhbb_decorr.training import learning
+from vhbb_decorr.training.tuning import attempts
 
 
 def tuned(rows=20_000, weights=None, **given):

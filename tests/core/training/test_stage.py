@@ -8,7 +8,7 @@ from sklearn.metrics import roc_auc_score
 
 from vhbb_decorr import ConfigError, DeviceError, InputError, Method, MethodError, TrainingSettings, train
 from vhbb_decorr.training.device import start_tensorflow
-from vhbb_decorr.training.stage import train_many
+from vhbb_decorr.training.trainer import train_many
 
 
 def plain(**settings):

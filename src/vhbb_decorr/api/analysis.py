@@ -1,0 +1,285 @@
+"""The Python interface to a run directory: one method for each command."""
+
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from vhbb_decorr.assessment.study import failures
+from vhbb_decorr.config.analysis_config import (
+    Config,
+    ConfigSource,
+    load_config,
+    with_cluster,
+    with_defaults,
+    with_options,
+    with_training,
+)
+from vhbb_decorr.config.cut_search_settings import optimised_name
+from vhbb_decorr.config.fit_config import load_fit_config
+from vhbb_decorr.config.fit_settings import INCLUSIVE
+from vhbb_decorr.config.training_settings import TrainingSettings
+from vhbb_decorr.foundation.documents import read_document
+from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.loose_plugins import parts_of, short_name
+from vhbb_decorr.model.model import Model
+from vhbb_decorr.pipeline import (
+    fitting,
+    points,
+    preflight,
+    reporting,
+    results,
+    scoring,
+    selecting,
+    trained_models,
+)
+from vhbb_decorr.pipeline.run import Run, completed, stage_config
+from vhbb_decorr.pipeline.rundir import RunDirectory, check_name, read_record
+from vhbb_decorr.selection.event_store import first_events, read_events
+from vhbb_decorr.selection.fileset import Fileset, load_fileset
+
+FilesetSource = Path | str | Mapping[str, Any]
+
+
+class Analysis:
+    """A run directory, and the stages that fill it. A stage that is up to date is skipped.
+
+    `config` is a YAML file, a mapping or a `Config`. `select` and `run` store it in the directory.
+    The other methods start from the stored one, and take from `config` the sections that it sets.
+    Doubtful results are raised as `AnalysisWarning`, and a user's mistake as `VhbbError`.
+    """
+
+    def __init__(
+        self,
+        directory: Path | str,
+        config: ConfigSource = None,
+        *,
+        workers: int | None = None,
+        scheduler: str | None = None,
+    ) -> None:
+        self.directory = Path(directory)
+        self._layout = RunDirectory(self.directory)
+        self._config = None if config is None else load_config(config)
+        self._cluster = workers, scheduler
+
+    def select(
+        self,
+        fileset: FilesetSource,
+        *,
+        chunksize: int | None = None,
+        max_files: int | None = None,
+        skip_bad_files: bool | None = None,
+    ) -> dict[str, Any]:
+        """Write the event table, and return the content of cutflow.json."""
+        config, files = self._inputs(fileset, chunksize, max_files, skip_bad_files)
+        with self._layout.locked(create=True):
+            selecting.select(
+                self._layout, files, config, self._on_cluster(config).cluster, preflight.check_columns
+            )
+            results.warn(self._finish(Run(self._layout, completed(self._layout, config)))["warnings"])
+            return read_document(self._layout.cutflow)
+
+    def run(
+        self,
+        fileset: FilesetSource,
+        *,
+        name: str | None = None,
+        model: Path | str | None = None,
+        categories: int | None = None,
+        unblind: bool = False,
+        chunksize: int | None = None,
+        max_files: int | None = None,
+        skip_bad_files: bool | None = None,
+        report: bool = True,
+        **settings: Any,
+    ) -> dict[str, Any]:
+        """All stages, from files to report. Returns the content of results.json.
+
+        `settings` are keys of the config's `training`, such as `method`, `lam`, `steps` and `seed`.
+        With `model`, that saved model is applied and none is trained.
+        """
+        stored, files = self._inputs(fileset, chunksize, max_files, skip_bad_files)
+        config = with_options(with_training(stored, **settings), "categories", count=categories)
+        signal = files.signal(config.signal)
+        for source in (config.fit.classifier, *config.fit.cuts.values()):
+            if source not in (None, INCLUSIVE):
+                load_fit_config(source)
+        if model is None:
+            trained_models.check_settings(config.training)
+            trained_models.check_device(config.training)
+        elif clash := [key for key, value in settings.items() if value is not None]:
+            raise ConfigError(
+                f"--model applies a saved model, so there is no training to set '{clash[0]}' for."
+            )
+        saved = None if model is None else Model.load(model)
+        name = _model_name(config, name or (saved.info["method"] if saved else _method_name(config.training)))
+        if saved and "group" not in config.training.model_fields_set:
+            config = with_options(config, "training", group=saved.group or "none")
+
+        def vet(resolved: Config, events: pd.DataFrame) -> None:
+            whole = with_defaults(config, resolved._defaults)
+            preflight.check_columns(whole, events)
+            if saved:
+                preflight.check_model(saved, whole, events)
+            else:
+                preflight.check_training(whole)
+            preflight.check_fits(whole, events, signal, unblind)
+
+        with self._layout.locked(create=True):
+            # TensorFlow takes seconds to import, during which we would only wait for the workers.
+            preload = threading.Thread(target=trained_models.preload_tensorflow if model is None else None)
+            try:
+                selecting.select(
+                    self._layout, files, stored, self._on_cluster(config).cluster, vet, preload.start
+                )
+            finally:
+                if preload.is_alive():
+                    preload.join()
+            config = completed(self._layout, config)
+            run = Run(self._layout, config)
+            if model is None:
+                trained_models.train(run, config.training, name)
+            else:
+                trained_models.adopt(run, Path(model), name)
+            scoring.score(run, name, config.categories)
+            fitting.fit_all(run, unblind)
+            return self._finish(run, report=report, loud=True)
+
+    def train(self, *, name: str | None = None, **settings: Any) -> Model:
+        """Train `models/NAME`. `settings` are keys of the config's `training`."""
+        with self._open() as run:
+            config = with_training(run.config, **settings)
+            chosen = config.training
+            trained_models.check_settings(chosen)
+            trained_models.check_device(chosen)
+            preflight.check_columns(config, run.events.nominal)
+            preflight.check_training(config)
+            name = _model_name(run.config, name or _method_name(chosen))
+            trained_models.train(run, chosen, name)
+            self._finish(run)
+            model = Model.load(self._layout.model(name))
+        results.warn([f"{name}: {text}" for text in model.info["warnings"]])
+        return model
+
+    def score(
+        self, names: Sequence[str] = (), *, categories: int | None = None, friends: Path | str | None = None
+    ) -> dict[str, Path]:
+        """Write the scores and categories of these models, or of all. Returns the files.
+
+        With `friends`, each input file also gets a ROOT friend tree, as `friends/NAME/DATASET/FILE`.
+        """
+        with self._open() as run:
+            settings = with_options(run.config, "categories", count=categories).categories
+            chosen = _listed(names) or trained_models.current_models(run)
+            if not chosen:
+                raise ConfigError(f"{self.directory}: holds no model for these events. Run 'train' first.")
+            for name in chosen:
+                fitting.require_model(run, name, [])
+                scoring.score(run, name, settings, keep_count=True)
+                if friends is not None:
+                    from vhbb_decorr.pipeline.friends import write_friends
+
+                    write_friends(run, name, Path(friends))
+            self._finish(run)
+        return {name: self._layout.scores(name) for name in chosen}
+
+    def fit(self, names: Sequence[str] = (), *, unblind: bool = False, **settings: Any) -> dict[str, Any]:
+        """Fit these analyses, or all. `settings` are keys of the config's `fit`, such as `limit=True`."""
+        with self._open() as opened:
+            run = Run(self._layout, with_options(opened.config, "fit", **settings))
+            has_models = bool(self._layout.names("models"))
+            preflight.check_fits(run.config, first_events(self.directory), run.signal, unblind, has_models)
+            for name in _listed(names):
+                fitting.fit(run, name, unblind)
+            if not names:
+                fitting.fit_all(run, unblind)
+            return self._finish(run, loud=True)
+
+    def report(self) -> Path:
+        """Write report.html and its figures."""
+        with self._open() as run:
+            self._finish(run, report=True, loud=True)
+        return self._layout.report
+
+    def optimise_cuts(self, *, regions: int = 2, seed: int = 0, report: bool = True) -> dict[str, Any]:
+        """Add the best cuts with so many regions for each group to the results."""
+        with self._open() as run:
+            fitting.fit(run, fitting.search_cuts(run, regions, seed))
+            fitting.fit_baselines(run)
+            return self._finish(run, report=report, loud=True)
+
+    def scan(
+        self,
+        methods: Sequence[str | type],
+        lams: Sequence[float] = (),
+        *,
+        repeats: int = 5,
+        report: bool = True,
+        **settings: Any,
+    ) -> pd.DataFrame:
+        """Train each method at each λ (by default its own grid) with `repeats` seeds. Returns scan.parquet."""
+        from vhbb_decorr.pipeline.scanning import scan
+
+        if clash := [key for key in ("method", "lam", "target_flatness") if settings.get(key) is not None]:
+            raise ConfigError(f"A scan sets '{clash[0]}' itself. Give it `methods` and `lams`.")
+        with self._open() as opened:
+            run = Run(self._layout, self._on_cluster(with_training(opened.config, **settings)))
+            preflight.check_columns(run.config, run.events.nominal)
+            preflight.check_fits(run.config, run.events.nominal, run.signal, unblind=False)
+            scan(run, _listed(methods), list(lams), repeats)
+            if run.config.categories.count and run.config.cut_search:
+                fitting.search_cuts(run, run.config.categories.count)
+            fitting.fit_baselines(run)
+            self._finish(run, report=report, loud=True)
+            table = points.read_table(run)
+        results.warn(failures(table))
+        return table
+
+    def events(self) -> pd.DataFrame:
+        """The event table."""
+        return read_events(self.directory).nominal
+
+    def results(self) -> dict[str, Any]:
+        """The content of results.json."""
+        if not self._layout.results.exists():
+            raise ConfigError(f"{self.directory}: holds no results yet. Use 'run' first.")
+        return read_record(self._layout.results)
+
+    def _inputs(
+        self, fileset: FilesetSource, chunksize: int | None, max_files: int | None, skip: bool | None
+    ) -> tuple[Config, Fileset]:
+        config = self._config or Config()
+        config = with_options(config, "input", chunksize=chunksize, max_files=max_files, skip_bad_files=skip)
+        return config, load_fileset(fileset).with_metadata(config.input.datasets)
+
+    def _on_cluster(self, config: Config) -> Config:
+        return with_cluster(config, *self._cluster)
+
+    @contextmanager
+    def _open(self) -> Iterator[Run]:
+        with self._layout.locked():
+            yield Run(self._layout, stage_config(self._layout, self._config))
+
+    def _finish(self, run: Run, report: bool = False, loud: bool = False) -> dict[str, Any]:
+        found = results.publish(run)
+        (reporting.write_report if report else reporting.retire_if_stale)(run, found)
+        if loud:
+            results.warn(results.all_warnings(found))
+        return found
+
+
+def _listed(names: Any) -> list[Any]:
+    return [names] if isinstance(names, str | type) else list(names)
+
+
+def _method_name(settings: TrainingSettings) -> str:
+    return "+".join(map(short_name, parts_of(settings.method)))
+
+
+def _model_name(config: Config, name: str) -> str:
+    if name in config.fit.cuts or name.startswith(optimised_name()):
+        raise ConfigError(f"'{name}' names a cut-based analysis. Give the model another --name.")
+    return check_name(name)

@@ -1,0 +1,208 @@
+"""The decorrelated classifier as a scikit-learn estimator."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit, logit
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.linear_model import LogisticRegression
+from sklearn.utils import check_random_state
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from vhbb_decorr.config.training_settings import TrainingSettings
+from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputError
+from vhbb_decorr.foundation.settings import suggest, validate
+from vhbb_decorr.model.columns import numbers
+from vhbb_decorr.model.row_identity import RowIdentity
+from vhbb_decorr.training.learning import Labelled, learn
+
+Selector = str | int | Sequence[str | int] | None
+_OWN_KEYS = {"inputs", "protect", "discrete", "method", "lam", "steps", "folds", "split", "seed"}
+_EDGE = 1e-12
+_LEAST_SLOPE = 1e-3
+
+
+class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
+    """A binary classifier whose output on background is independent of some columns.
+
+    The second of the sorted classes is the signal. Every output rises with `score_samples`, so a cut
+    on any of them keeps the background's shape.
+
+    Parameters
+    ----------
+    protect : the protected columns of X, by name or by position. None protects nothing, and warns.
+    features : the columns that the network sees; None is all of them, the protected ones included.
+    discrete : those of the protected columns that are categories.
+    method, lam, steps : as in `TrainingSettings`; None is the tuned value.
+    folds : None trains one network on all rows. With a number, a training row is later scored by a
+        network that did not see it.
+    settings : further keys of `TrainingSettings`, such as {"hidden": (64, 64)}.
+    random_state : the seed.
+
+    Attributes
+    ----------
+    model_ : the trained `Model`, which can be saved or exported. An array's columns are named x0, x1, ...
+    """
+
+    def __init__(
+        self,
+        protect: Selector = None,
+        *,
+        features: Selector = None,
+        discrete: Selector = None,
+        method: str = "mind+quantile",
+        lam: float | None = None,
+        steps: int | None = None,
+        folds: int | None = None,
+        settings: Mapping[str, Any] | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.protect = protect
+        self.features = features
+        self.discrete = discrete
+        self.method = method
+        self.lam = lam
+        self.steps = steps
+        self.folds = folds
+        self.settings = settings
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Train. Weights may have either sign. A failed decorrelation gives an `AnalysisWarning`."""
+        X, labels = validate_data(self, X, y, dtype=np.float64, ensure_all_finite=False)
+        check_classification_targets(labels)
+        classes, codes = np.unique(labels, return_inverse=True)
+        if len(classes) != 2:
+            raise InputError(f"Only binary classification is supported. y has {len(classes)} class(es).")
+        weights = np.ones(len(X)) if sample_weight is None else numbers({_W: sample_weight}, _W, len(X))
+        for code, name in enumerate(classes):
+            if not weights[codes == code].sum() > 0:
+                raise InputError(
+                    f"The weights of class {name} sum to zero or less. The sum must be positive."
+                )
+
+        settings = self._settings()
+        identity = RowIdentity(
+            tuple(dict.fromkeys([*(settings.inputs or ()), *(settings.protect or ())])), True
+        )
+        columns = self._columns(X, identity.columns)
+        rows = _merged(Labelled(columns, codes == 1, weights.astype(float), identity.keys(columns)))
+        model = learn(rows, identity, settings)
+        self.slope_, self.intercept_ = _calibrate(model.score(rows.columns, rows.keys, unseen=True), rows)
+        self.classes_, self.model_ = classes, model
+        unprotected = [] if settings.protect or self.method == "plain" else [_UNPROTECTED]
+        for message in (*unprotected, *model.info["warnings"]):
+            warnings.warn(message, AnalysisWarning, stacklevel=2)
+        return self
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The model's own score in [0, 1], as `decorrelate` and an exported model give it."""
+        check_is_fitted(self, "model_")
+        X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, reset=False)
+        identity = RowIdentity.of(self.model_)
+        columns = self._columns(X, identity.columns)
+        return self.model_.score(columns, identity.keys(columns), unseen=True)
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The log-odds of signal, by a logistic fit to the training rows' scores."""
+        return _logit(self.score_samples(X)) * self.slope_ + self.intercept_
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probabilities of background and of signal, for classes mixed as in the weighted training rows."""
+        return expit(np.outer(self.decision_function(X), [-1, 1]))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likelier class."""
+        is_signal = self.decision_function(X) > 0
+        return self.classes_[is_signal.astype(int)]
+
+    def _names(self) -> list[str]:
+        return list(getattr(self, "feature_names_in_", [f"x{index}" for index in range(self.n_features_in_)]))
+
+    def _columns(self, X: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
+        every = dict(zip(self._names(), X.T, strict=True))
+        try:
+            return {name: numbers(every, name, len(X)) for name in names}
+        except InputError as error:
+            raise InputError(f"X contains NaN or inf: {error}") from None
+
+    def _select(self, parameter: str) -> tuple[str, ...]:
+        given, names = getattr(self, parameter), self._names()
+        chosen = []
+        for column in [] if given is None else [given] if np.isscalar(given) else given:
+            if (
+                isinstance(column, Integral)
+                and not isinstance(column, bool)
+                and -len(names) <= int(column) < len(names)
+            ):
+                chosen.append(names[int(column)])
+            elif not isinstance(column, str):
+                raise ConfigError(
+                    f"{parameter}: {column!r} is not the position of one of {len(names)} columns."
+                )
+            elif not hasattr(self, "feature_names_in_"):
+                raise ConfigError(
+                    f"{parameter}: X has no column names, so '{column}' cannot be found. Give its position, or "
+                    "pass a DataFrame; in a Pipeline, call set_output(transform='pandas')."
+                )
+            elif column not in names:
+                raise ConfigError(f"{parameter}: X has no column '{column}'. {suggest(column, names)}")
+            else:
+                chosen.append(column)
+        return tuple(chosen)
+
+    def _settings(self) -> TrainingSettings:
+        further = dict(self.settings or {})
+        if clash := sorted(further.keys() & _OWN_KEYS):
+            raise ConfigError(
+                f"settings: '{clash[0]}' follows from the estimator's own parameters. Use those."
+            )
+        seed, protect = self.random_state, self._select("protect")
+        own: dict[str, Any] = {
+            "inputs": self._names() if self.features is None else self._select("features"),
+            "protect": protect,
+            "discrete": self._select("discrete"),
+            "steps": self.steps,
+            "seed": int(seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31)),
+        }
+        own |= {"method": self.method, "lam": self.lam} if protect else {"method": "plain"}
+        own |= {"split": "none"} if self.folds is None else {"split": "folds", "folds": self.folds}
+        return validate(TrainingSettings, further | own, type(self).__name__)
+
+
+_W = "sample_weight"
+_UNPROTECTED = "No column is protected, so this is a plain classifier. Name the columns in `protect`."
+
+
+def _merged(rows: Labelled) -> Labelled:
+    """Equal rows as one with their summed weight, so that a weight of two is a row given twice."""
+    rows = rows.in_order()
+    parts = rows.is_signal, *rows.columns.values()
+    starts = np.flatnonzero(np.append(True, np.logical_or.reduce([part[1:] != part[:-1] for part in parts])))
+    weights = np.add.reduceat(rows.weights, starts)
+    return replace(rows.take(starts[weights != 0]), weights=weights[weights != 0])
+
+
+def _logit(score: np.ndarray) -> np.ndarray:
+    return logit(_EDGE + (1 - 2 * _EDGE) * score)
+
+
+def _calibrate(score: np.ndarray, rows: Labelled) -> tuple[float, float]:
+    """Platt scaling of the balanced classes, shifted to their real odds. The slope stays positive."""
+    size = np.abs(rows.weights)
+    sides = rows.is_signal, ~rows.is_signal
+    balanced = size / np.where(rows.is_signal, *(size @ side for side in sides)) * len(size) / 2
+    fitted = LogisticRegression().fit(_logit(score)[:, None], rows.is_signal, balanced)
+    odds = np.log((rows.weights @ sides[0]) / (rows.weights @ sides[1]))
+    return max(float(fitted.coef_[0, 0]), _LEAST_SLOPE), float(fitted.intercept_[0] + odds)

@@ -1,0 +1,47 @@
+"""A transform alone, on a score from any classifier."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vhbb_decorr.foundation.errors import InputError, MethodError
+from vhbb_decorr.methods.protocol import Method, ScoredSample
+from vhbb_decorr.methods.recipe import resolve
+from vhbb_decorr.model.columns import numbers
+from vhbb_decorr.model.transform import Transform
+from vhbb_decorr.training.data import TrainingData
+
+
+def fit_transform(
+    score: ArrayLike,
+    protected: Mapping[str, Any],
+    *,
+    labels: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    discrete: Sequence[str] = (),
+    method: str | type[Method] = "quantile",
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+) -> Transform:
+    """Fit the map that makes `score`, of any range, independent of the `protected` columns in background.
+
+    Without `labels` (1 for signal) all events are background. Judge the result on other events than
+    these. It needs no TensorFlow.
+    """
+    recipe = resolve(method, options)
+    if recipe.penalty or len(recipe.giving("transform")) != 1:
+        raise MethodError(f"A finished score takes one transform and no penalty, unlike '{recipe.name}'.")
+    names = list(protected)
+    values = numbers({"score": score}, "score", np.size(score))
+    if not names:
+        raise InputError("There is no protected variable. Name at least one.")
+    labels = np.zeros(len(values)) if labels is None else numbers({"labels": labels}, "labels", len(values))
+    data = TrainingData.from_columns(
+        protected, inputs=names, protect=names, labels=labels, weights=weights, discrete=discrete
+    )
+    if not data.weights[~data.is_signal].sum() > 0:
+        raise InputError("There is no background of positive total weight to fit the transform to.")
+    recipe.require(data.variables)
+    sample = ScoredSample(data.variables, values, data.columns, data.weights, data.is_signal)
+    return recipe.fit_transform(next(iter(recipe.giving("transform"))), sample)

@@ -1,0 +1,157 @@
+"""One call that tells an author what their method breaks."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from vhbb_decorr.config.training_settings import TrainingSettings
+from vhbb_decorr.foundation.errors import MethodError
+from vhbb_decorr.methods.protocol import Batch, Method, ScoredSample, Variable
+from vhbb_decorr.methods.recipe import Recipe, resolve
+from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.device import start_tensorflow
+from vhbb_decorr.training.trainer import train
+
+_EVENTS = 400
+_MASS, _OTHER, _KIND = Variable("mass"), Variable("other"), Variable("kind", (0.0, 1.0, 2.0))
+_CASES = {
+    "one continuous variable": (_MASS,),
+    "two continuous variables": (_MASS, _OTHER),
+    "a continuous and a discrete variable": (_MASS, _KIND),
+}
+
+
+def check_method(method: str | type[Method], options: Mapping[str, Any] | None = None) -> None:
+    """Raise a MethodError that lists what a method, given by name or as a class, does wrong.
+
+    It is tried on each kind of protected variable that it does not refuse, and then in a short
+    compiled training. `options` are values for its `Options`.
+    """
+    name = _name(method)
+    given = {} if options is None else {name: dict(options)}
+    recipe = resolve(method, given)
+    faults = list(_static_faults(recipe))
+    accepted = []
+    for case, variables in _CASES.items():
+        try:
+            if any(part.refuses(variables) for part in recipe.parts.values()):
+                continue
+            accepted.append(variables)
+            found = [*_penalty_faults(recipe.penalty, variables)] if recipe.penalty else []
+            for part in recipe.giving("transform"):
+                found += _transform_faults(recipe, part, variables)
+        except Exception as error:
+            found = [f"it raises {_cause(error)}. Mend that, or give a reason in refuses()"]
+        faults += [f"with {case}, {fault}" for fault in found]
+    if not accepted and not faults:
+        faults.append("it refuses every kind of protected variable")
+    if not faults:
+        faults += _training_faults(method, given, accepted[0])
+    if faults:
+        raise MethodError(f"The method '{name}' fails its check:" + "".join(f"\n- {f}." for f in faults))
+
+
+def _name(method: str | type[Method]) -> str:
+    return method if isinstance(method, str) else getattr(method, "__name__", "").lower()
+
+
+def _cause(error: BaseException) -> str:
+    error = error.__cause__ or error
+    return f"{type(error).__name__}: {str(error).strip()[:400]}"
+
+
+def _static_faults(recipe: Recipe) -> Iterator[str]:
+    for part in recipe.parts.values():
+        if not type(part).__doc__:
+            yield "it has no docstring, whose first line is its summary"
+    if recipe.penalty and not min(recipe.lam_grid) <= recipe.lam <= max(recipe.lam_grid):
+        yield f"its lam, {recipe.lam:g}, lies outside its lam_grid"
+
+
+def _columns(variables: tuple[Variable, ...], count: int, rng: np.random.Generator) -> np.ndarray:
+    return np.array([rng.choice(v.levels, count) if v.levels else rng.normal(size=count) for v in variables])
+
+
+def _dependent(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A score with a bump in each variable, which neither a slope nor a parabola describes."""
+    return 0.1 + 0.5 * np.exp(-4 * (values - 0.3) ** 2).mean(axis=0) + 0.3 * rng.random(values.shape[1])
+
+
+def _penalty_faults(method: Method, variables: tuple[Variable, ...]) -> Iterator[str]:
+    tf = start_tensorflow()
+    from scipy.stats import rankdata
+
+    first, again = (method.adversary(variables, np.random.default_rng(0)) for _ in range(2))
+    if len(first) != len(again) or not all(map(np.array_equal, first, again)):
+        yield "adversary() is not reproducible. Take all random numbers from its `rng`"
+    arrays = [tf.constant(array, tf.float32) for array in first]
+    rng = np.random.default_rng(0)
+    values = _columns(variables, _EVENTS, rng)
+    fixed = [
+        tf.constant(array, tf.float32)
+        for array in (values, (rankdata(values, axis=1) - 0.5) / _EVENTS, np.ones(_EVENTS))
+    ]
+
+    def evaluate(score: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        watched = tf.constant(score, tf.float32)
+        with tf.GradientTape() as tape:
+            tape.watch([watched, arrays])
+            penalty = method.penalty(Batch(variables, watched, *fixed), arrays)
+        if not (tf.is_tensor(penalty) and penalty.shape == () and penalty.dtype == tf.float32):
+            raise TypeError(f"penalty() must return a float32 scalar tensor, not {penalty!r:.80}")
+        slope, *ascent = tape.gradient(penalty, [watched, *arrays], unconnected_gradients="zero")
+        dense = [np.ravel(tf.convert_to_tensor(gradient)) for gradient in (slope, *ascent)]
+        return penalty.numpy(), dense[0], np.concatenate([np.zeros(0), *dense[1:]])
+
+    score = _dependent(values, rng)
+    penalty, slope, ascent = found = evaluate(score)
+    if not all(np.isfinite(part).all() for part in found):
+        yield "the penalty or its gradient is not finite on an ordinary batch"
+        return
+    if not slope.any():
+        yield "the penalty has no gradient in the score, so the classifier cannot feel it"
+    if arrays and not ascent.any():
+        yield "the penalty has no gradient in the adversary's arrays, so they cannot learn"
+    if evaluate(score)[0] != penalty:
+        yield "the penalty differs between two calls on one batch, so a seed would not fix the result"
+    if not all(np.isfinite(part).all() for part in evaluate(np.full(_EVENTS, 0.5))):
+        yield "the penalty or its gradient is not finite for a constant score. Guard divisions and roots"
+    # An untrained adversary knows nothing, so this holds only without one.
+    if not arrays and not penalty > evaluate(rng.permutation(score))[0]:
+        yield "the penalty is no larger for a dependent score than for an independent one. Check its sign"
+
+
+def _transform_faults(recipe: Recipe, name: str, variables: tuple[Variable, ...]) -> Iterator[str]:
+    rng = np.random.default_rng(0)
+    values = _columns(variables, 10 * _EVENTS, rng)
+    protected = {variable.name: row for variable, row in zip(variables, values, strict=True)}
+    score = _dependent(values, rng)
+    weight = rng.choice([-1.0, 1.0, 2.0], len(score), p=[0.05, 0.5, 0.45])
+    sample = ScoredSample(variables, score, protected, weight, rng.random(len(score)) < 0.3)
+    first, again = (recipe.fit_transform(name, sample) for _ in range(2))
+    if not np.array_equal(first.apply(score, protected), again.apply(score, protected)):
+        yield "transform() differs between two calls on one sample"
+    if any(np.any(np.diff(step.table) < -1e-9) for step in first.steps):
+        yield "the transform falls where the score rises, so it reorders events of equal mass"
+    if not np.ptp(first.apply(score, protected)):
+        yield "the transform gives all events the same score"
+
+
+def _training_faults(
+    method: str | type[Method], options: dict[str, dict[str, Any]], variables: tuple[Variable, ...]
+) -> Iterator[str]:
+    rng = np.random.default_rng(0)
+    labels = np.arange(10 * _EVENTS) % 2
+    names = [variable.name for variable in variables]
+    columns = dict(zip(names, _columns(variables, len(labels), rng), strict=True))
+    columns["input"] = rng.normal(labels) + columns["mass"]
+    discrete = [variable.name for variable in variables if variable.levels]
+    data = TrainingData.from_columns(
+        columns, inputs=["input"], protect=names, labels=labels, discrete=discrete
+    )
+    settings = TrainingSettings(method=_name(method), options=options, steps=20, hidden=(8,), split="third")
+    try:
+        train(data, settings, method=None if isinstance(method, str) else method)
+    except MethodError as error:
+        yield f"a short training under XLA ends in {_cause(error)}"

@@ -1,0 +1,1 @@
+"""Judging a score: how well it separates, and how flat it is."""

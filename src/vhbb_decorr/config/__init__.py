@@ -1,0 +1,1 @@
+"""The analysis config and the fit configs, validated on loading."""

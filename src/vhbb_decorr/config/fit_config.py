@@ -1,0 +1,117 @@
+"""Fit configs: cabinetry YAML whose filters name columns of the event table."""
+
+import copy
+import functools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from vhbb_decorr.config.analysis_config import Config
+from vhbb_decorr.config.fit_schema import Document, Region
+from vhbb_decorr.config.fit_settings import BUILT_IN, SHIPPED
+from vhbb_decorr.config.naming_settings import Grouping
+from vhbb_decorr.foundation.documents import read_document, write_text
+from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.expressions import Expression
+from vhbb_decorr.foundation.settings import suggest, validate
+
+SCORE_COLUMNS = frozenset({"score", "category", "fold"})
+
+
+@dataclass(frozen=True)
+class FitConfig:
+    """A validated cabinetry config. Make one with `load_fit_config`."""
+
+    document: dict[str, Any]
+    source: str
+    blocks: Document
+    """`document` as records, without Samples and NormFactors where these follow the fileset."""
+    grouping: Grouping
+    """Each group has its own classifier, categories and inclusive shape."""
+    mass: str | None
+    """The column in which collision data are blinded."""
+
+    @property
+    def regions(self) -> tuple[Region, ...]:
+        """Each has a `name`, a `filter`, a `variable` and a `binning`."""
+        return self.blocks.regions
+
+    @property
+    def needs_score(self) -> bool:
+        """Whether the regions need a classifier."""
+        texts = [text for region in self.regions for text in (region.filter, region.variable) if text]
+        return any(Expression(text).names & SCORE_COLUMNS for text in texts)
+
+    @property
+    def columns(self) -> set[str]:
+        """The columns of the event table that the regions and the samples' weights read."""
+        texts = [text for region in self.regions for text in (region.filter, region.variable)]
+        texts += [sample.weight for sample in self.blocks.samples]
+        return {name for text in texts if text for name in Expression(text).names} - SCORE_COLUMNS
+
+    def within(self, config: Config) -> "FitConfig":
+        """The same regions, with the groups and the blinded variable of this analysis."""
+        return replace(self, grouping=config.grouping, mass=config.mass)
+
+    def with_regions(self, regions: Iterable[Region]) -> "FitConfig":
+        """The same model in other regions."""
+        other = _parse({**self.document, "Regions": [region.plain() for region in regions]}, self.source)
+        return replace(self, document=other.document, blocks=other.blocks)
+
+    def save(self, path: Path | str) -> None:
+        """Write the config as YAML that `load_fit_config` reads."""
+        write_text(Path(path), to_yaml(self.document))
+
+
+def load_fit_config(source: str | Path | Mapping[str, Any]) -> FitConfig:
+    """A built-in config by its name, a YAML file, or its content."""
+    if isinstance(source, Mapping):
+        return _parse(dict(source), "The fit config")
+    if isinstance(source, str) and source in BUILT_IN:
+        return _parse(_built_in(source), f"The fit config {source}")
+    path = Path(source)
+    if not path.exists():
+        raise ConfigError(
+            f"{path}: no such fit config. Give a file, or a built-in name. {suggest(path.name, BUILT_IN)}"
+        )
+    return _parse(read_document(path), str(path))
+
+
+def built_in_text(name: str) -> str:
+    """A built-in config with its comments, for a user to start from."""
+    return SHIPPED.joinpath(f"{name}.yml").read_text(encoding="utf-8")
+
+
+def to_yaml(document: Mapping[str, Any]) -> str:
+    """YAML in ASCII, which cabinetry reads alike under any locale."""
+    return yaml.safe_dump(dict(document), sort_keys=False, default_flow_style=None, width=120)
+
+
+@functools.cache
+def _built_in(name: str) -> dict[str, Any]:
+    return yaml.safe_load(built_in_text(name))
+
+
+def _parse(document: Any, source: str) -> FitConfig:
+    if not isinstance(document, dict):
+        raise ConfigError(f"{source}: a fit config is a cabinetry YAML file with a list of Regions.")
+    shipped = _built_in("classifier")
+    own = {
+        key: block
+        for key, block in document.items()
+        if key not in ("Samples", "NormFactors") or block != shipped[key]
+    }
+    blocks = validate(Document, own, source)
+
+    regions = [region.name for region in blocks.regions]
+    smoothings = [nuisance.smoothing for nuisance in blocks.systematics if nuisance.smoothing]
+    parts = (blocks.samples, blocks.norm_factors, blocks.systematics, smoothings)
+    for named in (block.regions for part in parts for block in part):
+        for name in named or ():
+            if name not in regions:
+                raise ConfigError(f"{source}: there is no region '{name}'. {suggest(name, regions)}")
+    usual = Config()
+    return FitConfig(copy.deepcopy(document), source, blocks, usual.grouping, usual.mass)

@@ -1,0 +1,42 @@
+"""Settings for reading files: what the branches are called, and which events to trust."""
+
+from typing import Any
+
+from pydantic import Field
+
+from vhbb_decorr.config.formula_types import ColumnName, Formula
+from vhbb_decorr.config.object_settings import ObjectSettings
+from vhbb_decorr.foundation.settings import ConfigPath
+
+
+class InputSettings(ObjectSettings):
+    """How files are read. NanoAOD, Delphes and PHYSLITE need no branch names."""
+
+    chunksize: int = Field(500_000, ge=1, description="Events in one task, at most.")
+    max_files: int | None = Field(None, ge=1, description="Read only so many files of each dataset.")
+    skip_bad_files: bool = Field(
+        False, description="Leave unreadable files out of the events and of the sum of weights."
+    )
+    datasets: dict[str, dict[str, Any]] = Field(
+        default_factory=dict,
+        description="Metadata (process, xsec, sumw, isMC) by dataset, laid over that of the fileset.",
+    )
+    tree: str | None = Field(None, description="The tree to read where the fileset names none.")
+    run: Formula | None = Field(None, description="Branch of the run number.")
+    luminosity_block: Formula | None = Field(None, description="Branch of the luminosity-block number.")
+    event: Formula | None = Field(None, description="Branch of the event number.")
+    weight: Formula | None = Field(None, description="The generator weight, whose sum normalises a dataset.")
+    sumw: str | None = Field(
+        None, description="TREE/BRANCH with that sum before any skim. Default: Runs/genEventSumw."
+    )
+    weight_factors: tuple[Formula, ...] = Field(
+        (), description="Further factors on the weight of simulation, such as a pileup weight."
+    )
+    columns: dict[ColumnName, Formula] = Field(
+        default_factory=dict, description="Further columns for the event table, as name: expression."
+    )
+    triggers: tuple[Formula, ...] = Field((), description="Keep events that pass any of these.")
+    flags: tuple[Formula, ...] = Field((), description="Keep events that pass all of these.")
+    lumi_mask: ConfigPath | None = Field(
+        None, description="JSON file of good luminosity blocks, {run: [[first, last], ...]}, for data."
+    )

@@ -1,0 +1,81 @@
+"""One network's score: the twin in ONNX of `Network.score`, with the same precision at each step."""
+
+from collections.abc import Mapping
+from functools import reduce
+from itertools import product
+
+import numpy as np
+
+from vhbb_decorr.export.onnx_graph import Value
+from vhbb_decorr.model.kernel import MIN_WIDTH
+from vhbb_decorr.model.network import Network
+from vhbb_decorr.model.transform import Transform
+
+
+def score(network: Network, columns: Mapping[str, Value], draws: tuple[Value, Value] | None) -> Value:
+    """`draws` are needed if the network has Gaussians."""
+    graph, scaling = columns[network.inputs[0]].graph, network.scaling
+    x = graph.stack([columns[name] for name in network.inputs]).clip(scaling.low, scaling.high)
+    if scaling.log.any():
+        x = graph.constant(scaling.log).choose(x.op("Log"), x)
+    x = ((x - scaling.mean) / scaling.scale).cast(np.float32)
+    for index, (weight, bias) in enumerate(network.layers):
+        x = x.op("Relu") if index else x
+        x = x.op("Gemm", weight.astype(np.float32), bias.astype(np.float32), transB=1)
+    head = x.cast(float)
+    logit = _draw_logit(head, network.gaussians, *draws) if draws and network.gaussians else head.column(0)
+    # A runtime's own Sigmoid may approximate, and lose the tails that a transform stretches.
+    result = (logit.op("Neg").op("Exp") + 1).op("Reciprocal")
+    for transform in network.transforms:
+        result = _transformed(transform, result, columns)
+    return result
+
+
+def _draw_logit(head: Value, gaussians: int, uniform: Value, normal: Value) -> Value:
+    mean, raw = head.column(0), head.column(gaussians)
+    if gaussians > 1:
+        logits = [head.column(2 * gaussians + index) for index in range(gaussians - 1)]
+        top = logits[0].op("Max", *logits[1:], 0.0)
+        running = [top.op("Neg").op("Exp")]
+        for logit in logits:
+            running.append(running[-1] + (logit - top).op("Exp"))
+        for index in range(1, gaussians):
+            beyond = running[index - 1].compare("Less", uniform * running[-1])
+            mean, raw = (
+                beyond.choose(head.column(index), mean),
+                beyond.choose(head.column(gaussians + index), raw),
+            )
+    width = raw.op("Max", 0.0) + (raw.op("Abs").op("Neg").op("Exp") + 1).op("Log") + MIN_WIDTH
+    return mean + width * normal
+
+
+def _transformed(transform: Transform, old: Value, columns: Mapping[str, Value]) -> Value:
+    axes = [
+        *((knots, columns[name]) for name, knots in transform.knots.items()),
+        (transform.score_knots, old),
+    ]
+    strides = [stride // transform.table.itemsize for stride in transform.table.strides]
+    sides = [
+        [(index * stride, share) for index, share in _neighbours(*axis)]
+        for axis, stride in zip(axes, strides, strict=True)
+    ]
+    terms = []
+    for corner in product(*sides):
+        offsets, shares = zip(*corner, strict=True)
+        terms.append(
+            reduce(Value.__mul__, shares, reduce(Value.__add__, offsets).look_up(transform.table.ravel()))
+        )
+    return reduce(Value.__add__, terms).clip(0, 1)
+
+
+def _neighbours(knots: np.ndarray, values: Value) -> list[tuple[Value, Value]]:
+    """By bisection, as ONNX has no search. Knots are padded to a power of two, so that no index runs over."""
+    rounds = (len(knots) - 1).bit_length()
+    padded = np.append(knots, np.full(2**rounds - len(knots), np.inf))
+    values = values.clip(knots[0], knots[-1])
+    below = values.graph.constant(np.array(0, np.int64))
+    for step in (2**power for power in reversed(range(rounds))):
+        below = below + (below + step).look_up(padded).compare("LessOrEqual", values).cast(np.int64) * step
+    share = (values - below.look_up(knots)) / below.look_up(np.append(np.diff(knots), 1))
+    above = below.look_up(np.minimum(np.arange(len(knots)) + 1, len(knots) - 1))
+    return [(below, 1 - share), (above, share)]

@@ -1,0 +1,149 @@
+"""JSON and YAML documents, however an editor saved them. Reading one never runs code."""
+
+import codecs
+import json
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml.constructor import DuplicateKeyError, SafeConstructor
+
+from vhbb_decorr.foundation.atomic import atomic_file
+from vhbb_decorr.foundation.errors import ConfigError, StorageError
+
+# UTF-32 first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_MAX_VALUES = 20_000_000  # YAML aliases can nest a few lines into billions of values
+
+
+def decode(raw: bytes, source: str) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, without its byte-order mark and with Unix line ends."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 0 in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ConfigError(
+            f"{source}, line {line}: byte 0x{raw[error.start]:02x} is not {encoding.upper()} text. "
+            "Save the file as UTF-8."
+        ) from None
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_document(path: Path | str) -> Any:
+    """The content of a JSON or YAML file. A key that stands twice is an error."""
+    path = Path(path)
+    try:
+        text = decode(path.read_bytes(), str(path))
+    except OSError as error:
+        raise ConfigError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    try:
+        return _parse(text, path)
+    except RecursionError:
+        raise ConfigError(f"{path}: nested too deeply, or an alias refers to itself.") from None
+
+
+def _parse(text: str, path: Path) -> Any:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in found:
+                raise ConfigError(f"{path}: duplicate key '{key}'. Remove or rename one of the two.")
+            found[key] = value
+        return found
+
+    try:
+        return json.loads(text, object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        if path.suffix.lower() == ".json":
+            raise ConfigError(
+                f"{path}, line {error.lineno}, column {error.colno}: not valid JSON ({error.msg})."
+            ) from None
+    return _parse_yaml(text, path)
+
+
+class _Constructor(SafeConstructor):
+    """Keeps dates as text: in our documents 2018-04-26 is a name."""
+
+
+_Constructor.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.construct_yaml_str)
+
+
+def _parse_yaml(text: str, path: Path) -> Any:
+    parser = YAML(typ="safe", pure=True)  # YAML 1.2, in which 1e5 is a number and `no` is a word
+    parser.Constructor = _Constructor
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # remarks on style, such as a reused anchor
+            documents = [document for document in parser.load_all(text) if document is not None]
+    except (YAMLError, ValueError) as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f"{path}, line {mark.line + 1}" if mark else str(path)
+        problem = getattr(error, "problem", None) or str(error)
+        if isinstance(error, DuplicateKeyError):
+            key = problem.split(" with value")[0].removeprefix("found ")
+            raise ConfigError(f"{where}: {key}. Remove or rename one of the two.") from None
+        raise ConfigError(f"{where}: not valid YAML ({problem}).") from None
+    if len(documents) > 1:
+        raise ConfigError(f"{path}: holds {len(documents)} YAML documents. Remove the '---' between them.")
+    if _size(documents, {}) > _MAX_VALUES:
+        raise ConfigError(f"{path}: its aliases expand to more than {_MAX_VALUES:,} values.")
+    return documents[0] if documents else None
+
+
+def _size(node: Any, known: dict[int, int]) -> int:
+    if not isinstance(node, dict | list):
+        return 1
+    if id(node) not in known:
+        children = node.values() if isinstance(node, dict) else node
+        known[id(node)] = 1 + sum(_size(child, known) for child in children)
+    return known[id(node)]
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's own types. JSON has no infinity or NaN: they become null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str.__str__(str(value)) if isinstance(value, Path | str) else value
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
+    with atomic_file(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def write_json(path: Path, content: Any) -> None:
+    """Write strict JSON, whole or not at all."""
+    write_text(path, json.dumps(plain(content), indent=1) + "\n")
+
+
+def read_stored(path: Path, version: int) -> dict[str, Any]:
+    """A document of ours whose `format_version` is at most `version`."""
+    try:
+        content = read_document(path)
+    except ConfigError as error:
+        raise StorageError(str(error)) from None
+    found = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(found, int):
+        raise StorageError(f"{path}: has no format_version, so vhbb-decorr did not write it.")
+    if found > version:
+        raise StorageError(
+            f"{path}: has format_version {found}, and this vhbb-decorr reads up to {version}. Upgrade it."
+        )
+    return content

@@ -1,0 +1,3 @@
+"""The package's version. A stored result of another version is made again when it is asked for."""
+
+__version__ = "0.2.0"

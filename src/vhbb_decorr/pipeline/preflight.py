@@ -1,0 +1,120 @@
+"""Refusing a config that cannot work, from a few selected events and before any long work."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from vhbb_decorr.config.analysis_config import Config
+from vhbb_decorr.config.fit_config import FitConfig
+from vhbb_decorr.config.fit_settings import BUILT_IN
+from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
+from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.methods.protocol import Variable
+from vhbb_decorr.methods.recipe import resolve
+from vhbb_decorr.model.categories import Categories
+from vhbb_decorr.model.model import Model
+from vhbb_decorr.templates.regions import category_config, classifier_regions, regions_of
+
+_ENOUGH = 30  # events from which the place of their mass is known
+
+
+def check_columns(config: Config, events: pd.DataFrame) -> None:
+    """Every column that the config names exists."""
+    training = config.training
+    for key, names in {
+        "training.inputs": training.inputs or (),
+        "training.protect": training.protect or (),
+        "training.group": [training.group] if training.group else [],
+        "cut_search": config.cut_search,
+    }.items():
+        _require(key, names, events, numbers=key != "training.group")
+    config.grouping.split(events, len(events))
+
+
+def check_training(config: Config) -> None:
+    training = config.training
+    if stray := [name for name in training.discrete if name not in (training.protect or ())]:
+        raise ConfigError(f"training.discrete: '{stray[0]}' is not protected. Add it to training.protect.")
+    recipe = resolve(training.method, training.options)
+    if not training.protect and (recipe.penalty or recipe.giving("transform")):
+        raise ConfigError(
+            f"The method '{recipe.name}' needs a protected variable. Name the mass under training.protect."
+        )
+    recipe.require(
+        [Variable(name, (0.0, 1.0) * (name in training.discrete)) for name in training.protect or ()]
+    )
+
+
+def check_model(model: Model, config: Config, events: pd.DataFrame) -> None:
+    """A model from elsewhere can score these events."""
+    _require("The saved model", model.columns, events, numbers=False)
+    if model.group != config.training.group:
+        raise ConfigError(
+            f"The saved model was trained with training.group: {model.group or 'null'}. Set that in the config."
+        )
+
+
+def check_fits(
+    config: Config, events: pd.DataFrame, signal: str, unblind: bool, classifier: bool = True
+) -> None:
+    """The regions exist, read columns that exist, and are in the units of the events."""
+    fit, groups = config.fit, list(config.grouping.split(events, len(events))) or [None]
+    analyses = [regions_of(source, config, groups) for source in fit.cuts.values()]
+    if fit.baseline and fit.baseline not in (*fit.cuts, *BUILT_IN):
+        raise ConfigError(
+            f"fit.baseline: '{fit.baseline}' is not in fit.cuts. {suggest(fit.baseline, fit.cuts)}"
+        )
+    if classifier:
+        unset = Categories(dict.fromkeys(groups, ()), config.categories.count)
+        analyses.append(category_config(unset, classifier_regions(config, groups)))
+    for analysis in analyses:
+        _require(analysis.source, sorted(analysis.columns), events, numbers=False)
+    backgrounds = set(events["process"]) - {signal, DATA}
+    mass = (
+        events.loc[events["process"] == signal, config.mass].dropna().to_numpy()
+        if config.mass
+        else np.empty(0)
+    )
+    if len(mass) >= _ENOUGH and backgrounds:
+        blinding = fit.blind if not unblind and (events["process"] == DATA).any() else None
+        for key, low, high in _ranges(analyses, blinding):
+            if not ((mass >= low) & (mass <= high)).any():
+                raise ConfigError(
+                    f"{key} runs from {low:g} to {high:g} and holds none of the signal, whose '{config.mass}' "
+                    f"is about {np.median(mass):.4g}. Give it in the units of the files."
+                )
+    if (
+        fit.binning
+        and len(fit.binning) == 3
+        and float(fit.binning[0]).is_integer()
+        and 0 < fit.binning[0] <= 200
+    ):
+        warnings.warn(
+            f"fit.binning is read as three edges, so as two bins. For {fit.binning[0]:g} equal bins, write "
+            f"{{bins: {fit.binning[0]:g}, range: [{fit.binning[1]:g}, {fit.binning[2]:g}]}}.",
+            AnalysisWarning,
+            stacklevel=2,
+        )
+
+
+def _ranges(
+    analyses: list[FitConfig], window: tuple[float, float] | None
+) -> Iterator[tuple[str, float, float]]:
+    for analysis in analyses:
+        if edges := [edge for r in analysis.regions if r.variable == analysis.mass for edge in r.binning]:
+            yield "The binning of the fit", min(edges), max(edges)
+    if window:
+        yield "The window fit.blind", *window
+
+
+def _require(where: str, names: Iterable[str], events: pd.DataFrame, numbers: bool) -> None:
+    for name in names:
+        if name not in events:
+            raise ConfigError(
+                f"{where}: the events have no column '{name}'. {suggest(name, events.columns):.600}"
+            )
+        if numbers and not pd.api.types.is_numeric_dtype(events[name]):
+            raise ConfigError(f"{where}: the column '{name}' holds text, where numbers are needed.")

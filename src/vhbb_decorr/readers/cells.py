@@ -1,0 +1,92 @@
+"""From cells of text to numbers, with a decimal point or a decimal comma."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from vhbb_decorr.readers.rows import Fault
+
+_GAPS = ("", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "null", "none", "?", "-", "–", "—", ".")
+_INFINITE = [sign + word for sign in ("", "+", "-") for word in ("inf", "infinity")]
+_MEANT_AS_NUMBERS = 0.1  # the share of numbers from which a column's other cells are mistakes
+_GROUPING = {".": ",", ",": "."}
+_SPACES = " '\u2019\u00a0\u202f\u2009"  # also stand between thousands
+_NUMBER = {
+    mark: rf"^[+-]?((\d+|[1-9]\d{{0,2}}([{group}{_SPACES}]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?$"
+    for mark, group in _GROUPING.items()
+}
+
+
+def parse_columns(
+    texts: Mapping[str, pa.ChunkedArray], point_is_usual: bool
+) -> tuple[dict[str, np.ndarray], dict[str, Fault]]:
+    """Each column as numbers or else as text, and the faults of those that are partly numbers.
+
+    1.234 and 1,234 have two readings. The rest of their column settles it, else the other columns, else
+    for 1.234 `point_is_usual`. If none does, the column gets a fault.
+    """
+    columns, faults, readable = {}, {}, {}
+    for name, text in texts.items():
+        cells = _tidy(text)
+        filled = len(cells) - cells.null_count
+        matches = {mark: pc.match_substring_regex(cells, pattern) for mark, pattern in _NUMBER.items()}
+        counts = {mark: pc.sum(match, min_count=0).as_py() for mark, match in matches.items()}
+        if marks := [mark for mark, count in counts.items() if count == filled]:
+            readable[name] = cells, marks
+            continue
+        columns[name] = _text(text)
+        likelier = max(counts, key=counts.__getitem__)
+        if counts[likelier] >= _MEANT_AS_NUMBERS * filled:
+            row = pc.index(matches[likelier], False).as_py()
+            kind = "a number with the others' decimal mark" if _either(matches, row) else "a number"
+            faults[name] = Fault(
+                f"{columns[name][row]!r:.40} is not {kind}. Correct it, or drop the row.", row
+            )
+
+    proven = {marks[0] for _, marks in readable.values() if len(marks) == 1}
+    for name, (cells, marks) in readable.items():
+        if len(marks) > 1 and (row := _first(cells, "[.,]")) >= 0:
+            usual = ["."] if point_is_usual and _first(cells, ",") < 0 and proven != {","} else marks
+            marks = list(proven) if len(proven) == 1 else usual
+            if len(marks) > 1:
+                faults[name] = Fault(
+                    f"the mark in {cells[row].as_py()!r} may stand before decimals or between thousands. Save "
+                    "the table with commas between its columns, decimal points and no thousands separators.",
+                    row,
+                )
+        columns[name] = _numbers(cells, marks[0])
+    return {name: columns[name] for name in texts}, faults
+
+
+def _tidy(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Trimmed and in lower case, with null for a gap and digits for a truth value."""
+    cells = pc.replace_substring(pc.ascii_lower(pc.utf8_trim_whitespace(text)), "\u2212", "-")
+    for word, digit in ("true", "1"), ("false", "0"):
+        cells = pc.if_else(pc.equal(cells, word), digit, cells)
+    return pc.if_else(pc.is_in(cells, pa.array([*_GAPS, *_INFINITE])), None, cells)
+
+
+def _text(text: pa.ChunkedArray) -> np.ndarray:
+    cells = pc.utf8_trim_whitespace(text)
+    return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(_GAPS)), None, cells).to_numpy()
+
+
+def _either(matches: Mapping[str, pa.ChunkedArray], row: int) -> bool:
+    return any(match[row].as_py() for match in matches.values())
+
+
+def _first(cells: pa.ChunkedArray, pattern: str) -> int:
+    return pc.index(pc.match_substring_regex(cells, pattern), True).as_py()
+
+
+def _numbers(cells: pa.ChunkedArray, mark: str) -> np.ndarray:
+    plain = pc.replace_substring_regex(cells, rf"[{_GROUPING[mark]}{_SPACES}]|^\+", "")
+    if not plain.null_count:
+        for whole in pa.int64(), pa.uint64():  # event numbers can be too long for a float
+            with suppress(pa.ArrowInvalid):
+                pc.cast(plain[:100], whole)  # fails sooner
+                return pc.cast(plain, whole).to_numpy()
+    return pc.cast(pc.replace_substring(plain, ",", "."), pa.float64()).to_numpy()

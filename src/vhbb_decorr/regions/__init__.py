@@ -1,1 +1,0 @@
-"""Fit regions: their definition, their histograms and their optimisation."""

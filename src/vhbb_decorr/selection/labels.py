@@ -1,0 +1,130 @@
+"""Which rows are signal, and which columns are safe to learn from."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from vhbb_decorr.readers.rows import Rows
+
+_USUAL_LABELS = (
+    (1, 0),
+    (1, -1),
+    ("signal", "background"),
+    ("sig", "bkg"),
+    ("s", "b"),
+    ("yes", "no"),
+)
+_ID_NAME = re.compile(
+    r"(unnamed: \d+|__index_level_\d+__|level_\d|index|idx|id|uid|#"
+    r"|(row|entry|event|evt|run|lumi|luminosity)[ _]?(id|idx|index|no|nr|num|number|block)?)"
+)
+_WEIGHT_NAME = re.compile(r"(.*weight.*|(.*_)?wgt(_.*)?|w|wt|xsec|sumw)")
+_ENOUGH = 50  # rows below which a column's values say nothing about what it is
+
+
+def signal_rows(rows: Rows, label: str, signal: object = None) -> np.ndarray:
+    """Whether each row is signal. Without `signal`, the label must be one of the usual pairs."""
+    values = rows.columns[label] if _is_mixed(rows, label, signal) else rows.values(label)
+    codes, distinct = pd.factorize(values)
+    found = distinct.tolist()
+    shown = ", ".join(f"{value!r:.30}" for value in sorted(found)[:8]) + (", …" if len(found) > 8 else "")
+    if len(found) < 2:
+        raise rows.error(label, f"all rows have the label {shown}. Both signal and background are needed.")
+    wanted: str | float | None
+    if signal is None:
+        found = [value.lower() if isinstance(value, str) else value for value in found]
+        wanted = next((pair[0] for pair in _USUAL_LABELS if set(pair) == set(found)), None)
+        cause = f"holds {shown}. Name the signal's value with --signal; all others are background."
+    else:
+        wanted = str(signal) if values.dtype == object else _number(signal)
+        cause = f"no row has the value {signal!r} that --signal names. The column holds {shown}."
+    if wanted not in found:
+        raise rows.error(label, cause)
+    return np.array([value == wanted for value in found])[codes]
+
+
+def _is_mixed(rows: Rows, label: str, signal: object) -> bool:
+    """Samples may be named partly by number and partly by word."""
+    values = rows.columns.get(label, np.empty(0))
+    in_one_row = label in rows.faults and rows.faults[label].row is not None
+    return signal is not None and in_one_row and values.dtype == object and not pd.isna(values).any()
+
+
+def _number(value: object) -> float | None:
+    text = str(value).lower()
+    try:
+        return float({"true": "1", "false": "0"}.get(text, text))
+    except ValueError:
+        return None
+
+
+@dataclass(frozen=True)
+class Features:
+    """The default features, and for each other column why it is not one."""
+
+    names: tuple[str, ...]
+    left_out: dict[str, str]
+
+
+def default_features(
+    rows: Rows, is_signal: np.ndarray, protect: Collection[str], taken: Collection[str]
+) -> Features:
+    """The columns of numbers that are not `taken` and do not give the label away.
+
+    They are sorted by name, so that the order of a table's columns changes nothing.
+    """
+    reasons = dict.fromkeys(rows.unread, "is not one number for each row")
+    for name in rows.columns:
+        if name not in taken and name not in protect and (reason := _objection(rows, name, is_signal)):
+            reasons[name] = reason
+    names = [name for name in rows.columns if name not in reasons and name not in taken]
+    return Features(tuple(sorted(names)), reasons)
+
+
+HARMLESS = ("is empty", "is constant")
+"""Reasons that need no warning, since nothing is lost."""
+
+
+def _objection(rows: Rows, name: str, is_signal: np.ndarray) -> str | None:
+    if pd.isna(rows.columns[name]).all():
+        return "is empty"
+    if _ID_NAME.fullmatch(name.lower()):
+        return "is named like an index"
+    if _WEIGHT_NAME.fullmatch(name.lower()):
+        return "is named like a weight"
+    if rows.columns[name].dtype == object and name not in rows.faults:
+        return "holds text"
+    values = rows.numbers(name)
+    if values.min() == values.max():
+        return "is constant"
+    sides = values[is_signal], values[~is_signal]
+    if _counts_rows(values, sides):
+        return "looks like an index"
+    return "gives the label away" if _tells_label(*sides) else None
+
+
+def _counts_rows(values: np.ndarray, sides: tuple[np.ndarray, np.ndarray]) -> bool:
+    """Whole numbers that never repeat in a class, or that run with the rows; or equal steps."""
+    if len(values) < _ENOUGH:
+        return False
+    steps = np.diff(values.astype(float))
+    moves = steps[steps != 0]
+    if len(moves) >= _ENOUGH and np.mean(np.isclose(moves, np.median(moves), rtol=1e-3, atol=0)) > 0.9:
+        return True
+    if values.dtype.kind == "f" and (values != np.rint(values)).any():
+        return False
+    if len(moves) >= _ENOUGH and abs(np.sign(moves).mean()) > 0.9:  # it may restart with each file
+        return True
+    return all(len(pd.unique(side)) == len(side) for side in sides)
+
+
+def _tells_label(signal: np.ndarray, background: np.ndarray) -> bool:
+    """The classes' ranges do not meet, or they share none of a few values, as with a sample's number."""
+    if signal.min() > background.max() or signal.max() < background.min():
+        return True
+    ours, theirs = pd.unique(signal), pd.unique(background)
+    few = 10 * len(ours) <= len(signal) and 10 * len(theirs) <= len(background)
+    return few and not np.isin(ours, theirs).any()

@@ -1,0 +1,200 @@
+"""The selection stage: from a fileset to an event table on disk."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from coffea.processor.executor import WorkItem
+from distributed import Client
+
+from vhbb_decorr.cluster.tasks import run_tasks
+from vhbb_decorr.config.analysis_config import Config
+from vhbb_decorr.foundation.errors import InputError, MethodError
+from vhbb_decorr.foundation.progress import progress
+from vhbb_decorr.foundation.registry import PROCESSORS
+from vhbb_decorr.selection import event_store, parts
+from vhbb_decorr.selection.chunks import StreamingExecutor, add_into, empty_output, run_chunks, work_items
+from vhbb_decorr.selection.fileset import Fileset
+from vhbb_decorr.selection.fingerprint import settings_digest
+from vhbb_decorr.selection.origins import list_origins
+from vhbb_decorr.selection.plan import DatasetPlan
+from vhbb_decorr.selection.processor import SelectingProcessor
+from vhbb_decorr.selection.repeats import numbers_repeat
+from vhbb_decorr.selection.survey import survey
+from vhbb_decorr.selection.trial import trial_events
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Events after each cut by dataset, expected events by process, and what the user should know."""
+
+    cutflow: dict[str, dict[str, int]]
+    yields: dict[str, dict[str, float]]
+    notes: list[str]
+    skipped_files: list[dict[str, str]]
+    collision_datasets: list[str]
+
+
+def select_events(
+    fileset: Fileset,
+    config: Config,
+    folder: Path,
+    client: Client,
+    vet: Callable[[pd.DataFrame], object] | None = None,
+) -> Selection:
+    """Write the event table to `folder`. Chunks that an interrupted call finished there are kept.
+
+    `vet` sees a few selected events first, and raises if the rest is not worth selecting.
+    """
+    folder = Path(folder).absolute()
+    # Workers never write into the table itself: one may outlive a killed driver and deliver late.
+    pending = folder / "chunks"
+    processor = processor_class(config)(config, folder=pending)
+    surveyed = survey(fileset, processor, partial(_on_cluster, client))
+    settings = settings_digest(config)
+    event_store.reopen(folder, pending)
+    varied = [f"{s.name}_{way}" for s in config.systematics if s.has_tables for way in s.directions]
+    while True:  # again only if a file fails midway or numbers repeat, and then only for that dataset
+        plans = surveyed.plans()
+        items = [item for plan in plans for item in work_items(plan, config.input.chunksize, settings)]
+        if not items:
+            raise InputError(
+                f"{fileset.source}: its files hold no event at all. Check them and the tree name."
+            )
+        if vet and (trial := trial_events(processor, items, client)) is not None:
+            vet(trial)
+        vet = None
+        output, faults = _complete(items, varied, processor, pending, client)
+        if faults:
+            surveyed = surveyed.without(faults)
+        elif repeating := _repeating(plans, items, output, varied, pending, client):
+            surveyed = replace(surveyed, repeating=surveyed.repeating | repeating)
+        else:
+            break
+    notes = [note for plan in plans for note in plan.notes]
+    notes += _overlaps(plans, items, output, pending)
+    names: dict[str | None, list[str]] = {None: [item.usermeta["part"] for item in items]}
+    if simulated := [item.usermeta["part"] for item in items if item.usermeta["isMC"]]:
+        names.update(dict.fromkeys(varied, simulated))
+    event_store.publish(
+        pending,
+        folder,
+        names,
+        [plan.name for plan in plans if not plan.normalised],
+        list_origins(plans, items),
+    )
+    return _summarise(plans, processor.postprocess(output), notes, surveyed.skipped())
+
+
+def processor_class(config: Config) -> type[SelectingProcessor]:
+    cls = PROCESSORS.load(config.processor)
+    if not (isinstance(cls, type) and issubclass(cls, SelectingProcessor)):
+        raise MethodError(f"The processor '{config.processor}' must be a subclass of vhbb_decorr.Processor.")
+    return cls
+
+
+def _on_cluster(
+    client: Client, function: Callable[[Any], Any], items: Sequence[Any], label: str
+) -> Iterator[Any]:
+    with progress(label, len(items)) as advance:
+        for finished in run_tasks(client, function, items, lambda item: item[1].path, bundle=8):
+            advance(1)
+            yield finished
+
+
+def _complete(
+    items: Sequence[WorkItem],
+    varied: Sequence[str],
+    processor: SelectingProcessor,
+    pending: Path,
+    client: Client,
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The output of all chunks: read from the parts that exist, and computed for the rest."""
+    present = {path.stem for path in parts.table_folder(pending).glob("*.parquet")}
+    total, missing = empty_output(), []
+    for item in items:
+        part = item.usermeta["part"]
+        variations = varied if item.usermeta["isMC"] else ()
+        if part in present and (counts := parts.read_counts(pending, part, variations)):
+            add_into(total, counts)
+        else:
+            missing.append(item)
+    with progress("Selecting events", sum(map(len, missing))) as advance:
+        executor = StreamingExecutor(
+            client=client, advance=advance, skip_bad_files=processor.config.input.skip_bad_files
+        )
+        output, faults = run_chunks(missing, processor, executor)
+    add_into(total, output)
+    return total, faults
+
+
+def _selected(output: dict[str, Any], dataset: str) -> int:
+    return min(output["cutflow"].get(dataset, {}).values(), default=0)
+
+
+def _repeating(
+    plans: Sequence[DatasetPlan],
+    items: Sequence[WorkItem],
+    output: dict[str, Any],
+    varied: Sequence[str],
+    pending: Path,
+    client: Client,
+) -> set[str]:
+    """The datasets whose numbers repeat further in than the survey looked."""
+    names: dict[str, list[str]] = {}
+    for item in items:
+        names.setdefault(item.dataset, []).append(item.usermeta["part"])
+    tasks = [
+        (plan.name, variation, names[plan.name], _selected(output, plan.name))
+        for plan in plans
+        if plan.name in names and not plan.metadata["renumber"]
+        for variation in (None, *(varied if plan.metadata["isMC"] else ()))
+    ]
+    results = run_tasks(client, partial(_audit, pending), tasks, lambda task: f"dataset '{task[0]}'")
+    return {task[0] for task, repeats in results if repeats}
+
+
+def _audit(pending: Path, task: tuple[str, str | None, list[str], int]) -> bool:
+    _, variation, names, rows = task
+    return numbers_repeat([parts.part_path(pending, name, variation) for name in names], rows, pending)
+
+
+def _overlaps(
+    plans: Sequence[DatasetPlan], items: Sequence[WorkItem], output: dict[str, Any], pending: Path
+) -> list[str]:
+    notes = []
+    owners: dict[tuple[bytes, str], str] = {}
+    for plan in plans:
+        for item in plan.files:
+            owner = owners.setdefault((item.summary.uuid, item.summary.tree), plan.name)
+            if owner != plan.name and item.summary.entries:
+                notes.append(
+                    f"{item.file.path} is listed twice: in the datasets '{owner}' and '{plan.name}'."
+                )
+    data = [plan.name for plan in plans if not plan.metadata["isMC"]]
+    names = [item.usermeta["part"] for item in items if item.dataset in data]
+    if len(data) > 1 and _audit(pending, ("", None, names, sum(_selected(output, name) for name in data))):
+        notes.append(
+            f"The collision datasets {', '.join(data)} share selected events, which are counted twice. "
+            "Remove the overlap between them."
+        )
+    return notes
+
+
+def _summarise(
+    plans: Sequence[DatasetPlan], output: dict[str, Any], notes: list[str], skipped: list[dict[str, str]]
+) -> Selection:
+    cuts = next(iter(output["cutflow"].values()))
+    cutflow = {plan.name: output["cutflow"].get(plan.name, dict.fromkeys(cuts, 0)) for plan in plans}
+    groups = sorted(set().union(*output["yields"].values()))
+    yields = {
+        process: {group: output["yields"].get(process, {}).get(group, 0.0) for group in groups}
+        for process in sorted({plan.metadata["process"] for plan in plans})
+    }
+    for plan in plans:
+        for remark, events in sorted(output["remarks"].get(plan.name, {}).items()):
+            notes.append(f"Dataset '{plan.name}': {events} event{'s' * (events > 1)} {remark}.")
+    return Selection(cutflow, yields, notes, skipped, [p.name for p in plans if not p.metadata["isMC"]])

@@ -1,1 +1,0 @@
-"""Decorrelation on any table: its readers, the scikit-learn estimator and `decorrelate`."""

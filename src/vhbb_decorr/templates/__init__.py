@@ -1,0 +1,1 @@
+"""From events to histograms: regions, categories, searches for cuts, and blinding."""

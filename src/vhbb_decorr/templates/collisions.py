@@ -1,0 +1,47 @@
+"""Collision data in the regions. The fit sees no data but what passes through here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from vhbb_decorr.config.fit_config import FitConfig
+from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.templates.formulas import column, is_process
+from vhbb_decorr.templates.region_spectra import place
+
+
+@dataclass(frozen=True)
+class Collisions:
+    """Counts in each region's bins: NaN in those that the blind window touches."""
+
+    counts: list[np.ndarray]
+    blinded: bool
+
+
+def hidden(table: pd.DataFrame, config: FitConfig, blind: tuple[float, float]) -> np.ndarray:
+    """Which rows are collision data that are not known to lie outside the window."""
+    is_data = is_process(table, DATA)
+    if config.mass is None or config.mass not in table:
+        return is_data
+    mass = column(table, config.mass)
+    return is_data & ~((mass < blind[0]) | (mass >= blind[1]))
+
+
+def count_collisions(
+    table: pd.DataFrame, config: FitConfig, blind: tuple[float, float] | None
+) -> Collisions | None:
+    """The data outside the `blind` window, or None if no collision data were selected."""
+    data = table[is_process(table, DATA)]
+    if data.empty:
+        return None
+    if blind is not None:
+        data = data[~hidden(data, config, blind)]
+    counts = [events.histogram(column(data, "weight")).values[0] for events in place(data, config, (DATA,))]
+    if blind is not None:
+        for region, values in zip(config.regions, counts, strict=True):
+            edges = np.array([-np.inf, *region.binning[1:-1], np.inf])
+            touched = (edges[:-1] < blind[1]) & (edges[1:] > blind[0])
+            # In another variable every bin lacks its events in the window, so none compares with simulation.
+            values[touched | (region.variable != config.mass)] = np.nan
+    return Collisions(counts, blind is not None)

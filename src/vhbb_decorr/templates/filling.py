@@ -1,0 +1,64 @@
+"""The public processor, which can also score its events and fill their histograms."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from vhbb_decorr.config.analysis_config import ConfigSource
+from vhbb_decorr.config.fit_config import FitConfig
+from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.events import EventTable
+from vhbb_decorr.selection import parts
+from vhbb_decorr.selection.processor import SelectedChunk, SelectingProcessor, Tables
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from vhbb_decorr.model.classifier import Classifier
+
+
+class Processor(SelectingProcessor):
+    """A coffea processor whose output is cutflows, yields and histograms.
+
+    With `folder`, each chunk's rows are written to `folder/events/`. With `classifier`, they get the
+    columns `score` and `category`. With `fit_config`, the output has a histogram for each region, in
+    which collision data stays blinded unless `unblind` is set.
+
+    Subclass one of `vhbb_processors` for a new selection. Subclass this for a new kind of file.
+    """
+
+    def __init__(
+        self,
+        config: ConfigSource = None,
+        *,
+        classifier: "Classifier | None" = None,
+        fit_config: FitConfig | None = None,
+        folder: Path | str | None = None,
+        unblind: bool = False,
+    ) -> None:
+        super().__init__(config, folder=folder)
+        if fit_config is not None and fit_config.needs_score and classifier is None:
+            raise ConfigError("The regions of this fit config need a score. Give the processor a classifier.")
+        self._classifier, self._fit_config, self._unblind = classifier, fit_config, unblind
+
+    def _extend(
+        self, chunk: SelectedChunk, labels: Mapping[str, str], tables: Tables
+    ) -> tuple[Tables, dict[str, Any]]:
+        if not (self._classifier or self._fit_config):
+            return tables, {}
+        frames = {name: self._frame(labels, columns) for name, columns in tables.items()}
+        tables = {
+            name: {key: frame[key] for key in frame if key not in labels} for name, frame in frames.items()
+        }
+        if not self._fit_config:
+            return tables, {}
+        from vhbb_decorr.templates.histograms import fill_templates
+
+        config = self._analysis(chunk)
+        events = EventTable(frames[None], {name: frames[name] for name in chunk.variations})
+        blind = None if self._unblind else config.fit.hidden
+        return tables, {"histograms": fill_templates(events, self._fit_config.within(config), blind)}
+
+    def _frame(self, labels: Mapping[str, str], columns: Mapping[str, Any]) -> "pd.DataFrame":
+        frame = parts.as_table(labels, columns, compact=False).to_pandas()
+        return self._classifier.apply(frame) if self._classifier else frame

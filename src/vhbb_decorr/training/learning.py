@@ -1,0 +1,128 @@
+"""From a table's checked columns to a model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from vhbb_decorr.config.training_settings import TrainingSettings
+from vhbb_decorr.foundation.documents import plain
+from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.methods.recipe import resolve
+from vhbb_decorr.model.model import Model
+from vhbb_decorr.model.network import Network
+from vhbb_decorr.model.row_identity import RowIdentity
+from vhbb_decorr.model.scaling import Scaling
+from vhbb_decorr.model.split import Split
+from vhbb_decorr.training.batch_table import portions
+from vhbb_decorr.training.checks import check_network
+from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.trainer import train
+from vhbb_decorr.training.transforming import with_transforms
+from vhbb_decorr.training.tuning import attempts
+
+_LEAST_AUC = 0.53
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """Rows to learn from or to judge on."""
+
+    columns: Mapping[str, np.ndarray]
+    is_signal: np.ndarray
+    weights: np.ndarray
+    keys: np.ndarray
+    processes: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> "Labelled":
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        processes = None if self.processes is None else self.processes[rows]
+        return Labelled(columns, self.is_signal[rows], self.weights[rows], self.keys[rows], processes)
+
+    def in_order(self) -> "Labelled":
+        """Sorted by key, so that the order of a table's rows changes nothing."""
+        return self.take(np.lexsort((self.weights, self.is_signal, self.keys)))
+
+
+def _data(rows: Labelled, settings: TrainingSettings) -> TrainingData:
+    return TrainingData.from_columns(
+        rows.columns,
+        inputs=settings.inputs or (),
+        protect=settings.protect or (),
+        discrete=settings.discrete,
+        labels=rows.is_signal,
+        weights=rows.weights,
+        keys=rows.keys,
+        processes=rows.processes,
+    )
+
+
+def learn(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -> Model:
+    """Train on the columns that `settings` names."""
+    data = _data(rows.in_order(), settings)
+    first, *looser = attempts(data, settings)
+    model = train(data, first)
+    for attempt in looser if _is_empty(model) else ():
+        if not _is_empty(again := train(data, attempt)):
+            key = "shrinkage" if attempt.lam == first.lam else "lam"
+            again.info["warnings"].append(
+                f"A network learnt nothing at {key} = {getattr(first, key):g}, so the model was trained with "
+                f"{key} = {getattr(attempt, key):g}."
+            )
+            model = again
+            break
+    return replace(model, info=model.info | identity.stored())
+
+
+def _is_empty(model: Model) -> bool:
+    """Judged on training rows alone, so that held-out figures stay unbiased."""
+    return any(check["train_against_test"]["auc_train"] < _LEAST_AUC for check in model.info["checks"])
+
+
+def flatten(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -> Model:
+    """Fit the method's transforms to the score that is the one input of `settings`.
+
+    Each fold gets a network that only passes the score on, so the result is a model like any other.
+    """
+    recipe = resolve(settings.method, settings.options)
+    if recipe.penalty or not recipe.giving("transform"):
+        raise ConfigError(
+            f"A score that is given is not trained, so the method must be a transform such as 'quantile', "
+            f"and '{recipe.name}' is not."
+        )
+    data = _data(rows.in_order(), settings)
+    recipe.require(data.variables)
+    split = Split.of("folds", settings.folds)
+    networks, checks = [], []
+    for part in portions(data, split):
+        network = _passing_on(data.inputs[0], data.columns[data.inputs[0]][part.train])
+        network = with_transforms(network, recipe, data, part.train)
+        networks.append(network)
+        checks.append({"group": None, "fold": part.fold} | check_network(data, part, network, settings))
+    info: dict[str, Any] = {
+        "method": recipe.name,
+        "lam": None,
+        "seed": 0,
+        "steps": 0,
+        "settings": settings.model_dump(mode="json"),
+        "options": {name: part.options.model_dump(mode="json") for name, part in recipe.parts.items()},
+        "history": [],
+        "checks": checks,
+        "warnings": [],
+    }
+    protected = tuple(variable.name for variable in data.variables)
+    return Model(
+        data.inputs, protected, None, split, {None: tuple(networks)}, plain(info | identity.stored())
+    )
+
+
+def _passing_on(name: str, score: np.ndarray) -> Network:
+    """Rises with the score, and is nearly linear over its range.
+
+    Nothing is subtracted from a range that reaches zero, so that scores such as 1e-12 stay distinct.
+    """
+    low, high = float(score.min()), float(score.max())
+    fields = low, high, False, np.clip(0, low, high), (high - low) or 1.0
+    layer = np.ones((1, 1), np.float32), np.zeros(1, np.float32)
+    return Network((name,), Scaling(*(np.array([field]) for field in fields)), (layer,), 0, 0)

@@ -1,0 +1,137 @@
+"""One network from its first step to its checks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vhbb_decorr.config.training_settings import TrainingSettings
+from vhbb_decorr.foundation.errors import MethodError
+from vhbb_decorr.methods.recipe import Recipe
+from vhbb_decorr.model.network import Network
+from vhbb_decorr.training import multiplier
+from vhbb_decorr.training.batch_table import Portion
+from vhbb_decorr.training.checks import check_network, warnings_for
+from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.monitor import Monitor
+from vhbb_decorr.training.schedule import Schedule
+from vhbb_decorr.training.step import Controls, State, Step
+from vhbb_decorr.training.transforming import with_transforms
+
+_CURVE_POINTS = 30
+_LONGEST_STRETCH = 500  # steps between chances to show progress or to be interrupted
+_TARGET_TOLERANCE = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What to train one network on, and how. Points of a scan share it."""
+
+    data: TrainingData
+    settings: TrainingSettings
+    recipe: Recipe
+    part: Portion
+    spans: np.ndarray
+    schedule: Schedule
+    step: Step
+
+    @property
+    def curve_steps(self) -> set[int]:
+        """The steps after which the training curves get a point, and a target adapts λ."""
+        steps = self.schedule.steps
+        count = multiplier.UPDATES if self.settings.target_flatness else _CURVE_POINTS
+        return self._every(min(-(-steps // count), _LONGEST_STRETCH)) - {0}
+
+    @property
+    def monitor_steps(self) -> set[int]:
+        return self._every(self.settings.monitor_interval) if self.settings.monitor_interval else set()
+
+    def _every(self, interval: int) -> set[int]:
+        return {*range(0, self.schedule.steps, interval), self.schedule.steps}
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    network: Network
+    history: dict[str, Any]
+    check: dict[str, Any]
+    warnings: list[str]
+
+
+class Job:
+    """The Python side of one network's training, consulted between stretches of the compiled loop."""
+
+    def __init__(self, task: Task, lam: float, seed: int) -> None:
+        self.task, self._lam, self._seed = task, lam, seed
+        data, part, settings = task.data, task.part, task.settings
+        rng = np.random.default_rng([seed, part.group, part.fold])
+        self._key = rng.integers(2**32, dtype=np.uint32)
+        self.initial: State = task.step.initial(rng)
+        self.error: Exception | None = None
+        self._curves: dict[str, list[float]] = {"step": [], "loss": [], "penalty": [], "lam": []}
+        self._sums = np.zeros(2)
+        self._curve_steps, self._monitor_steps = task.curve_steps, task.monitor_steps
+        self._monitor = Monitor(data, part) if settings.monitor_interval else None
+        self._multiplier = None
+        if target := settings.target_flatness:
+            self._multiplier = multiplier.Multiplier(data, part, task.recipe, target, settings.working_point)
+
+    def controls(self) -> Controls:
+        schedule, shrinkage = self.task.schedule, self.task.settings.shrinkage
+        rates = schedule.learning_rate, schedule.adversary_learning_rate, schedule.weight_decay
+        steps = schedule.steps, max(schedule.decay * schedule.steps, 1)
+        numbers = np.array([self._lam, *rates, shrinkage, *steps], np.float32)
+        return Controls._make([self._key, self.task.spans, *numbers, self.initial.adversary.values])
+
+    def observe(self, start: int, stop: int, values: np.ndarray, figures: np.ndarray) -> None:
+        """Take the classifier's `values` after step `stop`, and the mean (loss, penalty) since `start`."""
+        if self.error:
+            return
+        if not (np.isfinite(values).all() and np.isfinite(figures).all()):
+            self.error = MethodError(
+                f"Training with '{self.task.recipe.name}' at λ = {self._lam:g} diverged: the "
+                f"{self.task.part.label} has non-finite values by step {stop}. Lower λ or the learning rates."
+            )
+            return
+        self._values = values
+        if start >= 0:
+            self._sums += figures * (stop - start)
+        if stop in self._curve_steps:
+            means = self._sums / (stop - (self._curves["step"] or [0])[-1])
+            for curve, value in zip(self._curves.values(), (stop, *means, self._lam), strict=True):
+                curve.append(value)
+            self._sums[:] = 0
+            if self._multiplier:
+                self._lam = self._multiplier.adapt(self._lam, self._network())
+        if self._monitor and stop in self._monitor_steps:
+            self._monitor.measure(stop, self._network())
+
+    def _network(self) -> Network:
+        shapes = self.task.step.classifier_shapes
+        parts = np.split(self._values.copy(), np.cumsum([np.prod(shape) for shape in shapes])[:-1])
+        layers = tuple(
+            (w.reshape(len(bias), -1), bias) for w, bias in zip(parts[::2], parts[1::2], strict=True)
+        )
+        return Network(
+            self.task.data.inputs, self.task.part.scaling, layers, self.task.step.gaussians, self._seed
+        )
+
+    def finish(self) -> Trained:
+        """Fit the transforms on the training events, and check the result on the others."""
+        data, part, recipe, settings = self.task.data, self.task.part, self.task.recipe, self.task.settings
+        network = with_transforms(self._network(), recipe, data, part.train)
+
+        place = {"group": data.group_values[part.group], "fold": part.fold}
+        history = place | self._curves | ({"information": self._monitor.record} if self._monitor else {})
+        check = place | check_network(data, part, network, settings)
+        floor = settings.min_flatness or recipe.min_flatness(self._lam)
+        missed = []
+        if self._multiplier and (target := settings.target_flatness):
+            reached = check["training_flatness"] = self._multiplier.flatness
+            floor = settings.min_flatness or target / _TARGET_TOLERANCE**2
+            if reached < target / _TARGET_TOLERANCE:
+                missed.append(
+                    f"The {part.label} missed the target flatness of {target:g}: its training events end at "
+                    f"1/JSD = {reached:.3g}, with λ = {self._lam:.3g}. Lower the target, or give it more steps."
+                )
+        return Trained(network, history, check, [*missed, *warnings_for(check, part.label, floor)])

@@ -1,0 +1,168 @@
+"""From labelled events to models."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from vhbb_decorr.config.training_settings import TrainingSettings
+from vhbb_decorr.foundation.documents import plain
+from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.progress import progress
+from vhbb_decorr.foundation.settings import validate
+from vhbb_decorr.methods.protocol import Method
+from vhbb_decorr.methods.recipe import Recipe, resolve
+from vhbb_decorr.model.model import Model
+from vhbb_decorr.model.split import Split
+from vhbb_decorr.training.batch_table import build_table, portions
+from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.device import choose_device, usable_threads
+from vhbb_decorr.training.schedule import SCHEDULES, Schedule, schedule_for
+
+if TYPE_CHECKING:
+    from vhbb_decorr.training.network_job import Task, Trained
+    from vhbb_decorr.training.step import Step
+
+_GPU_STACK = 64
+
+
+def train(
+    data: TrainingData, settings: TrainingSettings | None = None, *, method: type[Method] | None = None
+) -> Model:
+    """Train a network for each group and fold. Look at `info["warnings"]` of the result.
+
+    The columns are those of `data`, whatever `settings` names. A class given as `method` takes the
+    place of `settings.method`.
+    """
+    settings = settings or TrainingSettings()
+    (result,) = train_many(data, settings, [(settings.lam, settings.seed)], method=method)
+    if isinstance(result, Exception):
+        raise result
+    return result
+
+
+def train_many(
+    data: TrainingData,
+    settings: TrainingSettings,
+    points: Sequence[tuple[float | None, int]],
+    *,
+    method: type[Method] | None = None,
+    stack: int | None = None,
+) -> list[Model | Exception]:
+    """A model for each (λ, seed), or the error that its training met. Faulty settings raise.
+
+    The loop is compiled once in a process. `stack` networks are trained as one: by default many on a
+    GPU, and one on a CPU, where stacking is slower. Stacking changes a result by rounding alone.
+    """
+    recipe = resolve(method or settings.method, settings.options)
+    chosen = [
+        validate(TrainingSettings, settings.model_dump() | _point(lam, seed), "training")
+        for lam, seed in points
+    ]
+    split = Split.of(settings.split or SCHEDULES[settings.schedule].split, settings.folds)
+    _require(data, settings, recipe, split)
+    parts = portions(data, split)
+    schedules = [schedule_for(settings, recipe, data.group_values[part.group]) for part in parts]
+    device = choose_device(settings.device)
+
+    from vhbb_decorr.training.network_job import Task
+    from vhbb_decorr.training.runner import Runner
+
+    steps = [_step(data, settings, recipe, schedule) for schedule in schedules]
+    table = build_table(data, parts, steps[0].processes, steps[0].signed)
+    tasks = [
+        Task(data, settings, recipe, *own) for own in zip(parts, table.spans, schedules, steps, strict=True)
+    ]
+    on_gpu = "GPU" in device
+    threads = 1 if on_gpu else usable_threads(settings.threads)
+    runner = Runner(table, device, threads, stack or (_GPU_STACK if on_gpu else 1))
+    del table  # the device has its copy
+
+    orders = [(task, _lam(point, recipe), point.seed) for point in chosen for task in tasks]
+    with progress(f"Training {recipe.name}", sum(task.schedule.steps for task, _, _ in orders)) as advance:
+        results = runner.run(orders, advance)
+    placed = runner.table.rows.device
+    return [
+        _assemble(tasks, results[index * len(tasks) :][: len(tasks)], point, split, placed)
+        for index, point in enumerate(chosen)
+    ]
+
+
+def _point(lam: float | None, seed: int) -> dict[str, Any]:
+    return {"lam": None if lam is None else float(lam), "seed": plain(seed)}
+
+
+def _lam(settings: TrainingSettings, recipe: Recipe) -> float:
+    return recipe.lam if settings.lam is None else settings.lam
+
+
+def _require(data: TrainingData, settings: TrainingSettings, recipe: Recipe, split: Split) -> None:
+    recipe.require(data.variables)
+    needs_penalty = [key for key in ("lam", "target_flatness", "per_process") if getattr(settings, key)]
+    if needs_penalty and not recipe.penalty:
+        raise ConfigError(
+            f"training.{needs_penalty[0]} needs a penalty, and the method '{recipe.name}' has none. "
+            "Leave it out, or choose a method such as 'mind'."
+        )
+    if settings.per_process and not data.process_names:
+        raise ConfigError("training.per_process needs each event's process, and these events have none.")
+    if settings.monitor_interval and not (data.variables and split.held_out_fraction):
+        raise ConfigError("training.monitor_interval needs a protected variable and held-out events.")
+
+
+def _step(data: TrainingData, settings: TrainingSettings, recipe: Recipe, schedule: Schedule) -> "Step":
+    from vhbb_decorr.training.step import Step
+
+    penalty = recipe.penalty
+    several = settings.per_process and len(data.process_names) > 1
+    return Step(
+        inputs=len(data.inputs),
+        variables=data.variables,
+        hidden=settings.hidden,
+        gaussians=settings.gaussians,
+        batch_size=schedule.batch_size,
+        processes=len(data.process_names) if several else 0,
+        signed=settings.negative_weights == "signed",
+        momentum=schedule.momentum,
+        shared_pass=schedule.shared_pass,
+        revive=schedule.revive,
+        separate_updates=schedule.adversary_steps - schedule.shared_pass,
+        method=penalty,
+        method_identity=(type(penalty), penalty.options.model_dump_json()) if penalty else None,
+    )
+
+
+def _assemble(
+    tasks: "Sequence[Task]",
+    results: "Sequence[Trained | Exception]",
+    settings: TrainingSettings,
+    split: Split,
+    device: str,
+) -> Model | Exception:
+    trained = []
+    for result in results:
+        if isinstance(result, Exception):
+            return result
+        trained.append(result)
+    data, recipe = tasks[0].data, tasks[0].recipe
+    networks = {
+        value: tuple(t.network for t, task in zip(trained, tasks, strict=True) if task.part.group == group)
+        for group, value in enumerate(data.group_values)
+    }
+    info = {
+        "method": recipe.name,
+        "lam": None if settings.target_flatness else _lam(settings, recipe),
+        "seed": settings.seed,
+        "steps": max(task.schedule.steps for task in tasks),
+        "schedule": settings.schedule,
+        "device": device,
+        "settings": settings.model_dump(mode="json"),
+        "options": {name: part.options.model_dump(mode="json") for name, part in recipe.parts.items()},
+        "history": [
+            result.history | {"schedule": asdict(task.schedule) | {"split": split.kind}}
+            for result, task in zip(trained, tasks, strict=True)
+        ],
+        "checks": [result.check for result in trained],
+        "warnings": [warning for result in trained for warning in result.warnings],
+    }
+    protected = tuple(variable.name for variable in data.variables)
+    return Model(data.inputs, protected, data.group, split, networks, plain(info))

@@ -35,6 +35,12 @@ class InputSettings(ObjectSettings):
     columns: dict[ColumnName, Formula] = Field(
         default_factory=dict, description="Further columns for the event table, as name: expression."
     )
+    filter: Formula | None = Field(None, description="Keep events for which this expression is true.")
+    distinct: tuple[str, ...] = Field(
+        (),
+        description="Columns of the event table that tell collision events apart. Of selected data rows that "
+        "agree in all of them, as where trigger streams overlap, one is kept.",
+    )
     triggers: tuple[Formula, ...] = Field((), description="Keep events that pass any of these.")
     flags: tuple[Formula, ...] = Field((), description="Keep events that pass all of these.")
     lumi_mask: ConfigPath | None = Field(

@@ -1,28 +1,23 @@
 """The fit stage: from scored events to a folder that cabinetry can rerun, and an entry of the results."""
 
-import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyhf
-from threadpoolctl import threadpool_limits
 
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.config.systematics import Systematic
 from vhbb_decorr.fit.cautions import idle_systematics, small_simulation, sparse_bins, uncovered_groups
 from vhbb_decorr.fit.channels import build_channels
-from vhbb_decorr.fit.diagnostics import KINDS, run_diagnostics
+from vhbb_decorr.fit.examination import examine, fitting
 from vhbb_decorr.fit.figures_of_merit import binned_figures, fast_fit
 from vhbb_decorr.fit.fit_model import FitModel, build_model
-from vhbb_decorr.fit.inference import Fit, discovery
-from vhbb_decorr.fit.minimiser import rounding
 from vhbb_decorr.fit.names import Names
 from vhbb_decorr.fit.ntuples import write_ntuples
-from vhbb_decorr.fit.workspace import MC_STATISTICS, STATISTICAL, SYSTEMATICS, Workspaces
+from vhbb_decorr.fit.workspace import Workspaces
 from vhbb_decorr.foundation.atomic import writing
 from vhbb_decorr.foundation.documents import plain, write_json
 from vhbb_decorr.foundation.errors import FitError
@@ -31,8 +26,6 @@ from vhbb_decorr.statistics.bootstrap import replicas, spread
 from vhbb_decorr.templates.collisions import count_collisions
 from vhbb_decorr.templates.group_sample import simulated_processes
 from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra, templates_document
-
-_NAMES = {MC_STATISTICS: "with MC-statistical parameters", SYSTEMATICS: "with systematics"}
 
 
 def fit_analysis(
@@ -58,7 +51,7 @@ def fit_analysis(
     channels, warnings = build_channels(events, model, spectra, data)
     names = Names.of(model)
 
-    with _fitting():
+    with fitting():
         fast, error = _bootstrap(model, spectra, settings.bootstrap)
         with writing(folder):
             regions = write_ntuples(table, model, channels, names, folder / "inputs")
@@ -69,46 +62,24 @@ def fit_analysis(
             templates_document(model.processes, spectra, collisions.counts if collisions else None),
         )
 
-        fits = {STATISTICAL: _main_fit(workspaces[STATISTICAL], fast, config)}
-        fullest = list(workspaces)[-1]
-        for suffix in list(workspaces)[1:]:
-            fits |= _attempt(suffix, workspaces[suffix], True, _NAMES[suffix], warnings)
-        if data:
-            fits |= _attempt("observed", workspaces[fullest], False, "to the collision data", warnings)
-        entry = _significances(fits, error) | binned_figures(spectra) | dict.fromkeys(KINDS)
-        entry["figures"] = []
-        if examined := fits.get("observed" if data else fullest):
-            with writing(folder):
-                found, failures = run_diagnostics(
-                    examined, settings, names.samples[signal], regions, bool(data), folder
-                )
-            entry, warnings = entry | found, warnings + failures
-
-    if "observed" in fits and (ended := fits["observed"].on_bound):
-        warnings.append(f"In the fit to the collision data, {', '.join(ended)} ended on a bound.")
+    examined = examine(
+        workspaces,
+        folder,
+        settings=settings,
+        signal=names.samples[signal],
+        regions=regions,
+        source=config.source,
+        unblinded=bool(data),
+        cross_check=fast,
+    )
+    entry = examined.entry | binned_figures(spectra) | {"asimov_significance_error": error}
+    warnings += examined.warnings
     if unblind and not data:
         warnings.append("No collision data were selected, so there is nothing to unblind.")
     warnings += uncovered_groups(table, model, spectra) + sparse_bins(channels)
-    warnings += small_simulation(fits[STATISTICAL].significance, entry["asimov_significance_mcstat"])
+    warnings += small_simulation(entry["asimov_significance"], entry["asimov_significance_mcstat"])
     warnings += idle_systematics(model, builder.nuisances, settings.fixed_normalisations)
     return plain(entry | {"blinded": bool(collisions and collisions.blinded), "warnings": warnings})
-
-
-@contextmanager
-def _fitting() -> Iterator[None]:
-    """pyhf on numpy, one thread for these small matrices, and no log: our warnings say what matters."""
-    backend, loggers = pyhf.get_backend(), [logging.getLogger(name) for name in ("cabinetry", "pyhf")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.CRITICAL)
-        pyhf.set_backend("numpy", precision="64b")
-        with threadpool_limits(1, user_api="blas"):
-            yield
-    finally:
-        pyhf.set_backend(*backend)
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
 
 
 def _bootstrap(model: FitModel, spectra: Sequence[Spectrum], count: int) -> tuple[float, float]:
@@ -123,42 +94,3 @@ def _bootstrap(model: FitModel, spectra: Sequence[Spectrum], count: int) -> tupl
         with suppress(FitError):
             draws[index] = fit(list(drawn))
     return value, spread(draws)
-
-
-def _main_fit(workspace: dict[str, Any], fast: float, config: FitConfig) -> Fit:
-    cure = "Use wider bins or fewer regions, or join processes of like shape."
-    try:
-        fit = discovery(workspace, asimov=True)
-    except FitError as error:
-        raise FitError(f"{config.source}: the Asimov fit did not converge: {error}. {cure}") from None
-    if abs(fit.significance**2 - fast**2) > 2e-3 * fast**2 + 10 * rounding(np.array(fit.data)):
-        raise FitError(
-            f"{config.source}: cabinetry finds {fit.significance:.4f}σ and the cross-check {fast:.4f}σ, so "
-            f"neither is reported. {cure}"
-        )
-    return fit
-
-
-def _attempt(
-    key: str, workspace: dict[str, Any], asimov: bool, what: str, warnings: list[str]
-) -> dict[str, Fit]:
-    try:
-        return {key: discovery(workspace, asimov)}
-    except FitError as error:
-        warnings.append(f"The fit {what} did not converge ({error}), so nothing is reported from it.")
-        return {}
-
-
-def _significances(fits: dict[str, Fit], error: float) -> dict[str, Any]:
-    entry: dict[str, Any] = {}
-    for suffix in (STATISTICAL, MC_STATISTICS, SYSTEMATICS):
-        fit = fits.get(suffix)
-        entry[f"asimov_significance{suffix}"] = fit and fit.significance
-        entry[f"signal_strength_uncertainty{suffix}"] = fit and fit.uncertainty
-    fit = fits.get("observed")
-    observed = fit and {
-        "significance": fit.significance,
-        "signal_strength": fit.signal_strength,
-        "signal_strength_uncertainty": fit.uncertainty,
-    }
-    return entry | {"asimov_significance_error": error, "observed": observed}

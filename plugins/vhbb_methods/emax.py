@@ -1,5 +1,6 @@
 """Entropy maximisation, from Louppe, Kagan and Cranmer's "Learning to pivot", arXiv:1611.01046."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -49,21 +50,19 @@ class Emax(Method):
 
     def penalty(self, batch: Batch, adversary: Sequence[Any]) -> Any:
         import tensorflow as tf
-        from tensorflow_probability import distributions as tfd
 
         outputs = perceptron(adversary, batch.standard_score()[None])
         fractions, *parameters = tf.split(outputs, self._sizes(batch.variables))
-        # Components stay on the first axis, which is faster than MixtureSameFamily's last.
         log_density = fractions
         for index, (variable, own) in enumerate(zip(batch.variables, parameters, strict=True)):
             if variable.levels:
-                logits = tf.transpose(
-                    tf.reshape(own, [self.options.components, variable.width, -1]), [0, 2, 1]
-                )
-                level = tf.one_hot(tf.cast(batch.protected[index], tf.int32), variable.width)
-                log_density += tfd.OneHotCategorical(logits).log_prob(level)
+                logits = tf.reshape(own, [self.options.components, variable.width, -1])
+                level = tf.one_hot(tf.cast(batch.protected[index], tf.int32), variable.width, axis=0)
+                log_density += tf.reduce_sum(level * logits, axis=1) - tf.reduce_logsumexp(logits, axis=1)
             else:
                 means, raw = tf.split(own, 2)
                 value = tf.math.ndtri(tf.clip_by_value(batch.rank[index], 1e-4, 1 - 1e-4))
-                log_density += tfd.Normal(means, tf.nn.softplus(raw) + _MIN_WIDTH).log_prob(value)
+                widths = tf.nn.softplus(raw) + _MIN_WIDTH
+                pulls = (value - means) / widths
+                log_density -= pulls * pulls / 2 + tf.math.log(widths) + math.log(2 * math.pi) / 2
         return batch.mean(tf.reduce_logsumexp(log_density, axis=0) - tf.reduce_logsumexp(fractions, axis=0))

@@ -7,6 +7,7 @@ package, and with it `--help`, stays quick.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from vhbb_decorr.foundation.caches import redirect_unwritable_caches
 from vhbb_decorr.foundation.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
     from vhbb_decorr.foundation.progress import show_progress
     from vhbb_decorr.foundation.settings import Settings
     from vhbb_decorr.methods.perceptron import perceptron, perceptron_arrays
-    from vhbb_decorr.methods.protocol import Batch, Method, ScoredSample, Variable
+    from vhbb_decorr.methods.protocol import Batch, Method, Sample, ScoredSample, Variable
     from vhbb_decorr.methods.recipe import list_methods
     from vhbb_decorr.model.classifier import Classifier
     from vhbb_decorr.model.identity import event_keys
@@ -51,6 +52,8 @@ if TYPE_CHECKING:
     from vhbb_decorr.training.data import TrainingData
     from vhbb_decorr.training.trainer import train
 
+# Before any kernel is defined: ours, or those of a plugin, which imports this package first.
+redirect_unwritable_caches()
 
 __all__ = [
     "Analysis",
@@ -72,6 +75,7 @@ __all__ = [
     "MethodError",
     "Model",
     "Processor",
+    "Sample",
     "ScoredSample",
     "SelectedChunk",
     "Settings",
@@ -120,7 +124,7 @@ _MODULES = {
     "api.method_check": ["check_method"],
     "api.flattening": ["fit_transform"],
     "methods.perceptron": ["perceptron", "perceptron_arrays"],
-    "methods.protocol": ["Batch", "Method", "ScoredSample", "Variable"],
+    "methods.protocol": ["Batch", "Method", "Sample", "ScoredSample", "Variable"],
     "methods.recipe": ["list_methods"],
     "model.identity": ["event_keys"],
     "model.model": ["Model"],

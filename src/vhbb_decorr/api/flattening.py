@@ -30,8 +30,10 @@ def fit_transform(
     these. It needs no TensorFlow.
     """
     recipe = resolve(method, options)
-    if recipe.penalty or len(recipe.giving("transform")) != 1:
-        raise MethodError(f"A finished score takes one transform and no penalty, unlike '{recipe.name}'.")
+    if recipe.shapes_training or len(recipe.giving("transform")) != 1:
+        raise MethodError(
+            f"A finished score takes one transform and no penalty or reweighting, unlike '{recipe.name}'."
+        )
     names = list(protected)
     values = numbers({"score": score}, "score", np.size(score))
     if not names:

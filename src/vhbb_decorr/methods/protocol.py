@@ -1,11 +1,12 @@
 """What a method gives to the training, and what it is given."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
+from vhbb_decorr.foundation.errors import MethodError
 from vhbb_decorr.foundation.settings import Settings
 from vhbb_decorr.model.transform import Transform
 
@@ -39,6 +40,14 @@ class Batch:
     """(variables, events): the share of the background below each value, counting half of its ties."""
     weight: Tensor
     """(events,), with mean 1. All are 1 unless negative weights are kept signed."""
+    _signal: "Batch | None" = field(default=None, repr=False)
+
+    @property
+    def signal(self) -> "Batch":
+        """Signal events of the same step. Their `protected` and `rank` are on the background's scales."""
+        if self._signal is None:
+            raise MethodError("A penalty gets `batch.signal` only if its class sets `uses_signal = True`.")
+        return self._signal
 
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean over events."""
@@ -67,6 +76,16 @@ class Batch:
 
 
 @dataclass(frozen=True, eq=False)
+class Sample:
+    """One network's training events, signal and background, with their signed weights."""
+
+    variables: tuple[Variable, ...]
+    protected: Mapping[str, np.ndarray]
+    weight: np.ndarray
+    is_signal: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class ScoredSample:
     """One network's training events, signal and background, with their scores and signed weights."""
 
@@ -78,7 +97,7 @@ class ScoredSample:
 
 
 class Method:
-    """A way to decorrelate: override `penalty`, `transform` or both.
+    """A way to decorrelate: override `reweight`, `penalty`, `transform` or several of them.
 
     The first line of a subclass's docstring is its summary in `vhbb-decorr methods`. Import TensorFlow
     inside `penalty`, so that listing methods stays quick.
@@ -90,6 +109,8 @@ class Method:
     """What a scan tries: from no decorrelation to too much."""
     min_flatness: float | None = 10.0
     """A held-out 1/JSD clearly below this counts as a failed training. None promises nothing."""
+    uses_signal: ClassVar[bool] = False
+    """Whether the penalty reads `batch.signal`."""
 
     class Options(Settings):
         """The method's own settings, given in the config under `training.options.NAME`."""
@@ -108,6 +129,10 @@ class Method:
         weight_decay.
         """
         return {}
+
+    def reweight(self, sample: Sample) -> np.ndarray:
+        """The weights with which these events are trained on. Transforms, checks and fits keep the old ones."""
+        raise NotImplementedError
 
     def adversary(self, variables: Sequence[Variable], rng: np.random.Generator) -> list[np.ndarray]:
         """Initial values of the arrays that are trained to *maximise* the penalty."""

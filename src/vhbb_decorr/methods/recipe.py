@@ -4,14 +4,16 @@ import inspect
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, MethodError, VhbbError
 from vhbb_decorr.foundation.loose_plugins import Attached, as_name, parts_of, short_name
 from vhbb_decorr.foundation.registry import Registry
 from vhbb_decorr.foundation.settings import suggest, validate
-from vhbb_decorr.methods.protocol import Method, ScoredSample, Variable
+from vhbb_decorr.methods.protocol import Method, Sample, ScoredSample, Variable
 from vhbb_decorr.model.transform import Transform
 
 METHODS = Registry("vhbb_decorr.methods", "method")
@@ -19,7 +21,7 @@ METHODS = Registry("vhbb_decorr.methods", "method")
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """At most one penalty, then any transforms in the order of `parts`."""
+    """Any reweightings, at most one penalty, then any transforms, each kind in the order of `parts`."""
 
     parts: Mapping[str, Method]
 
@@ -37,6 +39,11 @@ class Recipe:
         return next(iter(self.giving("penalty").values()), None)
 
     @property
+    def shapes_training(self) -> bool:
+        """Whether a part acts on the training, which a finished score is past."""
+        return bool(self.penalty or self.giving("reweight"))
+
+    @property
     def lam(self) -> float:
         return float(self.penalty.lam) if self.penalty else 0.0
 
@@ -51,17 +58,33 @@ class Recipe:
 
     def min_flatness(self, lam: float) -> float | None:
         """The most that the parts at work promise."""
-        working = self.giving("transform") | (self.giving("penalty") if lam > 0 else {})
+        working = (
+            self.giving("reweight") | self.giving("transform") | (self.giving("penalty") if lam > 0 else {})
+        )
         return max((part.min_flatness for part in working.values() if part.min_flatness), default=None)
 
     def require(self, variables: Sequence[Variable]) -> None:
         """Raise unless every part can protect these variables."""
-        for name, part in (self.giving("penalty") | self.giving("transform")).items():
+        for name, part in (
+            self.giving("reweight") | self.giving("penalty") | self.giving("transform")
+        ).items():
             with blame(name):
                 reason = part.refuses(variables) if variables else "it needs a protected variable"
             if reason:
                 names = ", ".join(variable.name for variable in variables) or "nothing"
                 raise MethodError(f"The method '{name}' cannot protect {names}: {reason}.")
+
+    def reweight(self, sample: Sample) -> np.ndarray:
+        """The training weights after every part that changes them, checked."""
+        for name, part in self.giving("reweight").items():
+            with blame(name):
+                weight = np.asarray(part.reweight(replace(sample, weight=sample.weight.astype(float))), float)
+                if weight.shape != sample.weight.shape or not np.isfinite(weight).all():
+                    raise ValueError("reweight() must return one finite weight for each event")
+                if not min(weight[sample.is_signal].sum(), weight[~sample.is_signal].sum()) > 0:
+                    raise ValueError("reweight() must leave signal and background a positive total weight")
+            sample = replace(sample, weight=weight)
+        return sample.weight
 
     def fit_transform(self, name: str, sample: ScoredSample) -> Transform:
         """One part's fitted transform, checked."""

@@ -48,6 +48,12 @@ class Model:
         return tuple(dict.fromkeys([*self._numeric, *([] if self.group is None else [self.group])]))
 
     @property
+    def score_range(self) -> tuple[float, float]:
+        """Bounds on every score: [0, 1], unless a transform leaves that range."""
+        last = [n.transforms[-1].bounds for group in self.networks.values() for n in group if n.transforms]
+        return min((low for low, _ in last), default=0.0), max((high for _, high in last), default=1.0)
+
+    @property
     def _numeric(self) -> list[str]:
         networks = [network for group in self.networks.values() for network in group]
         axes = [name for network in networks for transform in network.transforms for name in transform.knots]
@@ -58,7 +64,7 @@ class Model:
         return self.split.fold(keys)
 
     def score(self, columns: Mapping[str, Any], keys: ArrayLike, unseen: bool = False) -> np.ndarray:
-        """A score in [0, 1] for each event, from a network that did not train on it.
+        """A score for each event, from a network that did not train on it.
 
         Where no such network exists the score is NaN, unless `unseen` vouches that these events were
         not in the training sample. `keys` come from `event_keys`.

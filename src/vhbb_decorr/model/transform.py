@@ -14,7 +14,7 @@ from vhbb_decorr.model.columns import numbers
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """A new score in [0, 1], as a function of the old one and of some protected variables.
+    """A new score, of any range, as a function of the old one and of some protected variables.
 
     `table` has an axis for each entry of `knots`, in order, and a last one for `score_knots`. Between
     knots it is interpolated linearly along every axis; beyond them it is constant. `then` is applied to
@@ -38,8 +38,13 @@ class Transform:
             raise MethodError(
                 f"A transform's table has shape {self.table.shape}, but its knots need {shape}."
             )
-        if not np.all((self.table >= 0) & (self.table <= 1)):
-            raise MethodError("A transform's table must lie between 0 and 1.")
+        if not np.isfinite(self.table).all():
+            raise MethodError("A transform's table must be finite, though it need not lie between 0 and 1.")
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The range of this one table's results: [0, 1], widened where the table leaves it."""
+        return min(float(self.table.min()), 0.0), max(float(self.table.max()), 1.0)
 
     @property
     def steps(self) -> tuple["Transform", ...]:
@@ -56,7 +61,7 @@ class Transform:
         for corner in product(*map(neighbours, axes, values)):
             indices, shares = zip(*corner, strict=True)
             result += self.table[indices] * np.prod(shares, axis=0)
-        result = np.clip(result, 0, 1)
+        result = np.clip(result, *self.bounds)
         return result if self.then is None else self.then.apply(result, columns)
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from vhbb_decorr.config.formula_types import ColumnName, Formula
 from vhbb_decorr.config.object_settings import ObjectSettings
@@ -25,7 +25,9 @@ class InputSettings(ObjectSettings):
     run: Formula | None = Field(None, description="Branch of the run number.")
     luminosity_block: Formula | None = Field(None, description="Branch of the luminosity-block number.")
     event: Formula | None = Field(None, description="Branch of the event number.")
-    weight: Formula | None = Field(None, description="The generator weight, whose sum normalises a dataset.")
+    weight: Formula | None = Field(
+        None, description="The weight of simulation. With a cross section, its sum normalises a dataset."
+    )
     sumw: str | None = Field(
         None, description="TREE/BRANCH with that sum before any skim. Default: Runs/genEventSumw."
     )
@@ -34,6 +36,11 @@ class InputSettings(ObjectSettings):
     )
     columns: dict[ColumnName, Formula] = Field(
         default_factory=dict, description="Further columns for the event table, as name: expression."
+    )
+    keep: tuple[str, ...] | None = Field(
+        None,
+        description="For tables: the branches that become columns, as names or patterns such as 'jet_*'. "
+        "Default: all that hold one value for each event in every file.",
     )
     filter: Formula | None = Field(None, description="Keep events for which this expression is true.")
     distinct: tuple[str, ...] = Field(
@@ -46,3 +53,8 @@ class InputSettings(ObjectSettings):
     lumi_mask: ConfigPath | None = Field(
         None, description="JSON file of good luminosity blocks, {run: [[first, last], ...]}, for data."
     )
+
+    @field_validator("keep", "distinct", "weight_factors", "triggers", "flags", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: Any) -> Any:
+        return (given,) if isinstance(given, str) else given

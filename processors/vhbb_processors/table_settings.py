@@ -1,0 +1,42 @@
+"""Which settings are for tables. One that the chosen processor would ignore is refused."""
+
+from vhbb_decorr import Config, ConfigError
+
+_TABLE_TYPES = ("replacement_weight", "branches", "tree")
+_SHARED_TYPES = ("weight", "correction", "normalisation")
+_KEYS = {
+    *("chunksize", "max_files", "skip_bad_files", "datasets", "tree", "distinct"),
+    *("run", "luminosity_block", "event", "weight", "sumw", "weight_factors"),
+    *("columns", "keep", "filter", "triggers", "flags", "lumi_mask"),
+}
+
+
+def refuse_table_settings(config: Config) -> None:
+    """For a processor that selects jets and leptons."""
+    if config.input.keep is not None:
+        raise ConfigError(
+            "input.keep applies only to 'processor: table'. Set that, or add branches with input.columns."
+        )
+    for item in config.systematics:
+        if item.type in _TABLE_TYPES:
+            raise ConfigError(
+                f"Systematic '{item.name}': the type '{item.type}' applies only to 'processor: table'. "
+                "Set that, or use the types weight, jet_scale and jet_resolution."
+            )
+
+
+def refuse_object_settings(config: Config) -> None:
+    """For a processor that reads tables."""
+    usual = type(config.input)()
+    for key, value in config.input:
+        if key not in _KEYS and value != getattr(usual, key):
+            cure = "Select with input.filter, and derive columns with input.columns."
+            if key == "units":
+                cure = "Give every number in the files' units, and label axes with columns.NAME.unit."
+            raise ConfigError(f"input.{key} does not apply to a table, so remove it. {cure}")
+    for item in config.systematics:
+        if item.type not in (*_TABLE_TYPES, *_SHARED_TYPES) or getattr(item, "per", "event") != "event":
+            raise ConfigError(
+                f"Systematic '{item.name}' acts on jets, which a table does not have. Use the type "
+                "'branches', as in up: {mass: mass * 1.02}, or the type 'tree'."
+            )

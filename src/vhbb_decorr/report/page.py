@@ -18,7 +18,7 @@ from vhbb_decorr.report.table import Table
 
 _PACKAGES = (
     *("vhbb-decorr", "coffea", "uproot", "awkward", "numba", "numpy", "dask"),
-    *("tensorflow", "tensorflow-probability", "cabinetry", "pyhf", "iminuit"),
+    *("tensorflow", "keras", "cabinetry", "pyhf", "iminuit"),
 )
 
 

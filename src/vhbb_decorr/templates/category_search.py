@@ -22,8 +22,8 @@ from vhbb_decorr.templates.group_sample import (
 
 _SLICES = 40
 """Edges are tried at every 2.5% of the signal: a finer grid would follow the sample's noise."""
-# Scores lie in [0, 1], and JSON has no infinity.
-_ALL, _NONE = -1.0, 2.0
+# A transformed score may have any range, and JSON has no infinity.
+_ALL, _NONE = -1e300, 1e300
 
 
 def choose_categories(

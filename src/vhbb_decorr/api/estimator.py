@@ -19,6 +19,7 @@ from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputError
 from vhbb_decorr.foundation.settings import suggest, validate
 from vhbb_decorr.model.columns import numbers
+from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.training.learning import Labelled, learn
 
@@ -99,7 +100,9 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         columns = self._columns(X, identity.columns)
         rows = _merged(Labelled(columns, codes == 1, weights.astype(float), identity.keys(columns)))
         model = learn(rows, identity, settings)
-        self.slope_, self.intercept_ = _calibrate(model.score(rows.columns, rows.keys, unseen=True), rows)
+        self.slope_, self.intercept_ = _calibrate(
+            _logit(model, model.score(rows.columns, rows.keys, unseen=True)), rows
+        )
         self.classes_, self.model_ = classes, model
         unprotected = [] if settings.protect or self.method == "plain" else [_UNPROTECTED]
         for message in (*unprotected, *model.info["warnings"]):
@@ -107,7 +110,7 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The model's own score in [0, 1], as `decorrelate` and an exported model give it."""
+        """The model's own score, as `decorrelate` and an exported model give it."""
         check_is_fitted(self, "model_")
         X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, reset=False)
         identity = RowIdentity.of(self.model_)
@@ -116,7 +119,8 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The log-odds of signal, by a logistic fit to the training rows' scores."""
-        return _logit(self.score_samples(X)) * self.slope_ + self.intercept_
+        score = self.score_samples(X)
+        return _logit(self.model_, score) * self.slope_ + self.intercept_
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probabilities of background and of signal, for classes mixed as in the weighted training rows."""
@@ -194,15 +198,16 @@ def _merged(rows: Labelled) -> Labelled:
     return replace(rows.take(starts[weights != 0]), weights=weights[weights != 0])
 
 
-def _logit(score: np.ndarray) -> np.ndarray:
-    return logit(_EDGE + (1 - 2 * _EDGE) * score)
+def _logit(model: Model, score: np.ndarray) -> np.ndarray:
+    low, high = model.score_range
+    return logit(_EDGE + (1 - 2 * _EDGE) * (score - low) / (high - low))
 
 
-def _calibrate(score: np.ndarray, rows: Labelled) -> tuple[float, float]:
+def _calibrate(logits: np.ndarray, rows: Labelled) -> tuple[float, float]:
     """Platt scaling of the balanced classes, shifted to their real odds. The slope stays positive."""
     size = np.abs(rows.weights)
     sides = rows.is_signal, ~rows.is_signal
     balanced = size / np.where(rows.is_signal, *(size @ side for side in sides)) * len(size) / 2
-    fitted = LogisticRegression().fit(_logit(score)[:, None], rows.is_signal, balanced)
+    fitted = LogisticRegression().fit(logits[:, None], rows.is_signal, balanced)
     odds = np.log((rows.weights @ sides[0]) / (rows.weights @ sides[1]))
     return max(float(fitted.coef_[0, 0]), _LEAST_SLOPE), float(fitted.intercept_[0] + odds)

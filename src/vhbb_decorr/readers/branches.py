@@ -12,6 +12,7 @@ from vhbb_decorr.foundation.expressions import Expression
 from vhbb_decorr.readers.trees import Column, Tree
 
 _NAME = r"[A-Za-z_][\w.]*"
+_COLON = re.compile(r"""('[^']*'|"[^"]*")|(?<=\w):\.?(?=[A-Za-z_])""")
 _INDEXED = re.compile(rf"({_NAME})\s*\[\s*(\d+|{_NAME})\s*\]")
 
 
@@ -25,7 +26,8 @@ def _parse(formula: str) -> tuple[Expression, dict[str, tuple[str, str | None]]]
         indexed[name] = (match[1], match[2])
         return name
 
-    expression = Expression(_INDEXED.sub(rename, formula))
+    # A colon in a name, as in ATLAS's RNTuples, is another spelling of a dot.
+    expression = Expression(_INDEXED.sub(rename, _COLON.sub(lambda match: match[1] or ".", formula)))
     return expression, {name: indexed.get(name, (name, None)) for name in sorted(expression.names)}
 
 
@@ -124,13 +126,20 @@ class Branches:
         columns = {
             name: given[name]
             if name in given and name not in self.tree.names
-            else fetch(self._term(*pair), name)
+            else fetch(self._text(*pair) or self._term(*pair), name)
             for name, pair in terms.items()
         }
         values = expression.evaluate(columns)
         if values.dtype.kind not in "biuf":
             raise InputError(f"The formula {formula} gives text, not numbers. Leave out the inner quotes.")
         return np.full(size, values) if values.ndim == 0 else values
+
+    def _text(self, name: str, index: str | None) -> Column | None:
+        """A formula may compare text, as in sample == 'ttbar'."""
+        tree = self.tree
+        if index is None and name in tree.names and name not in tree.faults and tree.kind(name) == "text":
+            return Column(tree.text(name, self.start, self.stop))
+        return None
 
     def _term(self, name: str, index: str | None) -> Column:
         if name not in self._read:

@@ -5,17 +5,16 @@ pandas and PyTables unpickle parts of such a file, which can run code. So h5py r
 
 import io
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-Columns = list[tuple[str, Callable[[], np.ndarray] | None]]
-"""Each column's name with a function that reads it; None if it is not one number or text for each row."""
+from vhbb_decorr.readers.arrays import Stored, stored
 
 
-def find_tables(group: Any) -> Iterator[tuple[str, Columns]]:
+def find_tables(group: Any) -> Iterator[tuple[str, list[Stored]]]:
     """Each table in an h5py group and below it, by its path in the file."""
     import h5py
 
@@ -27,7 +26,7 @@ def find_tables(group: Any) -> Iterator[tuple[str, Columns]]:
     members = {
         name: group[name] for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)
     }
-    loose: Columns = []
+    loose = []
     for name, member in members.items():
         if isinstance(member, h5py.Group):
             yield from find_tables(member)
@@ -35,44 +34,53 @@ def find_tables(group: Any) -> Iterator[tuple[str, Columns]]:
             continue
         elif member.dtype.names:
             fields = member.dtype.names
-            yield member.name, [(field, partial(member.fields(field).__getitem__, ())) for field in fields]
+            yield member.name, [stored(field, member.fields(field)) for field in fields]
         else:
-            loose.append((name, partial(member.__getitem__, ())))
+            loose.append(stored(name, member))
     if loose:
         yield group.name, loose
 
 
-def _fixed_frame(group: Any) -> Iterator[tuple[str, Any]]:
+def _fixed_frame(group: Any) -> Iterator[Stored]:
+    length = len(group["axis1" if "axis1" in group else "axis1_label0"])
     for index in range(group.attrs["nblocks"]):
         block = group[f"block{index}_values"]
         is_time = block.attrs.get("value_type", b"").startswith((b"datetime", b"timedelta"))
         names = group[f"block{index}_items"][()].tolist()
         for place, name in enumerate(names):
-            read = partial(_block_column, block, place, len(names))
-            yield name.decode() if isinstance(name, bytes) else str(name), None if is_time else read
+            read = _times if is_time else partial(_block_column, block, place, len(names))
+            yield Stored(name.decode() if isinstance(name, bytes) else str(name), length, read)
 
 
-def _block_column(block: Any, place: int, count: int) -> np.ndarray:
+def _block_column(block: Any, place: int, count: int, rows: slice) -> np.ndarray:
     if block.dtype == object:
-        return np.array(_unpickled(block[0].tobytes()).state[-1], object)[place::count]
-    return block[:, place] if block.attrs.get("transposed") else block[place]
+        return np.array(_unpickled(block[0].tobytes()).state[-1], object)[place::count][rows]
+    return block[rows, place] if block.attrs.get("transposed") else block[place, rows]
 
 
-def _table_frame(group: Any) -> Iterator[tuple[str, Any]]:
+def _table_frame(group: Any) -> Iterator[Stored]:
     table = group["table"]
     for field in _unpickled(group.attrs["values_cols"]):
         is_time = table.attrs[f"{field}_dtype"].startswith((b"datetime", b"timedelta"))
         for place, name in enumerate(_unpickled(table.attrs[f"{field}_kind"])):
-            yield str(name), None if is_time else partial(_table_column, group, field, place)
+            yield Stored(
+                str(name), len(table), _times if is_time else partial(_table_column, group, field, place)
+            )
 
 
-def _table_column(group: Any, field: str, place: int) -> np.ndarray:
+def _table_column(group: Any, field: str, place: int, rows: slice) -> np.ndarray:
     table = group["table"]
-    values = table[field].reshape(len(table), -1)[:, place]
+    values = table.fields(field)[rows]
+    values = values[:, place] if values.ndim > 1 else values
     if table.attrs.get(f"{field}_meta") != b"category":
         return values
     categories = group[f"meta/{field}/meta/table"]["values"]
     return np.array([*categories.tolist(), None], object)[values]  # the code of a gap is -1
+
+
+def _times(rows: slice) -> np.ndarray:
+    """pandas stores times as whole numbers, which are no use as such."""
+    return np.empty(0, "datetime64[ns]")
 
 
 class _Inert:

@@ -1,8 +1,8 @@
-"""Opening a file: its kind, whether it is whole, and which tree holds the events."""
+"""Opening a file, whose format is told by its first bytes, and choosing the table that holds the events."""
 
-import difflib
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,45 +10,74 @@ import fsspec
 import uproot
 
 from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.readers.faults import BadFileError, reading
-from vhbb_decorr.readers.trees import ParquetTree, RootTree, Tree, tree_names
+from vhbb_decorr.readers.formats import Tables, other_tables
+from vhbb_decorr.readers.parquet import ParquetTree, parquet_folder
+from vhbb_decorr.readers.root_trees import RootTree, tree_names
+from vhbb_decorr.readers.trees import ONLY, Tree
 
-_USUAL_TREES = ("Events", "Delphes", "CollectionTree")
+_USUAL_TREES = ("Events", "Delphes", "CollectionTree", "EventData")
 _BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
 
 
 @contextmanager
 def open_tree(path: Path | str, name: str | None = None, handle: Any = None) -> Iterator[Tree]:
-    """The events of a ROOT or Parquet file, local or remote. An unreadable file raises OSError.
+    """The events of a file, local or remote. An unreadable file raises OSError.
 
-    Without `name` it is the file's evident tree. `handle` is the file, if uproot has it open already.
+    It may be ROOT, Parquet (also a folder of parts), CSV, HDF5, npz, npy, Feather, JSON or a spreadsheet.
+    `name` chooses a tree, dataset or sheet; without it, it is the evident one. `handle` is the file, if
+    uproot has it open already, or else the tree itself.
     """
-    with ExitStack() as stack:
-        if not isinstance(handle, uproot.ReadOnlyDirectory):
-            handle = stack.enter_context(_open_file(str(path)))
-        yield _event_tree(handle, str(path), name)
+    if isinstance(handle, Tree):
+        yield handle
+        return
+    with open_tables(str(path), handle=handle) as tables:
+        yield tables if isinstance(tables, Tree) else _event_tree(tables, str(path), name)
+
+
+def list_trees(path: Path | str) -> list[str]:
+    """The names of a file's trees, datasets or sheets."""
+    with open_tables(str(path)) as tables:
+        return [tables.name] if isinstance(tables, Tree) else list(tables)
 
 
 @contextmanager
-def _open_file(path: str) -> Iterator[Any]:
-    """Yield uproot's directory of a ROOT file, or the tree of a Parquet file."""
-    remote = "://" in path
+def open_tables(path: str, wanted: Collection[str] = (), handle: Any = None) -> Iterator[Tables]:
+    """All that a file holds. The `wanted` names tell a header from a title, and rows from other arrays."""
     with ExitStack() as stack:
         with reading("the file"):
-            stream = stack.enter_context(_open_remote(path) if remote else Path(path).open("rb"))  # noqa: SIM115
-            start, size = stream.read(64), stream.seek(0, 2)
-            if start.startswith(b"PAR1"):
-                opened = ParquetTree(path, stream)
-            elif start.startswith(b"root"):
-                # fsspec would take a bracket in a local path for a pattern.
-                source = {} if remote else {"handler": uproot.MultithreadedFileSource, "use_threads": False}
-                _check_length(start, size)
-                opened = stack.enter_context(uproot.open({path: None}, array_cache=None, **source))
-            elif start.startswith(b"version https://git-lfs"):
-                raise BadFileError("it is a Git LFS pointer, not the data ('git lfs pull' fetches that)")
-            else:
-                raise BadFileError("it is neither a ROOT nor a Parquet file" if size else "it has no bytes")
-        yield opened
+            tables = (
+                _root_tables(path, handle)
+                if isinstance(handle, uproot.ReadOnlyDirectory)
+                else _open_file(path, wanted, stack)
+            )
+        yield tables
+
+
+def _open_file(path: str, wanted: Collection[str], stack: ExitStack) -> Tables:
+    remote = "://" in path
+    if not remote and Path(path).is_dir():
+        return parquet_folder(path)
+    if not remote and Path(path).exists() and not Path(path).is_file():
+        raise InputError(f"{path}: is a pipe or a device. Save the table to a file.")
+    stream = stack.enter_context(_open_remote(path) if remote else Path(path).open("rb"))  # noqa: SIM115
+    start, size = stream.read(64), stream.seek(0, 2)
+    if start.startswith(b"PAR1"):
+        return ParquetTree(path, stream)
+    if start.startswith(b"root\0") or start == b"root":
+        # fsspec would take a bracket in a local path for a pattern.
+        source = {} if remote else {"handler": uproot.MultithreadedFileSource, "use_threads": False}
+        _check_length(start, size)
+        return _root_tables(path, stack.enter_context(uproot.open({path: None}, array_cache=None, **source)))
+    if start.startswith(b"version https://git-lfs"):
+        raise BadFileError("it is a Git LFS pointer, not the data ('git lfs pull' fetches that)")
+    if not size:
+        raise BadFileError("it has no bytes")
+    # Or a server's error page, saved under the file's name, would pass for a table of words.
+    if not wanted and {".root", ".parquet"} & set(Path(path).suffixes[-2:]) and ".csv" not in path[-8:]:
+        raise BadFileError("it is neither a ROOT nor a Parquet file")
+    return other_tables(path, stream, start, wanted, stack)
 
 
 def _open_remote(url: str) -> Any:
@@ -73,27 +102,40 @@ def _check_length(header: bytes, size: int) -> None:
         )
 
 
-def _event_tree(opened: Any, path: str, name: str | None) -> Tree:
-    """The named tree, else the evident one. It is empty if a skim left only the bookkeeping."""
-    if isinstance(opened, Tree):
-        return opened
-    trees = tree_names(opened)
-    if not trees:
+def _root_tables(path: str, directory: Any) -> Tables:
+    names = tree_names(directory)
+    if "Runs" in names and _BOOKKEEPING.issuperset(names):  # a skim left no event
+        return RootTree(path, ONLY, directory, absent=True)
+    return {name: partial(RootTree, path, name, directory) for name in names}
+
+
+def _event_tree(tables: Mapping[str, Callable[..., Tree]], path: str, name: str | None) -> Tree:
+    """The named tree, else the evident one."""
+    if not tables:
         raise BadFileError("it holds no tree, as when the job that wrote it did not finish")
-    candidates = [tree for tree in trees if tree not in _BOOKKEEPING]
-    if not candidates and "Runs" in trees:
-        return Tree(path, name or "Events", 0, opened.file.uuid.bytes, (), opened)
     if name is None:
-        found = [tree for tree in _USUAL_TREES if tree in trees][:1] or candidates
+        found = [tree for tree in _USUAL_TREES if tree in tables][:1]
+        found = found or [tree for tree in tables if tree not in _BOOKKEEPING]
         if len(found) != 1:
-            raise InputError(f"{path}: holds the trees {', '.join(trees)}. Name one in the fileset.")
+            raise InputError(f"{path}: holds the trees {', '.join(tables)}. Name one in the fileset.")
         name = found[0]
-    name = name.strip("/")
-    if name.partition(";")[0] not in trees:
-        near = difflib.get_close_matches(name, trees, n=1)
+    return named_tree(tables, path, name)
+
+
+def named_tree(tables: Mapping[str, Callable[..., Tree]], path: str, name: str) -> Tree:
+    name = name.strip("/") or "/"
+    listed = name if name in tables else name.partition(";")[0]
+    if listed not in tables:
+        hint = suggest(name, tables)
         raise InputError(
-            f"{path}: has no tree '{name}', only {', '.join(trees)}. "
-            + (f"Did you mean '{near[0]}'?" if near else "Name the right one in the fileset.")
+            f"{path}: has no tree '{name}', only {', '.join(tables)}. "
+            + (hint if hint.startswith("Did") else "Name one of these.")
         )
     with reading(f"the tree '{name}'"):
-        return RootTree(path, name, opened)
+        opener: Any = tables[listed]
+        # Tree;1 is an earlier cycle of a ROOT tree.
+        return (
+            opener()
+            if listed == name or opener.func is not RootTree
+            else RootTree(path, name, opener.args[2])
+        )

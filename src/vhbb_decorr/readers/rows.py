@@ -1,5 +1,6 @@
 """A user's table in memory. A column's faults matter only once the column is used."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -33,13 +34,11 @@ class Rows:
     notes: Sequence[str] = ()
 
     def place(self, row: int) -> str:
-        if self.lines is None:
-            return f"row {row} (counting from 0)"
-        return f"line {self.lines[row]} (data row {row + 1})"
+        return place(row, self.lines)
 
     def error(self, name: str, cause: str, row: int | None = None) -> InputError:
-        place = "" if row is None else f", {self.place(row)}"
-        return InputError(f"{self.source}, column '{name}'{place}: {cause}")
+        where = "" if row is None else f", {self.place(row)}"
+        return InputError(f"{self.source}, column '{name}'{where}: {cause}")
 
     def values(self, name: str) -> np.ndarray:
         """A column of numbers or of text, without gaps."""
@@ -68,6 +67,10 @@ class Rows:
         return values
 
 
+def place(row: int, lines: np.ndarray | None) -> str:
+    return f"row {row} (counting from 0)" if lines is None else f"line {lines[row]} (data row {row + 1})"
+
+
 def require(source: str, names: Iterable[str], known: Iterable[str]) -> None:
     """Raise unless a table with the `known` columns has all of `names`."""
     known = list(known)
@@ -78,5 +81,5 @@ def require(source: str, names: Iterable[str], known: Iterable[str]) -> None:
 
 def repeated(names: Sequence[str]) -> dict[str, Fault]:
     """A fault for each name that several columns have."""
-    twice = pd.Index(names)[pd.Index(names).duplicated()]
+    twice = [name for name, count in Counter(names).items() if count > 1]
     return dict.fromkeys(twice, Fault("several columns have this name. Rename or remove all but one."))

@@ -1,23 +1,21 @@
-"""TTree, RNTuple and Parquet behind one face: named branches, read as flat buffers."""
+"""Every format behind one face: named branches, read as flat buffers."""
 
 import hashlib
-import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
 import awkward as ak
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
-import uproot
 
 from vhbb_decorr.foundation.errors import InputError
-from vhbb_decorr.readers.faults import reading
+from vhbb_decorr.readers.rows import Fault, place, repeated
 
-_TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple", "ROOT::Experimental::RNTuple")
-_NUMBERS = re.compile(r"([\w:]+<)?(bool|float|double|std::u?int\d+_t)>?")
+Kind = Literal["number", "text"] | None
+"""What a branch holds in each entry. None is anything else, such as a list."""
+
+ONLY = "Events"
+"""The name of the table in a format that holds just one."""
 
 
 class Column(NamedTuple):
@@ -28,33 +26,90 @@ class Column(NamedTuple):
 
 
 class Tree:
-    """A table of events in a file, from `open_tree`. `names` are its branches; `Branches` reads them."""
+    """A table of events in a file, from `open_tree`. `Branches` reads formulas of its branches.
+
+    `branches` are in the file's order, and `names` adds their other spellings. `uuid` tells files apart:
+    it is ROOT's, or else it follows from the content. `notes` are what a user should hear of the reading.
+    """
 
     is_ttree = False
+    notes: Sequence[str] = ()
+    lines: np.ndarray | None = None
+    """Each entry's line, in a text file."""
 
     def __init__(
-        self, path: str, name: str, entries: int, uuid: bytes, names: Iterable[str], file: Any = None
+        self,
+        path: str,
+        name: str,
+        entries: int,
+        uuid: bytes,
+        names: Iterable[str],
+        aliases: Mapping[str, str] | None = None,
     ) -> None:
-        self._directory = file
         self.path, self.name, self.entries, self.uuid = path, name, entries, uuid
-        self.names = frozenset(names)
+        listed = list(names)
+        self.branches = tuple(dict.fromkeys(listed))
+        self.faults: dict[str, Fault] = repeated(listed)
+        self._spellings = {**(aliases or {}), **dict(zip(listed, listed, strict=True))}
+        self.names = frozenset(self._spellings)
 
-    def sibling(self, name: str) -> "Tree | None":
-        """Another tree of the same file, or None if it has none of this name."""
-        if self._directory is None or name not in tree_names(self._directory):
-            return None
-        with reading(f"the tree '{name}'"):
-            return RootTree(self.path, name, self._directory)
+    @cached_property
+    def flat_numbers(self) -> tuple[str, ...]:
+        """The branches with one number in each entry, known from their types."""
+        return tuple(name for name in self.branches if self.kind(name) == "number")
+
+    @cached_property
+    def texts(self) -> tuple[str, ...]:
+        """The branches with one text in each entry."""
+        return tuple(name for name in self.branches if self.kind(name) == "text")
+
+    def kind(self, name: str) -> Kind:
+        """Either "number" or "text" if the branch holds one of these in each entry, and else None."""
+        return self._kind(self._spellings[name])
 
     def read(self, name: str, start: int, stop: int) -> Column:
-        """One branch, from entry `start` up to `stop`."""
-        raise NotImplementedError
+        """One branch of numbers or of lists of numbers, from entry `start` up to `stop`. A gap is NaN."""
+        if fault := self.faults.get(name):
+            where = "" if fault.row is None else f", {self.place(fault.row)}"
+            raise InputError(f"{self.path}, column '{name}'{where}: {fault.cause}")
+        return self._flatten(name, self._array(self._spellings[name], start, stop))
+
+    def text(self, name: str, start: int, stop: int) -> np.ndarray:
+        """One of `texts`, as an array of `str`. A gap is None."""
+        array = self._array(self._spellings[name], start, stop)
+        if isinstance(array, np.ndarray):
+            return array
+        return ak.to_arrow(array, extensionarray=False).to_numpy(zero_copy_only=False)
+
+    def place(self, entry: int) -> str:
+        """Where a user finds this entry in the file."""
+        return place(entry, self.lines)
+
+    def title(self, name: str) -> str:
+        """The description that the file gives of a branch."""
+        return ""
+
+    def file_entries(self, entries: np.ndarray) -> np.ndarray:
+        """The entries of the file that these entries of the tree are."""
+        return entries
+
+    def sibling(self, name: str) -> "Tree | None":
+        """Another tree of the same ROOT file, or None if it has none of this name."""
+        return None
 
     def boundaries(self, names: Iterable[str]) -> list[int]:
         """The entries at which all of these branches start a compressed block."""
+        return []
+
+    def _kind(self, name: str) -> Kind:
+        return None
+
+    def _array(self, name: str, start: int, stop: int) -> ak.Array | np.ndarray:
         raise NotImplementedError
 
-    def _flatten(self, name: str, array: ak.Array) -> Column:
+    def _flatten(self, name: str, array: ak.Array | np.ndarray) -> Column:
+        if isinstance(array, np.ndarray):
+            array = ak.from_iter(array[:1].tolist()) if array.dtype == object else ak.Array(array)
         layout, offsets = array.layout, None
         if array.ndim == 2:
             if layout.is_option:  # a missing list is an empty one
@@ -72,12 +127,6 @@ class Tree:
         return Column(values.astype(np.float32) if values.dtype == np.float16 else values, offsets)
 
 
-def tree_names(directory: Any) -> list[str]:
-    with reading("the list of trees"):
-        classes = directory.classnames(cycle=False)
-    return [name for name, kind in classes.items() if kind in _TREE_CLASSES]
-
-
 def _without_none(layout: Any) -> Any:
     """A missing number becomes NaN, and so is counted as non-finite."""
     if layout.is_option:
@@ -89,97 +138,9 @@ def _without_none(layout: Any) -> Any:
     return layout.to_NumpyArray(np.float32) if layout.is_unknown else layout
 
 
-@contextmanager
-def _fast_zlib() -> Iterator[None]:
-    """Unpack with libdeflate, which is much faster than zlib and checks the same sums.
-
-    uproot's public switch, ZLIB.library, reaches only its writing.
-    """
-    unpacker = getattr(uproot.compression, "_decompress_ZLIB", SimpleNamespace())
-    unpacker.library = "deflate"
-    try:
-        yield
-    finally:
-        vars(unpacker).pop("library", None)
-
-
-class RootTree(Tree):
-    """A TTree or an RNTuple."""
-
-    def __init__(self, path: str, name: str, directory: Any) -> None:
-        self._tree = tree = directory[name]
-        self.is_ttree = isinstance(tree, uproot.TTree)
-        self._branches: dict[str, Any] = {}
-        if self.is_ttree:
-            for branch in tree.itervalues(recursive=True):
-                self._branches.setdefault(branch.name, branch)
-        else:
-            self._add_fields(tree)
-        super().__init__(path, name, tree.num_entries, tree.file.uuid.bytes, self._branches, directory)
-
-    def _add_fields(self, parent: Any) -> None:
-        for field in parent.fields:
-            self._branches[field.path] = field
-            # Listing a field's members makes uproot search all fields: ten seconds for a NanoAOD file.
-            if not _NUMBERS.fullmatch(field.typename):
-                self._add_fields(field)
-
-    def read(self, name: str, start: int, stop: int) -> Column:
-        with reading(f"the branch '{name}'"), _fast_zlib():
-            array = self._branches[name].array(entry_start=start, entry_stop=stop, array_cache=None)
-            if len(array) != stop - start:
-                raise ValueError(f"it has {len(array)} entries where {stop - start} should be")
-        return self._flatten(name, array)
-
-    def boundaries(self, names: Iterable[str]) -> list[int]:
-        if not self.is_ttree:
-            return sorted(cluster.num_first_entry for cluster in self._tree.cluster_summaries)
-        edges = [set(map(int, self._branches[name].entry_offsets)) for name in names]
-        return sorted(set.intersection(*edges)) if edges else []
-
-
-class ParquetTree(Tree):
-    """A Parquet file. The field `pt` of a column `Jet` of records is the branch `Jet_pt`, or `Jet.pt`."""
-
-    def __init__(self, path: str, stream: Any) -> None:
-        self._file = pq.ParquetFile(stream)
-        self._fields: dict[str, tuple[str, str | None]] = {}
-        for column in self._file.schema_arrow:
-            kind = getattr(column.type, "storage_type", column.type)
-            kind = getattr(kind, "value_type", kind)
-            kind = getattr(kind, "storage_type", kind)
-            for member in kind if pa.types.is_struct(kind) else ():
-                for joint in "_.":
-                    self._fields[f"{column.name}{joint}{member.name}"] = (column.name, member.name)
-            self._fields[column.name] = (column.name, None)
-        metadata = self._file.metadata
-        groups = [metadata.row_group(index).num_rows for index in range(metadata.num_row_groups)]
-        self._edges = np.cumsum([0, *groups])
-        # Parquet has no UUID. The footer's sizes and the first data tell files apart as well.
-        stream.seek(0)
-        digest = hashlib.sha256(stream.read(2**16))
-        stream.seek(-8 - metadata.serialized_size, 2)
-        digest.update(stream.read())
-        super().__init__(path, "Events", metadata.num_rows, digest.digest()[:16], self._fields)
-
-    def read(self, name: str, start: int, stop: int) -> Column:
-        column, member = self._fields[name]
-        groups = np.flatnonzero((self._edges[1:] > start) & (self._edges[:-1] < stop)).tolist()
-        leaves = [column]
-        if member is not None:
-            paths = (leaf.path for leaf in self._file.schema)
-            leaves = [path for path in paths if path.startswith(f"{column}.") and path.endswith(f".{member}")]
-        with reading(f"the column '{name}'"):
-            # In batches, so that a file of one huge row group never has to fit in memory.
-            pieces, position = [], int(self._edges[groups[0]])
-            for batch in self._file.iter_batches(row_groups=groups, columns=leaves, use_threads=False):
-                if position + len(batch) > start:
-                    pieces.append(batch.column(0)[max(start - position, 0) : stop - position])
-                position += len(batch)
-                if position >= stop:
-                    break
-            array = ak.from_arrow(pa.concat_arrays(pieces))
-        return self._flatten(name, array if member is None else array[member])
-
-    def boundaries(self, names: Iterable[str]) -> list[int]:
-        return self._edges.tolist()
+def content_identity(read: Callable[[int, int], bytes], size: int, pieces: int) -> bytes:
+    """In place of a UUID: a digest of so many pieces, spread over a file that `read(start, stop)` reads."""
+    digest, length = hashlib.sha256(str(size).encode()), 2**14
+    for start in np.unique(np.linspace(0, max(size - length, 0), pieces).astype(int)).tolist():
+        digest.update(read(start, min(start + length, size)))
+    return digest.digest()[:16]

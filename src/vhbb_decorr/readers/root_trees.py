@@ -14,7 +14,9 @@ from vhbb_decorr.readers.faults import reading
 from vhbb_decorr.readers.trees import Kind, Tree, content_identity
 
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple", "ROOT::Experimental::RNTuple")
-_NUMBER = re.compile(r"bool|float|double|(std::)?u?int\d+_t|(Float16|Double32)_t|char|std::byte")
+_NUMBER = re.compile(
+    r"bool|float|double|(std::)?u?int\d+_t|(Float16|Double32)_t|char|ROOT::[\w:]*RNTupleCardinality<.*>"
+)
 _TEXT = re.compile(r"char\*|std::string|TString")
 _WRAPPER = re.compile(r"std::(?:optional|atomic|unique_ptr)<(.*)>")
 _LIST = re.compile(r"(?:std::vector|std::array|ROOT::VecOps::RVec)<([^,]*)(?:,\s*\d+)?>")
@@ -107,7 +109,7 @@ class RootTree(Tree):
         branch, members = self._sources[name]
         if members:
             return "number" if name in self._flat_members else None
-        if not self.is_ttree and name not in self._flat_members:
+        if branch.branches if self.is_ttree else name not in self._flat_members:
             return None
         held = _unwrapped(_WRAPPER, branch.typename)
         return "number" if _NUMBER.fullmatch(held) else "text" if _TEXT.fullmatch(held) else None

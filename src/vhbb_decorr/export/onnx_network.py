@@ -65,7 +65,7 @@ def _transformed(transform: Transform, old: Value, columns: Mapping[str, Value])
         terms.append(
             reduce(Value.__mul__, shares, reduce(Value.__add__, offsets).look_up(transform.table.ravel()))
         )
-    return reduce(Value.__add__, terms).clip(0, 1)
+    return reduce(Value.__add__, terms).clip(*transform.bounds)
 
 
 def _neighbours(knots: np.ndarray, values: Value) -> list[tuple[Value, Value]]:

@@ -7,7 +7,8 @@ import numba
 import numpy as np
 
 from vhbb_decorr.foundation.errors import InputError
-from vhbb_decorr.methods.protocol import Variable
+from vhbb_decorr.methods.protocol import Sample, Variable
+from vhbb_decorr.methods.recipe import Recipe
 from vhbb_decorr.model.scaling import Scaling, thin
 from vhbb_decorr.model.split import Split
 from vhbb_decorr.training.data import TrainingData
@@ -30,6 +31,8 @@ class Portion:
     train: np.ndarray
     held_out: np.ndarray
     scaling: Scaling
+    weight: np.ndarray
+    """Of the `train` events, for learning only: a method may have changed it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +50,7 @@ class Table:
     """(portions, strata, 2). An absent process has the count 0."""
 
 
-def portions(data: TrainingData, split: Split) -> list[Portion]:
+def portions(data: TrainingData, split: Split, recipe: Recipe | None = None) -> list[Portion]:
     """Divide the events, and refuse a division that leaves a network nothing to learn."""
     if not len(data.keys):
         raise InputError("There are no events to train on.")
@@ -68,7 +71,13 @@ def portions(data: TrainingData, split: Split) -> list[Portion]:
                         f"training events. It needs more {name} events."
                     )
             scaling = Scaling.fit([data.columns[name] for name in data.inputs], train)
-            found.append(Portion(group, index, label, train, np.flatnonzero(member & ~trains), scaling))
+            weight = data.weights[train]
+            if recipe and recipe.giving("reweight"):
+                protected = {variable.name: data.columns[variable.name][train] for variable in data.variables}
+                weight = recipe.reweight(Sample(data.variables, protected, weight, data.is_signal[train]))
+            found.append(
+                Portion(group, index, label, train, np.flatnonzero(member & ~trains), scaling, weight)
+            )
     return found
 
 
@@ -81,7 +90,7 @@ def build_table(data: TrainingData, parts: Sequence[Portion], processes: int, si
     spans = np.zeros((len(parts), FIRST_PROCESS + processes, 2), np.int32)
     first_row = first_slot = 0
     for part, span in zip(parts, spans, strict=True):
-        weight, is_signal = data.weights[part.train], data.is_signal[part.train]
+        weight, is_signal = part.weight, data.is_signal[part.train]
         _fill(rows[first_row : first_row + len(weight)], data, part, signed)
         strata = [is_signal, ~is_signal, *(data.processes[part.train] == p for p in range(processes))]
         for index, stratum in enumerate(strata):
@@ -103,10 +112,10 @@ def _capacity(count: int) -> int:
 
 
 def _fill(rows: np.ndarray, data: TrainingData, part: Portion, signed: bool) -> None:
-    weight = data.weights[part.train]
-    background = thin(part.train[~data.is_signal[part.train] & (weight != 0)], _RANK_SAMPLE)
+    weight = part.weight
+    background = thin(np.flatnonzero(~data.is_signal[part.train] & (weight != 0)), _RANK_SAMPLE)
     scales = [
-        _Scale.fit(variable, data.columns[variable.name][background], np.abs(data.weights[background]))
+        _Scale.fit(variable, data.columns[variable.name][part.train[background]], np.abs(weight[background]))
         for variable in data.variables
     ]
     for start in range(0, len(rows), 16384):  # slabs that stay in the cache while their columns are filled

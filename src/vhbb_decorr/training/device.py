@@ -1,7 +1,6 @@
 """Starting TensorFlow, and choosing where it runs."""
 
 import os
-import warnings
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -11,14 +10,11 @@ from vhbb_decorr.foundation.errors import DeviceError
 
 @cache
 def start_tensorflow() -> Any:
-    """Import TensorFlow and TensorFlow Probability, which takes seconds, and return the first."""
+    """Import TensorFlow, which takes seconds, and return it."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # Its banner cannot be silenced otherwise, and XLA does not use it.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "distutils Version classes", DeprecationWarning)
-        import tensorflow as tf
-        import tensorflow_probability.python.distributions  # noqa: F401
+    import tensorflow as tf
 
     # The matrices are too small to share among threads: whole networks go to the cores instead.
     if not tf.config.threading.get_intra_op_parallelism_threads():

@@ -86,7 +86,7 @@ def flatten(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -
     Each fold gets a network that only passes the score on, so the result is a model like any other.
     """
     recipe = resolve(settings.method, settings.options)
-    if recipe.penalty or not recipe.giving("transform"):
+    if recipe.shapes_training or not recipe.giving("transform"):
         raise ConfigError(
             f"A score that is given is not trained, so the method must be a transform such as 'quantile', "
             f"and '{recipe.name}' is not."

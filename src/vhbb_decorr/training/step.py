@@ -64,6 +64,11 @@ class Step:
         return [self.batch_size - half, half, *[half // 2] * self.processes]
 
     @property
+    def _penalised(self) -> list[int]:
+        """Events from each stratum that the penalty sees."""
+        return [self._sizes[0] if self.method and self.method.uses_signal else 0, *self._sizes[1:]]
+
+    @property
     def classifier_shapes(self) -> list[tuple[int, ...]]:
         return [array.shape for array in self._classifier(np.random.default_rng(0))]
 
@@ -99,10 +104,11 @@ class Step:
             total = loss = tf.reduce_sum(weight * tf.nn.softplus(sign * logit)) / self.batch_size
             penalty = tf.zeros(())
             if self.method:
-                score = tf.sigmoid(logit[signal:])
+                unseen = signal - self._penalised[0]
+                score = tf.sigmoid(logit[unseen:])
                 with tape.stop_recording():
                     penalty, slope, ascent = self._penalise(
-                        adversary.values, score, rows[:, signal:], controls
+                        adversary.values, score, rows[:, unseen:], controls
                     )
                 total += controls.lam * tf.reduce_sum(slope * score)
 
@@ -136,7 +142,8 @@ class Step:
         Facing an independent score, the best adversary is a constant, and it can get there by switching off a
         whole ReLU layer. No gradient brings that back, and the classifier would be free to sculpt.
         """
-        steepest = tf.stack([tf.reduce_max(tf.abs(part)) for part in tf.split(slope, self._sizes[1:])])
+        signal, *parts = tf.split(tf.abs(slope), self._penalised)
+        steepest = tf.stack([tf.reduce_max(part) for part in parts]) + tf.reduce_sum(signal)
         present = controls.spans[BACKGROUND : BACKGROUND + 1 + self.processes, 1] > 0
         dead = tf.reduce_any(present & (steepest == 0)) & (adversary.count >= _GRACE)
         fresh = controls.fresh_adversary, 0.0, 0.0, 0.0
@@ -147,7 +154,7 @@ class Step:
     ) -> Adam:
         def update(count: tf.Tensor, adversary: Adam) -> tuple[tf.Tensor, Adam]:
             own = branch(key, count + 1)
-            rows = self._draw(table, controls, [0, *self._sizes[1:]], own)
+            rows = self._draw(table, controls, self._penalised, own)
             score = tf.sigmoid(self._logit(classifier, rows, own))
             ascent = self._penalise(adversary.values, score, rows, controls)[2]
             return count + 1, adversary.descend(-ascent, controls.adversary_learning_rate, self.momentum)
@@ -177,8 +184,8 @@ class Step:
     ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """The penalty, and from one backward pass its gradients in the scores and in the adversary."""
         assert self.method
-        sizes = self._sizes[1:]
-        weight = self._weights(rows[-1], sizes)
+        seen, *sizes = self._penalised
+        weight = self._weights(rows[-1], self._penalised)
         protected, rank = tf.split(rows[self.inputs : -1], 2)
         present = tf.cast(controls.spans[FIRST_PROCESS:, 1] > 0, tf.float32)
         shares = [1.0, *tf.unstack(present / tf.maximum(tf.reduce_sum(present), 1.0))]
@@ -188,8 +195,10 @@ class Step:
             tape.watch([score, values])
             arrays = unflatten(values, shapes)
             penalty = tf.zeros(())
-            for index, (start, stop) in enumerate(pairwise(np.cumsum([0, *sizes]).tolist())):
-                parts = (tensor[..., start:stop] for tensor in (score, protected, rank, weight))
+            tensors = score, protected, rank, weight
+            signal = Batch(self.variables, *(tensor[..., :seen] for tensor in tensors)) if seen else None
+            for index, (start, stop) in enumerate(pairwise(np.cumsum([seen, *sizes]).tolist())):
+                parts = [*(tensor[..., start:stop] for tensor in tensors), signal]
                 own = self.method.penalty(Batch(self.variables, *parts), arrays[index * each :][:each])
                 penalty += shares[index] * tf.ensure_shape(own, ())
         slope, ascent = tape.gradient(penalty, [score, values], unconnected_gradients="zero")

@@ -60,7 +60,7 @@ def train_many(
     ]
     split = Split.of(settings.split or SCHEDULES[settings.schedule].split, settings.folds)
     _require(data, settings, recipe, split)
-    parts = portions(data, split)
+    parts = portions(data, split, recipe)
     schedules = [schedule_for(settings, recipe, data.group_values[part.group]) for part in parts]
     device = choose_device(settings.device)
 

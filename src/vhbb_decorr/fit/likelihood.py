@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+_PER_BIN = ("staterror", "shapefactor")
 _POWERS = np.arange(1, 7)
 # The value, slope and curvature of α¹ … α⁶, each at α = +1 and at α = −1.
 _ENDS = np.array(
@@ -19,7 +20,7 @@ _ENDS = np.array(
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The modifiers that cabinetry makes: normfactor, normsys (code4), histosys (code4p) and staterror.
+    """With the modifiers normfactor, normsys (code4), histosys (code4p), staterror and shapefactor.
 
     Axes are G for the parameters that are not per bin, K for those of them that change shapes, S for
     samples, C for channels and B for bins. `data` is pyhf's: the bins, then the auxiliary values.
@@ -33,8 +34,7 @@ class Likelihood:
     polynomial: np.ndarray  # (6, G, S, C) of a normsys for |α| < 1
     shaping: np.ndarray  # (K,) positions in G
     shape_change: np.ndarray  # (2, K, S, B) the odd and the even part of a histosys
-    gamma: np.ndarray  # (B,) the position of each bin's staterror, or -1
-    has_gamma: np.ndarray  # (S, B)
+    per_bin: np.ndarray  # (2, S, B) the position of the staterror and of the shapefactor, or -1
     constrained: np.ndarray  # positions, in the order of the auxiliary values
     widths: np.ndarray
 
@@ -42,14 +42,14 @@ class Likelihood:
     def of(cls, pdf: Any) -> "Likelihood":
         """The likelihood of a `pyhf.Model`."""
         config, kinds = pdf.config, pdf.config.modifiers
-        names = [name for name in config.par_order if (name, "staterror") not in kinds]
+        names = [name for name in config.par_order if not any((name, k) in kinds for k in _PER_BIN)]
         shapes = [name for name in names if (name, "histosys") in kinds]
         position = {name: np.arange(config.npars)[config.par_slice(name)] for name in config.par_order}
         size = (len(names), len(config.samples), len(config.channels))
         nominal = np.zeros((len(config.samples), config.nmaindata))
         scales, change = np.zeros(size, bool), np.ones((2, *size))
         shape_change = np.zeros((2, len(shapes), *nominal.shape))
-        gamma, has_gamma = np.full(config.nmaindata, -1), np.zeros(nominal.shape, bool)
+        per_bin = np.full((2, *nominal.shape), -1)
 
         for channel in pdf.spec["channels"]:
             c, bins = config.channels.index(channel["name"]), config.channel_slices[channel["name"]]
@@ -66,10 +66,10 @@ class Likelihood:
                         case "histosys":
                             up, down = np.array([data["hi_data"], data["lo_data"]]) - nominal[s, bins]
                             shape_change[:, shapes.index(name), s, bins] = (up - down) / 2, (up + down) / 2
-                        case "staterror":
-                            gamma[bins], has_gamma[s, bins] = position[name], True
+                        case "staterror" | "shapefactor" as kind:
+                            per_bin[_PER_BIN.index(kind), s, bins] = position[name]
                         case other:
-                            raise NotImplementedError(f"cabinetry makes no {other} modifier")
+                            raise NotImplementedError(f"we make no {other} modifier")
 
         (up, down), log = change, np.log(change)
         ends = [up - 1, down - 1, up * log[0], -down * log[1], up * log[0] ** 2, down * log[1] ** 2]
@@ -82,8 +82,7 @@ class Likelihood:
             polynomial=np.tensordot(np.linalg.inv(_ENDS), ends, axes=1),
             shaping=np.array([names.index(name) for name in shapes], np.intp),
             shape_change=shape_change,
-            gamma=gamma,
-            has_gamma=has_gamma,
+            per_bin=per_bin,
             constrained=np.array([p for name in config.auxdata_order for p in position[name]], np.intp),
             widths=np.array([w for name in config.auxdata_order for w in config.param_set(name).width()]),
         )
@@ -92,7 +91,8 @@ class Likelihood:
         """The rate in each bin."""
         factors, _ = self._factors(parameters)
         templates, _ = self._templates(parameters)
-        return (factors.prod(axis=0)[:, self.channel] * templates * self._gammas(parameters)).sum(axis=0)
+        gammas = self._gammas(parameters).prod(axis=0)
+        return (factors.prod(axis=0)[:, self.channel] * templates * gammas).sum(axis=0)
 
     def deviance(self, parameters: np.ndarray, data: np.ndarray) -> float:
         """−2 ln L above that of a perfect fit; infinite where an observed bin has no positive rate."""
@@ -122,7 +122,7 @@ class Likelihood:
             weight = np.where(observed > 0, weight, 1 / np.maximum(rate, 1))
         gradient, curvature = jacobian @ residual, (jacobian * weight) @ jacobian.T
         if exact:
-            # The rates are linear in each staterror, so varying the other parameters gives every term.
+            # No sample has two per-bin parameters in a bin, so varying the others gives every term.
             second = np.zeros_like(curvature)
             for index in self.shared:
                 moved = parameters.copy()
@@ -139,7 +139,7 @@ class Likelihood:
         return data[:bins], (parameters[self.constrained] - data[bins:]) / self.widths
 
     def _gammas(self, parameters: np.ndarray) -> np.ndarray:
-        return np.where(self.has_gamma, parameters[self.gamma], 1)
+        return np.where(self.per_bin >= 0, parameters[self.per_bin], 1)
 
     def _factors(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each shared parameter's factor on each sample in each channel, and its derivative."""
@@ -164,7 +164,8 @@ class Likelihood:
     def _jacobian(self, parameters: np.ndarray) -> np.ndarray:
         """(parameters, bins) of the rates."""
         (factors, slopes), (templates, even_slope) = self._factors(parameters), self._templates(parameters)
-        gammas = self._gammas(parameters)
+        each = self._gammas(parameters)
+        gammas = each.prod(axis=0)
         # The product of all other factors, without dividing: one of them may be zero.
         ones = np.ones_like(factors[:1])
         before = np.cumprod(np.concatenate([ones, factors[:-1]]), axis=0)
@@ -176,6 +177,7 @@ class Likelihood:
         jacobian[self.shared] = np.einsum("gsb,sb->gb", scaling, templates * gammas)
         odd, even = np.einsum("iksb,sb->ikb", self.shape_change, total * gammas)
         jacobian[self.shared[self.shaping]] += odd + even * even_slope[:, None]
-        bins = np.flatnonzero(self.gamma >= 0)
-        jacobian[self.gamma[bins], bins] = (total * templates * self.has_gamma).sum(axis=0)[bins]
+        for position, other in zip(self.per_bin, each[::-1], strict=True):
+            samples, bins = np.nonzero(position >= 0)
+            np.add.at(jacobian, (position[samples, bins], bins), (total * templates * other)[samples, bins])
         return jacobian

@@ -1,9 +1,10 @@
 """Newton's method within bounds, for the likelihoods of this package."""
 
+from typing import Protocol
+
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
-from vhbb_decorr.fit.likelihood import Likelihood
 from vhbb_decorr.foundation.errors import FitError
 
 RIDGE = 1e-10
@@ -12,8 +13,18 @@ _MAX_STEPS = 300
 _GAUSS_NEWTON_STEPS = 12
 
 
+class Deviance(Protocol):
+    """What is minimised. See `Likelihood` for the meaning."""
+
+    def deviance(self, parameters: np.ndarray, data: np.ndarray) -> float: ...
+
+    def derivatives(
+        self, parameters: np.ndarray, data: np.ndarray, exact: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+
 def minimise(
-    likelihood: Likelihood, data: np.ndarray, start: np.ndarray, bounds: np.ndarray, fixed: np.ndarray
+    likelihood: Deviance, data: np.ndarray, start: np.ndarray, bounds: np.ndarray, fixed: np.ndarray
 ) -> np.ndarray:
     """The parameters of least deviance. `bounds` is (parameters, 2) and `fixed` a mask."""
     low, high = bounds.T

@@ -1,0 +1,57 @@
+"""Where the fit takes its background from."""
+
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
+from vhbb_decorr.foundation.settings import Settings
+
+SIMULATION = "simulation"
+FROM_DATA = ("data", "pooled")
+
+
+class BackgroundSettings(Settings):
+    """The keys of `fit` for the fits that use the score's flatness."""
+
+    background: Literal["simulation", "data", "pooled"] = Field(
+        "simulation",
+        description="'data' adds the analysis NAME@data, whose categories share a free mass spectrum. 'pooled' "
+        "adds NAME@pooled, where they share the simulation's, times a free polynomial.",
+    )
+    transfer_order: int = Field(
+        1, ge=0, le=6, description="The order of the polynomial between each category and the lowest."
+    )
+    spectrum_order: int = Field(
+        2, ge=0, le=6, description="The order of the polynomial on the spectrum of the 'pooled' fit."
+    )
+    keep_templates: tuple[str, ...] = Field(
+        (), description="Peaking backgrounds that keep their template when the rest is taken from data."
+    )
+    closure: float | None = Field(
+        None,
+        ge=0,
+        description="The size of the closure uncertainty of those fits, as a signal strength. Default: the "
+        "closure in the simulated background and its error, in quadrature.",
+    )
+    bias_tolerance: float = Field(
+        1.0,
+        gt=0,
+        description="The verdict 'flat' needs |closure| plus its error to be within so many times the "
+        "statistical error on the signal strength.",
+    )
+
+    @field_validator("keep_templates", mode="before")
+    @classmethod
+    def _one_or_more(cls, names: Any) -> Any:
+        return (names,) if isinstance(names, str) else names or ()
+
+
+def analysis_name(name: str, background: str) -> str:
+    """What the fit of `name` with this background is called."""
+    return name if background == SIMULATION else f"{name}@{background}"
+
+
+def split_name(analysis: str) -> tuple[str, str]:
+    """The model or cuts of an analysis, and its background."""
+    name, _, background = analysis.rpartition("@")
+    return (name, background) if name and background in FROM_DATA else (analysis, SIMULATION)

@@ -1,0 +1,72 @@
+"""Closure: the signal that a fit with its background from data finds in the simulated background alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vhbb_decorr.fit.transfer_model import Panel, TransferModel, cells
+from vhbb_decorr.foundation.errors import FitError
+from vhbb_decorr.statistics.bins import bin_index
+from vhbb_decorr.statistics.bootstrap import Histogram
+
+
+@dataclass(frozen=True)
+class Closure:
+    """In units of the expected signal. NaN where the fit has no solution."""
+
+    value: float = np.nan
+    error: float = np.nan
+    """From the simulation's size and the noise of a fitted transform."""
+    fit_error: float = np.nan
+    """The fit's statistical error on μ at the expected yields."""
+
+    @property
+    def bound(self) -> float:
+        """How large the bias may be, in units of `fit_error`."""
+        return (abs(self.value) + self.error) / self.fit_error
+
+    def entry(self) -> dict[str, float]:
+        return vars(self) | {"bound": self.bound}
+
+
+def closure(
+    panels: Sequence[Panel], order: int = 1, spectrum_order: int | None = None, transform_noise: float = 0.0
+) -> Closure:
+    """Over all panels at once. `transform_noise` is a variance to add, as a multiple of the sample's own.
+
+    On the events that cross-fitted transforms were fitted to, it is 0: what they cancel of this sample's
+    noise is the bias that they give new events, so the sample's full error is already theirs.
+    """
+    model = TransferModel(panels, order, spectrum_order)
+    try:
+        best = model.fit(model.simulated)
+        fit_error, response = model.response(model.asimov())
+    except FitError:
+        return Closure()
+    if np.isnan(fit_error):
+        return Closure()
+    variances = []
+    for panel, terms in zip(panels, model.terms, strict=True):
+        values, squares = panel.background
+        # An empty cell is no surer than the others of its category.
+        typical = terms.flat * (squares.sum(axis=1) / values.sum(axis=1))[:, None]
+        variances.append(np.where(squares > 0, squares, typical))
+        # The spectrum is this sample's own, so a change that all categories share moves nothing.
+        response[terms.cells] -= np.average(response[terms.cells], axis=0, weights=terms.flat)
+    error = np.sqrt(response**2 @ cells(variances) * (1 + transform_noise))
+    return Closure(float(best[0]), float(error), fit_error)
+
+
+def panel_of_events(
+    category: np.ndarray, mass: np.ndarray, weights: np.ndarray, is_signal: np.ndarray, edges: ArrayLike
+) -> Panel:
+    """One group's events, in categories that count from 0."""
+    shape = (int(category.max()) + 1, np.size(edges) - 1)
+    cell = category.astype(np.intp) * shape[1] + bin_index(mass, edges)
+    signal, values, variances = (
+        np.bincount(cell, w, shape[0] * shape[1]).reshape(shape)
+        for w in (weights * is_signal, weights * ~is_signal, weights**2 * ~is_signal)
+    )
+    return Panel.of(signal[None], Histogram(values, variances), edges)

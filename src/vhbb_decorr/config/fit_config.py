@@ -11,7 +11,7 @@ import yaml
 
 from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.config.fit_schema import Document, Region
-from vhbb_decorr.config.fit_settings import BUILT_IN, SHIPPED
+from vhbb_decorr.config.fit_settings import BUILT_IN, SHIPPED, FitSettings
 from vhbb_decorr.config.naming_settings import Grouping
 from vhbb_decorr.foundation.documents import read_document, write_text
 from vhbb_decorr.foundation.errors import ConfigError
@@ -33,6 +33,11 @@ class FitConfig:
     """Each group has its own classifier, categories and inclusive shape."""
     mass: str | None
     """The column in which collision data are blinded."""
+    protected: tuple[str, ...] = ()
+    folds: bool = True
+    """Whether events beyond a region's binning go into its end bins."""
+    control: tuple[str, ...] = ()
+    """The names of the control regions."""
 
     @property
     def regions(self) -> tuple[Region, ...]:
@@ -42,19 +47,36 @@ class FitConfig:
     @property
     def needs_score(self) -> bool:
         """Whether the regions need a classifier."""
-        texts = [text for region in self.regions for text in (region.filter, region.variable) if text]
-        return any(Expression(text).names & SCORE_COLUMNS for text in texts)
+        return bool(self._read & SCORE_COLUMNS)
 
     @property
     def columns(self) -> set[str]:
-        """The columns of the event table that the regions and the samples' weights read."""
+        """The columns of the event table that the regions, the samples and their overrides read."""
+        return self._read - SCORE_COLUMNS
+
+    @property
+    def _read(self) -> set[str]:
+        overrides = [side for nuisance in self.blocks.systematics for side in (nuisance.up, nuisance.down)]
         texts = [text for region in self.regions for text in (region.filter, region.variable)]
-        texts += [sample.weight for sample in self.blocks.samples]
-        return {name for text in texts if text for name in Expression(text).names} - SCORE_COLUMNS
+        texts += [text for side in overrides for text in (side.filter, side.variable)]
+        texts += [text for sample in self.blocks.samples for text in (sample.weight, sample.filter)]
+        return {name for text in texts if text for name in Expression(text).names}
+
+    def keeps_shape(self, region: Region) -> bool:
+        """Whether decorrelation promises anything here: no control region, and binned in what is protected."""
+        read = Expression(region.variable).names
+        return region.name not in self.control and bool(read) and read <= {self.mass, *self.protected}
 
     def within(self, config: Config) -> "FitConfig":
-        """The same regions, with the groups and the blinded variable of this analysis."""
-        return replace(self, grouping=config.grouping, mass=config.mass)
+        """The same regions, with the groups, the protected variables and the settings of this analysis."""
+        protected = tuple(config.training.protect or ())
+        return replace(self, grouping=config.grouping, mass=config.mass, protected=protected).under(
+            config.fit
+        )
+
+    def under(self, settings: FitSettings) -> "FitConfig":
+        """The same regions, with the overflow and the control regions of `settings`."""
+        return replace(self, folds=settings.overflow != "drop", control=settings.control_regions)
 
     def with_regions(self, regions: Iterable[Region]) -> "FitConfig":
         """The same model in other regions."""
@@ -83,6 +105,12 @@ def load_fit_config(source: str | Path | Mapping[str, Any]) -> FitConfig:
 def built_in_text(name: str) -> str:
     """A built-in config with its comments, for a user to start from."""
     return SHIPPED.joinpath(f"{name}.yml").read_text(encoding="utf-8")
+
+
+@functools.cache
+def shipped_blocks() -> Document:
+    """The built-in classifier config, with the Samples and NormFactors that all built-in ones share."""
+    return validate(Document, _built_in("classifier"), "The fit config classifier")
 
 
 def to_yaml(document: Mapping[str, Any]) -> str:

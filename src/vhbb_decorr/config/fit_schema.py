@@ -63,9 +63,14 @@ class Region(Block):
 
     @model_validator(mode="before")
     @classmethod
-    def _has_no_path(cls, data: Any) -> Any:
+    def _can_be_honoured(cls, data: Any) -> Any:
         if isinstance(data, dict) and "RegionPath" in data:
             raise ValueError("RegionPath cannot be used: all regions come from one event table. Use a Filter")
+        for key in map(str, data if isinstance(data, dict) else ()):
+            if "flow" in key.lower():
+                raise ValueError(f"cabinetry has no {key}. Set fit.overflow in the analysis config")
+            if any(word in key.lower() for word in ("control", "blind", "type")):
+                raise ValueError(f"cabinetry has no {key}. List fit.control_regions in the analysis config")
         return data
 
     @model_validator(mode="after")
@@ -76,24 +81,19 @@ class Region(Block):
 
 
 class Sample(Block):
-    """The process of this name."""
+    """The process of this name, or else what `sample_path` names. `filter` replaces the region's."""
 
     name: Name
     data: bool = False
     tree: str | None = None
     sample_path: Names | None = None
     weight: Formula | None = None
-    filter: str | None = None
+    filter: Formula | None = None
     disable_staterror: bool = False
     regions: Names | None = None
 
     @model_validator(mode="after")
     def _can_be_honoured(self) -> Self:
-        if self.filter is not None:
-            raise ValueError(
-                f"the Filter of sample '{self.name}' would replace every region's own. "
-                "Multiply its Weight by the condition instead"
-            )
         if self.data and (self.weight not in (None, "weight") or self.regions):
             raise ValueError(f"the data sample '{self.name}' takes neither Weight nor Regions. Remove them")
         if not self.data and self.weight is None:
@@ -118,21 +118,31 @@ class NormFactor(Block):
 
 
 class Template(Block):
-    """One direction of a systematic. `tree` names a variation of the event table."""
+    """One direction of a systematic. `tree` names a variation of the event table, and a path other events."""
 
     tree: str | None = None
     weight: Formula | None = None
+    filter: Formula | None = None
+    variable: Formula | None = None
+    sample_path: Names | None = None
+    variation_path: Name | None = None
     normalization: float | None = Field(None, gt=-1)
     symmetrize: bool = False
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """The processes, datasets or variations whose events take the sample's place."""
+        return self.sample_path or ((self.variation_path,) if self.variation_path else ())
 
     @model_validator(mode="before")
     @classmethod
     def _can_be_honoured(cls, data: Any) -> Any:
-        for key in ("Filter", "Variable", "RegionPath", "SamplePath", "VariationPath"):
-            if isinstance(data, dict) and key in data:
-                raise ValueError(
-                    f"a systematic cannot override {key}. Give a Weight, or the Tree of a declared variation"
-                )
+        if isinstance(data, dict) and "RegionPath" in data:
+            raise ValueError(
+                "a systematic cannot override RegionPath: there is one event table. Use a Filter"
+            )
+        if isinstance(data, dict) and {"SamplePath", "VariationPath"} <= data.keys():
+            raise ValueError("SamplePath and VariationPath both name the varied events. Keep one of the two")
         return data
 
 
@@ -161,9 +171,9 @@ class Nuisance(Block):
             if self.type == "Normalization":
                 valid, needs = keys == {"Normalization"}, "Normalization and nothing else"
             else:
-                valid = bool(keys) and keys <= {"Tree", "Weight"}
+                valid = bool(keys) and not keys & {"Normalization", "Symmetrize"}
                 valid |= direction == "Down" and keys == {"Symmetrize"}
-                needs = "a Weight or a Tree (or, for Down, Symmetrize alone)"
+                needs = "a Weight or a Tree, Filter, Variable or path (or, for Down, Symmetrize alone)"
             if not valid:
                 raise ValueError(f"{direction} of the {self.type} systematic '{self.name}' needs {needs}")
         return self

@@ -2,7 +2,7 @@
 
 from importlib import resources
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, StrictStr, field_validator
 
@@ -47,6 +47,15 @@ class FitSettings(Settings):
         description="The window in the first protected variable in which collision data are hidden until "
         "--unblind. Without one, all of them are.",
     )
+    overflow: Literal["fold", "drop"] | None = Field(
+        None,
+        description="Events beyond a region's binning: fold them into the end bins, or drop them as cabinetry "
+        "does. Default: fold, with a warning where that changes the significance.",
+    )
+    control_regions: tuple[str, ...] = Field(
+        (),
+        description="Regions whose collision data are never hidden, and which are not judged for sculpting.",
+    )
     classifier: FitConfigSource | None = Field(
         None,
         description="The classifier's regions, as a cabinetry config. Without it: one for each category.",
@@ -63,6 +72,11 @@ class FitSettings(Settings):
         description="Backgrounds that have no free normalisation in the fit with systematics, so that their "
         "declared uncertainties alone constrain them.",
     )
+    smoothing: bool = Field(
+        True,
+        description="Smooth the shapes of declared variations that move events, and prune those that are only "
+        "the simulation's noise.",
+    )
     bootstrap: int = Field(200, ge=20, le=100_000, description="Bootstrap replicas behind each error.")
     sculpted_below: float = Field(
         50.0,
@@ -78,11 +92,21 @@ class FitSettings(Settings):
     scan: bool = Field(False, description="Scan the profile likelihood in the signal strength.")
     limit: bool = Field(False, description="Set the 95% CLs upper limit on the signal strength.")
     postfit: bool = Field(False, description="Plot each region after the fit.")
+    minos: bool = Field(False, description="Give every parameter a MINOS error, as the signal strength has.")
+    inject: tuple[Annotated[float, Field(ge=0)], ...] = Field(
+        (), description="Signal strengths to inject into pseudo-data, to test that the fit finds them."
+    )
+    injection_toys: int = Field(200, ge=0, le=100_000, description="Pseudo-experiments for each of them.")
 
     @property
     def hidden(self) -> tuple[float, float]:
         """Where collision data are hidden until they are unblinded."""
         return self.blind or (-float("inf"), float("inf"))
+
+    @field_validator("control_regions", "inject", "fixed_normalisations", mode="before")
+    @classmethod
+    def _one_is_a_list(cls, given: Any) -> Any:
+        return [given] if type(given) in (str, int, float) else given
 
     @field_validator("binning", mode="before")
     @classmethod

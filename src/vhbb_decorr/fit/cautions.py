@@ -1,18 +1,22 @@
 """Warnings about a model that can be fitted but may not mean what its author thinks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
 from vhbb_decorr.config.fit_schema import Nuisance, applies
-from vhbb_decorr.fit.channels import Channel
+from vhbb_decorr.fit.channels import Channel, listing
 from vhbb_decorr.fit.fit_model import FitModel
+from vhbb_decorr.fit.norm_factors import is_edited_copy
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.statistics.significance import binned_significance
 from vhbb_decorr.templates.formulas import is_process
 from vhbb_decorr.templates.region_spectra import Spectrum, background
 
 _FEW_EVENTS = 3
+_NOISY, _VERY_NOISY = 0.7, 0.5
+"""Errors of a nuisance parameter, from noise alone, that earn a warning after and before smoothing."""
 
 
 def uncovered_groups(table: pd.DataFrame, model: FitModel, spectra: Sequence[Spectrum]) -> list[str]:
@@ -81,5 +85,80 @@ def idle_systematics(
             warnings.append(
                 f"The systematic {nuisance.name} has no effect, because the normalisation of "
                 f"{', '.join(samples)} is free. To constrain it, list it under fit.fixed_normalisations."
+            )
+    return warnings
+
+
+def surprising_blocks(model: FitModel) -> list[str]:
+    """What the fit config says in cabinetry's terms, and may not have been meant to."""
+    config, warnings = model.config, []
+    blocks, signal = config.blocks, model.processes[0]
+    if signal not in model.measured:
+        warnings.append(
+            f"The parameter of interest is {model.poi}, which scales {', '.join(model.measured)} and not the "
+            f"signal, {signal}. The fitted significances, signal strengths and limits are those of {model.poi}."
+        )
+    if blocks.norm_factors and (not blocks.samples or is_edited_copy(config)):
+        acting = [
+            *model.norm_factors,
+            *(n for n in model.nuisances if n.samples and n.type == "Normalization"),
+        ]
+        if frozen := [p for p in model.processes[1:] if not any(applies(b.samples, p) for b in acting)]:
+            warnings.append(
+                f"No NormFactor scales {', '.join(frozen)}, so the fit takes the simulated yield as known. "
+                "Add one, or a normalisation uncertainty."
+            )
+    overriding = [(f"sample {s.name}", s.regions) for s in blocks.samples if s.filter]
+    overriding += [
+        (f"systematic {n.name}", n.regions) for n in blocks.systematics if n.up.filter or n.down.filter
+    ]
+    for owner, regions in overriding:
+        replaced = [r for r in config.regions if applies(regions, r.name)]
+        if len(replaced) == 1 and regions is None and replaced[0].filter:
+            warnings.append(
+                f"As in cabinetry, the Filter of the {owner} replaces that of {replaced[0].name}. "
+                "To add a condition, multiply the Weight by it."
+            )
+        elif len(replaced) > 1:
+            warnings.append(
+                f"As in cabinetry, the Filter of the {owner} replaces those of the regions, so the same events "
+                f"fill {listing([r.name for r in replaced])}. To add a condition, multiply the Weight by it."
+            )
+    return warnings
+
+
+def noise_entry(model: FitModel, channels: Sequence[Channel]) -> dict[str, Any]:
+    """For each systematic that moves events: the error that noise alone would leave it, and the treatment."""
+    entry: dict[str, Any] = {}
+    for nuisance in model.nuisances:
+        for channel in channels:
+            if noise := channel.noise.get(nuisance.name):
+                name = nuisance.modifier_name or nuisance.name
+                own = entry.setdefault(name, {"raw": 1.0, "fitted": 1.0, "smoothed": [], "pruned": []})
+                # cabinetry's own smoothing comes later, and what it leaves is not known here.
+                left = 0.0 if nuisance.smoothing else noise.left
+                for key, curvature in (("raw", noise.raw), ("fitted", left)):
+                    own[key] = (own[key] ** -2 + curvature) ** -0.5
+                for key in ("smoothed", "pruned"):
+                    own[key] += [f"{process} in {channel.name}" for process in getattr(noise, key)]
+    return entry
+
+
+def noisy_systematics(noise: Mapping[str, Any]) -> list[str]:
+    """Systematics that the simulation's noise constrains, or would if they were not smoothed."""
+    warnings = []
+    for name, own in noise.items():
+        start = f"The simulation's noise alone would constrain the systematic {name} to {own['raw']:.2f}"
+        treated = len(own["smoothed"]) + len(own["pruned"])
+        if treated and (own["raw"] < _VERY_NOISY or own["fitted"] < _NOISY):
+            warnings.append(
+                f"{start}. Its shape is smoothed in {len(own['smoothed'])} templates and pruned in "
+                f"{len(own['pruned'])}, which leaves {own['fitted']:.2f}. Pruning can hide a real change of "
+                "shape: simulate more, or use wider bins."
+            )
+        elif own["fitted"] < _NOISY:
+            warnings.append(
+                f"{start}, so its effect is underestimated. Smooth it (fit.smoothing, or Smoothing in the fit "
+                "config), simulate more, or use wider bins."
             )
     return warnings

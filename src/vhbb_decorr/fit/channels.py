@@ -1,19 +1,18 @@
 """The templates as they are fitted: the treatment of negative bins, empty bins and empty regions."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from vhbb_decorr.config.fit_schema import applies
-from vhbb_decorr.fit.fit_model import FitModel, Source
-from vhbb_decorr.foundation.errors import FitError, InputError
+from vhbb_decorr.fit.fit_model import FitModel
+from vhbb_decorr.fit.variations import Noise, vary
+from vhbb_decorr.foundation.errors import FitError
 from vhbb_decorr.foundation.events import EventTable
-from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.statistics.bins import supported_bins
 from vhbb_decorr.statistics.bootstrap import Histogram
-from vhbb_decorr.templates.formulas import sample_weights
-from vhbb_decorr.templates.region_spectra import Spectrum, place
+from vhbb_decorr.templates.region_spectra import Spectrum
 
 _NOTABLE = 0.01
 """Merged bins and negative variations earn a warning from this share of a template's yield."""
@@ -34,6 +33,7 @@ class Channel:
     variations: Mapping[str, tuple[np.ndarray, np.ndarray]]
     observed: np.ndarray
     """Collision data once unblinded, and until then the Asimov data."""
+    noise: Mapping[str, Noise] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -50,12 +50,20 @@ class Channel:
 
 
 def build_channels(
-    events: EventTable, model: FitModel, spectra: Sequence[Spectrum], data: Sequence[np.ndarray] | None
+    events: EventTable,
+    model: FitModel,
+    spectra: Sequence[Spectrum],
+    data: Sequence[np.ndarray] | None,
+    smoothing: bool = True,
 ) -> tuple[list[Channel], list[str]]:
-    """The regions that can be fitted, and a warning for each kind of change that was needed."""
+    """The regions that can be fitted, and a warning for each kind of change that was needed.
+
+    `smoothing` is for the declared systematics. Those of the fit config are as cabinetry makes them.
+    """
     varied = {
-        name: [source and _varied(events, model, spectra, source, name) for source in sources]
-        for name, sources in model.sources.items()
+        n.name: vary(events, model, spectra, n, smoothing and n not in model.config.blocks.systematics)
+        for n in model.nuisances
+        if n.name in model.sources
     }
     channels: list[Channel] = []
     changes: dict[str, list[str]] = {}
@@ -85,11 +93,14 @@ def build_channels(
             if nuisance.name in varied and applies(nuisance.regions, region):
                 acts = np.array([applies(nuisance.samples, p) for p in model.processes]) & kept.any(axis=1)
                 pair: list[np.ndarray] = []
-                for raw in varied[nuisance.name]:
-                    found = raw[index] if raw else _mirrored(kept, pair[0])
+                variation = varied[nuisance.name][index]
+                for raw in (variation.up, variation.down):
+                    found = raw if raw is not None else _mirrored(kept, pair[0])
                     if (-found.clip(max=0).sum(axis=1) > _NOTABLE * kept.sum(axis=1))[acts].any():
                         note("Negative bins of variations are set to zero", nuisance.name)
-                    found = np.add.reduceat(found.clip(0), starts, axis=1) if raw else found.clip(0)
+                    found = (
+                        np.add.reduceat(found.clip(0), starts, axis=1) if raw is not None else found.clip(0)
+                    )
                     for process in np.flatnonzero(acts & ~found.any(axis=1)):
                         where = f"{nuisance.name} on {model.processes[process]} in {region}"
                         note("Variations that leave no events are replaced by the nominal template", where)
@@ -99,11 +110,12 @@ def build_channels(
 
         scale = [np.prod([model.start(f) for f in model.factors_on(p, region)]) for p in model.processes]
         observed = np.add.reduceat(data[index], starts) if data else scale @ kept
-        channels.append(Channel(spectrum, starts, nominal, removed, variations, observed))
+        noise = {name: own for name in variations if (own := varied[name][index].noise)}
+        channels.append(Channel(spectrum, starts, nominal, removed, variations, observed, noise))
 
-    if not any(c.present[0] and model.poi in _factor_names(model, c) for c in channels):
+    if not any(_is_measured(model, channel) for channel in channels):
         raise FitError(
-            f"{model.config.source}: no region holds both signal ('{model.processes[0]}') and background, "
+            f"{model.config.source}: no region holds both signal ('{model.measured[0]}') and background, "
             "so there is nothing to fit. Check the Filters, and the yields in the cutflow."
         )
     listed = [sample.name for sample in model.config.blocks.samples if not sample.data]
@@ -111,30 +123,12 @@ def build_channels(
     for name in listed or model.processes:
         if name not in fitted:
             note("Processes with no yield in any region are left out of the fit", name)
-    return channels, [f"{what}: {_listing(places)}." for what, places in changes.items()]
+    return channels, [f"{what}: {listing(places)}." for what, places in changes.items()]
 
 
-def _factor_names(model: FitModel, channel: Channel) -> list[str]:
-    return [factor.name for factor in model.factors_on(model.processes[0], channel.name)]
-
-
-def _varied(
-    events: EventTable, model: FitModel, spectra: Sequence[Spectrum], source: Source, name: str
-) -> list[np.ndarray]:
-    if source.table is None:
-        table, placed = events.nominal, [spectrum.events for spectrum in spectra]
-    elif source.table in events.variations:
-        table = events.variations[source.table]
-        placed = place(table, model.config, model.processes)
-    else:
-        raise InputError(
-            f"The systematic '{name}' needs the variation '{source.table}', which the selection did not "
-            f"make. Declare it in the analysis config and select again. {suggest(source.table, events.variations)}"
-        )
-    if source.weight_column not in table:
-        raise InputError(f"The events were selected without the systematic '{name}'. Select them again.")
-    weights = sample_weights(table, model.config, source.weight_column, source.weight)
-    return [region.histogram(weights).values for region in placed]
+def _is_measured(model: FitModel, channel: Channel) -> bool:
+    present = [model.processes[index] for index in np.flatnonzero(channel.present)]
+    return any(f.name == model.poi for process in present for f in model.factors_on(process, channel.name))
 
 
 def _mirrored(nominal: np.ndarray, up: np.ndarray) -> np.ndarray:
@@ -144,7 +138,7 @@ def _mirrored(nominal: np.ndarray, up: np.ndarray) -> np.ndarray:
     return np.maximum(2 - ratio, 0) * (2 * nominal - up / ratio)
 
 
-def _listing(places: list[str], shown: int = 6) -> str:
+def listing(places: list[str], shown: int = 6) -> str:
     distinct = list(dict.fromkeys(places))
     more = f" and {len(distinct) - shown} more" if len(distinct) > shown else ""
     return ", ".join(distinct[:shown]) + more

@@ -8,17 +8,27 @@ from dataclasses import dataclass
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, Template, applies
 from vhbb_decorr.config.systematics import NormalisationSystematic, Systematic
+from vhbb_decorr.fit.norm_factors import norm_factors, parameter_of_interest
 from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.expressions import Expression
 from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.templates.samples import table_of
 
 
 @dataclass(frozen=True)
 class Source:
-    """Where a varied template comes from: a variation table (None is the nominal one) and its weight."""
+    """Where a varied template comes from: a variation table (None is the nominal one) and overrides."""
 
     table: str | None = None
     weight_column: str = "weight"
     weight: str | None = None
+    filter: str | None = None
+    variable: str | None = None
+
+    @property
+    def moves_events(self) -> bool:
+        """Whether the bins hold other events than the nominal ones, which makes the difference noisy."""
+        return bool(self.table or self.filter or self.variable)
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,14 @@ class FitModel:
     @property
     def is_standard(self) -> bool:
         """Whether it is the paper's: one free, non-negative factor for each process."""
-        return not (self.config.blocks.norm_factors or any(f.name in self.fixed for f in self.norm_factors))
+        own = self.config.blocks.norm_factors or any(f.name in self.fixed for f in self.norm_factors)
+        return not own and self.poi == self.norm_factors[0].name
+
+    @property
+    def measured(self) -> list[str]:
+        """The processes that the parameter of interest scales."""
+        factor = next(factor for factor in self.norm_factors if factor.name == self.poi)
+        return list(factor.samples or self.processes)
 
     def start(self, factor: NormFactor) -> float:
         """The factor's value in the Asimov data."""
@@ -51,27 +68,30 @@ class FitModel:
 def build_model(config: FitConfig, processes: Sequence[str], declared: Sequence[Systematic] = ()) -> FitModel:
     """Fill in what the config leaves to the fileset, and check what it does not."""
     blocks = config.blocks
-    _check_samples(config, processes)
     nuisances = list(blocks.systematics)
     sources = {
-        nuisance.name: (_source(nuisance.up), None if nuisance.down.symmetrize else _source(nuisance.down))
-        for nuisance in nuisances
-        if nuisance.type == "NormPlusShape"
+        n.name: (_source(n, n.up, config), None if n.down.symmetrize else _source(n, n.down, config))
+        for n in nuisances
+        if n.type == "NormPlusShape"
     }
     for systematic in declared:
-        if systematic.name in _parameter_names([*blocks.norm_factors, *blocks.systematics]):
+        claims = [block for block in blocks.systematics if _reads(block, systematic)]
+        others = [block for block in blocks.systematics if block not in claims]
+        if systematic.name in _parameter_names([*blocks.norm_factors, *others]):
             raise ConfigError(
                 f"{config.source}: '{systematic.name}' is also declared under systematics in the analysis "
                 "config. Keep one of the two."
             )
-        nuisances.append(_nuisance(systematic))
-        if systematic.effect != "normalisation":
-            up, *down = (_declared_source(systematic, direction) for direction in systematic.directions)
-            sources[systematic.name] = (up, down[0] if down else None)
+        for part in _remainder(_nuisance(systematic), claims, config, processes):
+            nuisances.append(part)
+            if systematic.effect != "normalisation":
+                up, *down = (_declared_source(systematic, direction) for direction in systematic.directions)
+                sources[part.name] = (up, down[0] if down else None)
 
+    factors = norm_factors(config, processes, _parameter_names(nuisances))
+    _check_samples(config, processes, factors)
     _check_shared_parameters(config, processes, nuisances)
-    factors = blocks.norm_factors or _free_factors(processes, blocks.general.poi, _parameter_names(nuisances))
-    poi = _poi(config, factors, processes[0])
+    poi = parameter_of_interest(config, factors, processes)
     for name in _parameter_names(nuisances) & _parameter_names(factors):
         raise ConfigError(f"{config.source}: '{name}' is both a NormFactor and a systematic. Rename one.")
     fixed = {entry.name: entry.value for entry in blocks.general.fixed}
@@ -86,7 +106,7 @@ def _parameter_names(blocks: Iterable[NormFactor | Nuisance]) -> set[str]:
     return {getattr(block, "modifier_name", None) or block.name for block in blocks}
 
 
-def _check_samples(config: FitConfig, processes: Sequence[str]) -> None:
+def _check_samples(config: FitConfig, processes: Sequence[str], factors: Sequence[NormFactor]) -> None:
     blocks = config.blocks
     listed = [sample.name for sample in blocks.samples if not sample.data]
     if blocks.samples:
@@ -98,9 +118,7 @@ def _check_samples(config: FitConfig, processes: Sequence[str]) -> None:
                 )
     known = listed or processes
     smoothings = [nuisance.smoothing for nuisance in blocks.systematics if nuisance.smoothing]
-    for samples in (
-        b.samples for part in (blocks.norm_factors, blocks.systematics, smoothings) for b in part
-    ):
+    for samples in (b.samples for part in (factors, blocks.systematics, smoothings) for b in part):
         for name in samples or ():
             if name not in known:
                 raise ConfigError(f"{config.source}: there is no sample '{name}'. {suggest(name, known)}")
@@ -118,35 +136,47 @@ def _check_shared_parameters(config: FitConfig, processes: Sequence[str], nuisan
             )
 
 
-def _free_factors(processes: Sequence[str], poi: str | None, taken: set[str]) -> tuple[NormFactor, ...]:
-    factors = []
-    for process in processes:
-        name = (poi or "mu") if process == processes[0] else f"norm_{process}"
-        while name in taken and name != poi:
-            name += "_free"
-        taken = taken | {name}
-        factors.append(NormFactor.of(name=name, samples=(process,)))
-    return tuple(factors)
+def _source(nuisance: Nuisance, side: Template, config: FitConfig) -> Source:
+    table = table_of(nuisance, side, config)
+    return Source(table, weight=side.weight, filter=side.filter, variable=side.variable)
 
 
-def _poi(config: FitConfig, factors: Sequence[NormFactor], signal: str) -> str:
-    candidates = [factor.name for factor in factors if signal in (factor.samples or ())]
-    poi = config.blocks.general.poi
-    if poi is None and len(candidates) == 1:
-        poi = candidates[0]
-    if poi not in candidates:
-        raise ConfigError(
-            f"{config.source}: POI under General must name a NormFactor whose Samples hold the signal, "
-            f"'{signal}'. {suggest(poi, candidates)}"
+def _reads(block: Nuisance, systematic: Systematic) -> bool:
+    """Whether a block of the fit config is made from the variation that a declared systematic gives."""
+    labels = {f"{systematic.name}_{direction}" for direction in systematic.directions}
+    for side in (block.up, block.down):
+        if systematic.has_tables and {side.tree, *side.paths} & {systematic.name, *labels}:
+            return True
+        if side.weight and Expression(side.weight).names & {f"weight_{label}" for label in labels}:
+            return True
+    return False
+
+
+def _remainder(
+    whole: Nuisance, claims: Sequence[Nuisance], config: FitConfig, processes: Sequence[str]
+) -> list[Nuisance]:
+    """The parts of a declared systematic that the fit config's own blocks leave to it."""
+    if not claims:
+        return [whole]
+    by_regions: dict[tuple[str, ...], list[str]] = {}
+    for process in (name for name in processes if applies(whole.samples, name)):
+        acting = [claim for claim in claims if applies(claim.samples, process)]
+        left = tuple(r.name for r in config.regions if not any(applies(c.regions, r.name) for c in acting))
+        if left:
+            by_regions.setdefault(left, []).append(process)
+    # One block restates the systematic, so the parts stay one parameter. Several split it.
+    shared = (claims[0].modifier_name or claims[0].name) if len(claims) == 1 else whole.name
+    return [
+        whole.model_copy(
+            update={
+                "name": f"{whole.name} (part {number})",
+                "modifier_name": shared,
+                "samples": tuple(samples),
+                "regions": regions,
+            }
         )
-    bounds = next(factor.bounds for factor in factors if factor.name == poi)
-    if bounds and bounds[0] > 0:
-        raise ConfigError(f"{config.source}: the Bounds of '{poi}' must include 0, the absence of signal.")
-    return poi
-
-
-def _source(template: Template) -> Source:
-    return Source(None if template.tree == "nominal" else template.tree, weight=template.weight)
+        for number, (regions, samples) in enumerate(by_regions.items(), 2)
+    ]
 
 
 def _declared_source(systematic: Systematic, direction: str) -> Source:

@@ -10,22 +10,32 @@ import numpy as np
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.config.systematics import Systematic
-from vhbb_decorr.fit.cautions import idle_systematics, small_simulation, sparse_bins, uncovered_groups
-from vhbb_decorr.fit.channels import build_channels
+from vhbb_decorr.fit.cautions import (
+    idle_systematics,
+    noise_entry,
+    noisy_systematics,
+    small_simulation,
+    sparse_bins,
+    surprising_blocks,
+    uncovered_groups,
+)
+from vhbb_decorr.fit.channels import Channel, build_channels
 from vhbb_decorr.fit.examination import examine, fitting
 from vhbb_decorr.fit.figures_of_merit import binned_figures, fast_fit
 from vhbb_decorr.fit.fit_model import FitModel, build_model
 from vhbb_decorr.fit.names import Names
 from vhbb_decorr.fit.ntuples import write_ntuples
+from vhbb_decorr.fit.range_cautions import folded_overflow, signal_in_view, undefined_values
 from vhbb_decorr.fit.workspace import Workspaces
 from vhbb_decorr.foundation.atomic import writing
 from vhbb_decorr.foundation.documents import plain, write_json
 from vhbb_decorr.foundation.errors import FitError
 from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.statistics.bootstrap import replicas, spread
-from vhbb_decorr.templates.collisions import count_collisions
+from vhbb_decorr.templates.collisions import Collisions, count_collisions
 from vhbb_decorr.templates.group_sample import simulated_processes
 from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra, templates_document
+from vhbb_decorr.templates.samples import arranged
 
 
 def fit_analysis(
@@ -43,12 +53,17 @@ def fit_analysis(
     Until `unblind`, every fit is to Asimov data. Raises FitError if the fit behind
     `asimov_significance` fails; any other fit that fails leaves None and a warning.
     """
-    settings, folder, table = settings or FitSettings(), Path(folder), events.nominal
+    settings, folder = settings or FitSettings(), Path(folder)
+    config = config.under(settings)
+    events = arranged(events, config)
+    table = events.nominal
     model = build_model(config, simulated_processes(table, signal), systematics)
     spectra = fill_spectra(table, config, model.processes)
     collisions = count_collisions(table, config, None if unblind else settings.hidden)
-    data = collisions.counts if collisions and not collisions.blinded else None
-    channels, warnings = build_channels(events, model, spectra, data)
+    blinded = bool(collisions and collisions.blinded)
+    in_view = signal_in_view(config, spectra, settings.hidden) if blinded else []
+    data = collisions.counts if collisions and not blinded else None
+    channels, warnings = build_channels(events, model, spectra, data, settings.smoothing)
     names = Names.of(model)
 
     with fitting():
@@ -69,17 +84,33 @@ def fit_analysis(
         signal=names.samples[signal],
         regions=regions,
         source=config.source,
+        counts=channel_counts(channels, config, collisions, names),
         unblinded=bool(data),
         cross_check=fast,
     )
     entry = examined.entry | binned_figures(spectra) | {"asimov_significance_error": error}
-    warnings += examined.warnings
+    entry |= {"overflow": settings.overflow or "fold", "template_noise": noise_entry(model, channels)}
+    warnings += examined.warnings + in_view + surprising_blocks(model)
+    warnings += undefined_values(table, config, spectra) + noisy_systematics(entry["template_noise"])
+    if settings.overflow is None:
+        with fitting():
+            warnings += folded_overflow(table, model, spectra, fast)
     if unblind and not data:
         warnings.append("No collision data were selected, so there is nothing to unblind.")
     warnings += uncovered_groups(table, model, spectra) + sparse_bins(channels)
     warnings += small_simulation(entry["asimov_significance"], entry["asimov_significance_mcstat"])
     warnings += idle_systematics(model, builder.nuisances, settings.fixed_normalisations)
-    return plain(entry | {"blinded": bool(collisions and collisions.blinded), "warnings": warnings})
+    return plain(entry | {"blinded": blinded, "warnings": warnings})
+
+
+def channel_counts(
+    channels: Sequence[Channel], config: FitConfig, collisions: Collisions | None, names: Names
+) -> dict[str, np.ndarray] | None:
+    """The collision data in the workspace's channels and bins. A merged bin is hidden if any part of it is."""
+    if collisions is None:
+        return None
+    counts = {region.name: own for region, own in zip(config.regions, collisions.counts, strict=True)}
+    return {names.regions[c.name]: np.add.reduceat(counts[c.name], c.starts) for c in channels}
 
 
 def _bootstrap(model: FitModel, spectra: Sequence[Spectrum], count: int) -> tuple[float, float]:

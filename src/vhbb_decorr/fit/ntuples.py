@@ -81,8 +81,8 @@ def _columns(
     owner = np.repeat(np.arange(len(channels)), sizes)
     columns: dict[str, np.ndarray] = {}
     filters = []
-    # Events that a sample's Regions keep out of one region may stand in another.
-    restricted = any(sample.regions for sample in model.config.blocks.samples)
+    # Events that a sample's Regions or Filter keep out of one region may stand in another.
+    restricted = any(sample.regions or sample.filter for sample in model.config.blocks.samples)
     for index, channel in enumerate(channels):
         text = channel.spectrum.region.filter
         if restricted or (text and not _uproot_reads(text, table)):
@@ -97,7 +97,7 @@ def _columns(
         variable = region.variable
         if variable not in table or variable in cut_on or not _uproot_reads(variable, table):
             variable = "fit_variable"
-        # cabinetry drops underflow and overflow, so they are moved into the end bins.
+        # cabinetry drops underflow and overflow, so what is folded is moved into the end bins.
         values = fit_variable(table, region, model.config, channel.spectrum.events.rows)
         inside = np.clip(values, region.binning[0], np.nextafter(region.binning[-1], -np.inf))
         columns.setdefault(variable, np.zeros(len(rows)))[owner == index] = inside

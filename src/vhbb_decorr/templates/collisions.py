@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from vhbb_decorr.config.fit_config import FitConfig
+from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.templates.formulas import column, is_process
 from vhbb_decorr.templates.region_spectra import place
@@ -28,20 +29,23 @@ def hidden(table: pd.DataFrame, config: FitConfig, blind: tuple[float, float]) -
     return is_data & ~((mass < blind[0]) | (mass >= blind[1]))
 
 
+def hidden_bins(region: Region, config: FitConfig, blind: tuple[float, float]) -> np.ndarray:
+    """Which of the region's bins the window touches."""
+    edges = np.array([-np.inf, *region.binning[1:-1], np.inf] if config.folds else region.binning)
+    touched = (edges[:-1] < blind[1]) & (edges[1:] > blind[0])
+    # In another variable every bin lacks its events in the window, so none compares with simulation.
+    return (touched | (region.variable != config.mass)) & (region.name not in config.control)
+
+
 def count_collisions(
     table: pd.DataFrame, config: FitConfig, blind: tuple[float, float] | None
 ) -> Collisions | None:
-    """The data outside the `blind` window, or None if no collision data were selected."""
-    data = table[is_process(table, DATA)]
-    if data.empty:
+    """The data outside the `blind` window and in control regions; None if no collision data were selected."""
+    if not is_process(table, DATA).any():
         return None
-    if blind is not None:
-        data = data[~hidden(data, config, blind)]
-    counts = [events.histogram(column(data, "weight")).values[0] for events in place(data, config, (DATA,))]
+    weights = column(table, "weight")
+    counts = [events.histogram(weights).values[0] for events in place(table, config, (DATA,))]
     if blind is not None:
         for region, values in zip(config.regions, counts, strict=True):
-            edges = np.array([-np.inf, *region.binning[1:-1], np.inf])
-            touched = (edges[:-1] < blind[1]) & (edges[1:] > blind[0])
-            # In another variable every bin lacks its events in the window, so none compares with simulation.
-            values[touched | (region.variable != config.mass)] = np.nan
+            values[hidden_bins(region, config, blind)] = np.nan
     return Collisions(counts, blind is not None)

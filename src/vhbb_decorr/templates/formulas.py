@@ -1,5 +1,6 @@
 """A fit config's expressions, evaluated on an event table."""
 
+import ast
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,8 +9,10 @@ import pandas as pd
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import Region, applies
 from vhbb_decorr.foundation.errors import ConfigError, InputError
+from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.expressions import Expression
 from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
 
 
 def column(table: pd.DataFrame, name: str) -> np.ndarray:
@@ -36,20 +39,67 @@ def evaluate(
 
 
 def members(table: pd.DataFrame, region: Region, config: FitConfig) -> np.ndarray:
-    """Which rows pass the region's filter."""
-    passed = evaluate(region.filter or "True", table, config.source)
+    """Which rows pass the region's filter, or their sample's, which replaces it as it does in cabinetry."""
+    passed = _condition(region.filter or "True", table, f"region '{region.name}'", config)
+    return by_sample_filters(table, config, passed)
+
+
+def by_sample_filters(table: pd.DataFrame, config: FitConfig, otherwise: np.ndarray) -> np.ndarray:
+    """Which rows pass their sample's filter, and `otherwise` where it has none."""
+    for sample in config.blocks.samples:
+        if sample.filter:
+            own = _condition(sample.filter, table, f"sample '{sample.name}'", config)
+            otherwise = np.where(is_process(table, DATA if sample.data else sample.name), own, otherwise)
+    return otherwise
+
+
+def _condition(text: str, table: pd.DataFrame, owner: str, config: FitConfig) -> np.ndarray:
+    passed = evaluate(text, table, config.source)
     if passed.dtype != bool:
         raise ConfigError(
-            f"{config.source}: the Filter of region '{region.name}' is a number, not a condition. "
+            f"{config.source}: the Filter of {owner} is a number, not a condition. "
             "Join comparisons with & and |."
         )
     return passed
 
 
 def fit_variable(table: pd.DataFrame, region: Region, config: FitConfig, rows: np.ndarray) -> np.ndarray:
-    """The region's variable in the chosen rows."""
+    """The region's variable in the chosen rows, which are among those that have a bin."""
     values = evaluate(region.variable, table, config.source)[rows].astype(np.float64)
     return _finite(values, f"the Variable of region '{region.name}'", config)
+
+
+def undefined(table: pd.DataFrame, region: Region, config: FitConfig) -> np.ndarray:
+    """In which rows the region's variable is not finite, or is made from a placeholder such as -999.
+
+    A placeholder that has a bin of the region's own is taken to be meant.
+    """
+    values = evaluate(region.variable, table, config.source).astype(np.float64, copy=False)
+    missing = ~np.isfinite(values)
+    for name in Expression(region.variable).names:
+        if (read := column(table, name)).dtype.kind in "fi":
+            marked = is_missing(read, find_placeholders(read)) & ~np.isnan(read)
+            if name == region.variable:
+                marked &= (values < region.binning[0]) | (values >= region.binning[-1])
+            elif _is_guarded(region.variable, name):
+                continue
+            missing |= marked
+    return missing
+
+
+def _is_guarded(text: str, name: str) -> bool:
+    """Whether the expression tests the column, as `where(m > 0, m, 0)` does, and so deals with it."""
+    tests = (node for node in ast.walk(ast.parse(text, mode="eval")) if isinstance(node, ast.Compare))
+    return any(isinstance(node, ast.Name) and node.id == name for test in tests for node in ast.walk(test))
+
+
+def has_bin(table: pd.DataFrame, region: Region, config: FitConfig) -> np.ndarray:
+    """Which rows the region's binning takes: all whose variable is defined, less overflow that is dropped."""
+    taken = ~undefined(table, region, config)
+    if not config.folds:
+        values = evaluate(region.variable, table, config.source)
+        taken &= (values >= region.binning[0]) & (values < region.binning[-1])
+    return taken
 
 
 def sample_weights(

@@ -12,6 +12,7 @@ from vhbb_decorr.templates.collisions import hidden
 from vhbb_decorr.templates.formulas import (
     excluded,
     fit_variable,
+    has_bin,
     members,
     sample_weights,
 )
@@ -23,7 +24,7 @@ def fill_templates(
     """A weighted histogram for each region, with the axes `process`, `variation` and `observable`.
 
     The variations are `nominal` and, for simulation, each systematic's `NAME_up` and `NAME_down`.
-    Underflow and overflow go into the end bins. Collision data inside the `blind` window are left out.
+    Collision data inside the `blind` window are left out, except in control regions.
     """
     varied = [
         name
@@ -42,7 +43,8 @@ def fill_templates(
         codes, processes = pd.factorize(table["process"])
         for region in config.regions:
             rows = members(table, region, config) & ~excluded(table, region, config)
-            if blind is not None:
+            rows &= has_bin(table, region, config)
+            if blind is not None and region.name not in config.control:
                 rows &= ~hidden(table, config, blind)
             index = bin_index(fit_variable(table, region, config, rows), region.binning)
             lower_edges = np.asarray(region.binning)[index]

@@ -12,7 +12,15 @@ from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.statistics.bins import bin_index
 from vhbb_decorr.statistics.bootstrap import Histogram
-from vhbb_decorr.templates.formulas import column, excluded, fit_variable, members, sample_weights
+from vhbb_decorr.templates.formulas import (
+    by_sample_filters,
+    column,
+    excluded,
+    fit_variable,
+    has_bin,
+    members,
+    sample_weights,
+)
 from vhbb_decorr.templates.group_sample import process_index
 
 FORMAT_VERSION = 1
@@ -58,23 +66,37 @@ def background(histogram: Histogram) -> Histogram:
     return Histogram(*(sums[1:].sum(axis=0) for sums in histogram))
 
 
-def place(table: pd.DataFrame, config: FitConfig, processes: tuple[str, ...]) -> list[Placed]:
-    """The events of `processes` in each region. No event may be in two."""
-    process = process_index(table, list(processes))
+def place(
+    table: pd.DataFrame, config: FitConfig, processes: tuple[str, ...], exclusive: bool = True
+) -> list[Placed]:
+    """The events of `processes` in each region. If `exclusive`, only a sample's own Filter puts one in two."""
+    return _place(table, config, process_index(table, list(processes)), len(processes), exclusive)[0]
+
+
+def _place(
+    table: pd.DataFrame, config: FitConfig, process: np.ndarray, count: int, exclusive: bool
+) -> tuple[list[Placed], list[np.ndarray]]:
+    """Also the rows that each region would take if it had no filter."""
     if config.needs_score and "score" in table and np.isnan(column(table, "score")[process >= 0]).any():
         raise InputError("Some events have no score. Drop the training events and reweight the rest to fit.")
+    filtered = [sample.name for sample in config.blocks.samples if sample.filter and not sample.data]
+    single = ~table["process"].isin(filtered).to_numpy() & exclusive
     owner = np.full(len(table), -1)
-    placed = []
+    binnable: dict[tuple[Any, ...], np.ndarray] = {}
+    placed, candidates = [], []
     for index, region in enumerate(config.regions):
-        inside = members(table, region, config) & (process >= 0) & ~excluded(table, region, config)
-        if (other := owner[inside].max(initial=-1)) >= 0:
+        if (axis := (region.variable, region.binning)) not in binnable:
+            binnable[axis] = has_bin(table, region, config) & (process >= 0)
+        candidates.append(binnable[axis] & ~excluded(table, region, config))
+        inside = members(table, region, config) & candidates[-1]
+        if (other := owner[inside & single].max(initial=-1)) >= 0:
             raise ConfigError(
                 f"{config.source}: the regions '{config.regions[other].name}' and '{region.name}' share "
                 "events, which the fit would count twice. Make their Filters exclusive."
             )
         owner[inside] = index
-        placed.append(_binned(table, region, config, inside, process, len(processes)))
-    return placed
+        placed.append(_binned(table, region, config, inside, process, count))
+    return placed, candidates
 
 
 def fill_spectra(table: pd.DataFrame, config: FitConfig, processes: tuple[str, ...]) -> list[Spectrum]:
@@ -82,11 +104,13 @@ def fill_spectra(table: pd.DataFrame, config: FitConfig, processes: tuple[str, .
     count = len(processes)
     weights, process = sample_weights(table, config), process_index(table, list(processes))
     members_of = config.grouping.split(table, len(table))
+    in_sample = by_sample_filters(table, config, np.ones(len(table), bool))
     spectra = []
-    for region, events in zip(config.regions, place(table, config, processes), strict=True):
-        alike = (process >= 0) & ~excluded(table, region, config)
+    for region, events, alike in zip(
+        config.regions, *_place(table, config, process, count, True), strict=True
+    ):
         groups = tuple(group for group, member in members_of.items() if member[events.rows].any())
-        alike &= np.any([members_of[group] for group in groups], axis=0)
+        alike &= in_sample & np.any([members_of[group] for group in groups], axis=0)
         inclusive = _binned(table, region, config, alike, process, count)
         histograms = events.histogram(weights), inclusive.histogram(weights)
         spectra.append(Spectrum(region, groups, events, inclusive, *histograms))
@@ -94,12 +118,16 @@ def fill_spectra(table: pd.DataFrame, config: FitConfig, processes: tuple[str, .
 
 
 def tight_spectra(table: pd.DataFrame, config: FitConfig, spectra: list[Spectrum]) -> list[Spectrum]:
-    """Of each group's regions, the one with the highest scores; none for a cut-based analysis."""
+    """Of each group's regions, the one with the highest scores; none for a cut-based analysis.
+
+    Control regions are never among them, nor are regions in another variable beside those in the mass.
+    """
     if not config.needs_score:
         return []
     score = column(table, "score" if "score" in table else "category")
     best: dict[tuple[Any, ...], Spectrum] = {}
-    filled = [spectrum for spectrum in spectra if len(spectrum.events.rows)]
+    filled = [s for s in spectra if len(s.events.rows) and s.region.name not in config.control]
+    filled = [spectrum for spectrum in filled if config.keeps_shape(spectrum.region)] or filled
     for spectrum in sorted(filled, key=lambda spectrum: score[spectrum.events.rows].mean()):
         best[spectrum.groups] = spectrum
     return [best[groups] for groups in sorted(best)]

@@ -18,7 +18,7 @@ from vhbb_decorr.foundation.errors import ConfigError, InputError
 
 def test_declared_systematics_reach_the_workspace(fit, rebuilt, tmp_path):
     table, options = varied(toy_events())
-    entry = fit(table, **options)
+    entry = fit(table, settings={"smoothing": False}, **options)
     significances = [entry[f"asimov_significance{suffix}"] for suffix in ("_systematics", "_mcstat", "")]
     assert significances[0] < 0.95 * significances[1] < 0.95 * significances[2]
     assert significances[0] == pytest.approx(

@@ -40,6 +40,7 @@ from vhbb_decorr.pipeline.run import Run, completed, stage_config
 from vhbb_decorr.pipeline.rundir import RunDirectory, check_name, read_record
 from vhbb_decorr.selection.event_store import first_events, read_events
 from vhbb_decorr.selection.fileset import Fileset, load_fileset
+from vhbb_decorr.selection.samples import with_relatives
 
 FilesetSource = Path | str | Mapping[str, Any]
 
@@ -253,7 +254,7 @@ class Analysis:
     ) -> tuple[Config, Fileset]:
         config = self._config or Config()
         config = with_options(config, "input", chunksize=chunksize, max_files=max_files, skip_bad_files=skip)
-        return config, load_fileset(fileset).with_metadata(config.input.datasets)
+        return config, with_relatives(load_fileset(fileset).with_metadata(config.input.datasets))
 
     def _on_cluster(self, config: Config) -> Config:
         return with_cluster(config, *self._cluster)

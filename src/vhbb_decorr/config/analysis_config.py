@@ -1,5 +1,7 @@
 """The analysis config: one validated document for every stage."""
 
+import math
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,7 +20,7 @@ from vhbb_decorr.config.simulation_settings import SimulationSettings
 from vhbb_decorr.config.systematics import Systematic
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.documents import read_document
-from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
 from vhbb_decorr.foundation.loose_plugins import PluginName
 from vhbb_decorr.foundation.settings import Settings, suggest, validate
 
@@ -27,7 +29,10 @@ class Config(Settings):
     """All settings of an analysis. Every key has a default."""
 
     format_version: Literal[1] = Field(1, description="Version of this file's format.")
-    luminosity: float = Field(140.0, gt=0, description="Integrated luminosity, in fb⁻¹.")
+    luminosity: float | dict[str, float] = Field(
+        140.0,
+        description="Integrated luminosity in fb⁻¹, or one for each of the datasets' years, as {YEAR: x}.",
+    )
     signal: str | None = Field(
         None, description="The signal process. Default: the one marked `signal: true`, or named like one."
     )
@@ -82,6 +87,16 @@ class Config(Settings):
     def _empty_section(cls, value: Any, info: Any) -> Any:
         return value if value is not None else () if info.field_name == "systematics" else {}
 
+    @field_validator("luminosity", mode="before")
+    @classmethod
+    def _by_year(cls, value: Any) -> Any:
+        if not isinstance(value, Mapping):
+            return _luminosity(value)
+        years = {str(year).strip(): _luminosity(own, f" for {year}") for year, own in value.items()}
+        if not years or len(years) < len(value):
+            raise ValueError("give each year once, as in {2017: 41.5, 2018: 59.8}")
+        return years
+
     @field_validator("systematics")
     @classmethod
     def _distinct_names(cls, systematics: tuple[Systematic, ...]) -> tuple[Systematic, ...]:
@@ -89,6 +104,18 @@ class Config(Settings):
             if count > 1:
                 raise ValueError(f"{count} systematics are named '{name}'. Give each its own name")
         return systematics
+
+
+def _luminosity(value: Any, year: str = "") -> float:
+    try:
+        number = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"must be a number, finite and in fb⁻¹, but{year} it is {value!r:.60}")
+    if number <= 0:
+        raise ValueError(f"input should be greater than 0, but{year} it is {value!r}")
+    return number
 
 
 _MAY_BE_NONE = ("group", "blind", "like", "baseline")
@@ -102,7 +129,14 @@ def load_config(source: ConfigSource = None) -> Config:
         return source
     if source is None or isinstance(source, Mapping):
         return validate(Config, source, "The config")
-    return validate(Config, read_document(source), str(source), Path(source).parent)
+    if (content := read_document(source)) is None:
+        warnings.warn(
+            f"{source}: is empty, so all defaults hold, such as the 0-lepton selection and a luminosity of "
+            f"{Config.model_fields['luminosity'].default:g} fb⁻¹. Check that it was saved.",
+            AnalysisWarning,
+            stacklevel=2,
+        )
+    return validate(Config, content, str(source), Path(source).parent)
 
 
 def with_defaults(config: Config, defaults: Defaults) -> Config:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from vhbb_decorr.config.analysis_config import Config, given, with_options
+from vhbb_decorr.config.dataset_systematics import DatasetSystematic
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import BUILT_IN, FitConfigSource
 from vhbb_decorr.config.resolution import resolve_config
@@ -16,7 +17,8 @@ from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.migrations import read_run
 from vhbb_decorr.pipeline.rundir import RunDirectory, read_record
-from vhbb_decorr.selection.fileset import Dataset, Fileset
+from vhbb_decorr.selection.dataset import Dataset
+from vhbb_decorr.selection.fileset import Fileset
 from vhbb_decorr.templates.regions import classifier_regions, regions_of
 
 
@@ -57,7 +59,23 @@ class Run:
 
     @property
     def systematics(self) -> tuple[Systematic, ...]:
-        return self.config.systematics
+        """Those of the config, and those that the fileset's variation datasets make."""
+        source = f"{self.directory.record} (dataset_systematics)"
+        stored = self.record.get("dataset_systematics", ())
+        varied: list[Any] = [validate(DatasetSystematic, item, source) for item in stored]
+        if clash := {item.name for item in varied} & {item.name for item in self.config.systematics}:
+            raise ConfigError(f"systematics: '{min(clash)}' names a variation of the fileset too. Rename it.")
+        return (*self.config.systematics, *varied)
+
+    @property
+    def luminosity(self) -> float | None:
+        """In fb⁻¹, over all years. None where the weights are yields and nobody said for how much data."""
+        stated = self.config.luminosity
+        if applied := self.record.get("luminosity", stated):
+            return applied
+        if "luminosity" not in self.config.model_fields_set:
+            return None
+        return sum(stated.values()) if isinstance(stated, dict) else stated
 
     def regions(self, source: FitConfigSource) -> FitConfig:
         return regions_of(source, self.config, self._groups_on_demand())

@@ -55,13 +55,19 @@ def select(
         with connect(cluster, directory.root) as client:
             meanwhile()
             found = select_events(fileset, config, staging.root, client, try_config)
+        for sentence in found.applied:
+            announce(sentence)
         counts = {"cutflow": found.cutflow, "yields": found.yields, "format_version": FORMAT_VERSION}
         write_json(staging.cutflow, counts)
-        remarks = {key: getattr(found, key) for key in ("notes", "skipped_files", "collision_datasets")}
+        remarks = {
+            key: getattr(found, key) for key in ("notes", "skipped_files", "collision_datasets", "applied")
+        }
         write_record(
             staging.record,
             **inputs,
             **remarks,
+            luminosity=found.luminosity,
+            dataset_systematics=[systematic.model_dump() for systematic in found.systematics],
             defaults=defaults,
             columns=list(first_events(staging.root, 1)),
         )

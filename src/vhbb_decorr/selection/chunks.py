@@ -74,6 +74,8 @@ class StreamingExecutor(ExecutorBase):
             for path, faults in output.get("faults", {}).items():
                 if not self.skip_bad_files:
                     raise bad_file(path, faults[0])
+            if "out" in output:
+                output["out"] = nominal_share(item, output["out"])
             add_into(total, output)
             if self.advance:
                 self.advance(len(item))
@@ -82,6 +84,11 @@ class StreamingExecutor(ExecutorBase):
 
 def empty_output() -> dict[str, Any]:
     return {"cutflow": {}, "yields": {}, "remarks": {}}
+
+
+def nominal_share(item: WorkItem, counts: dict[str, Any]) -> dict[str, Any]:
+    """A variation dataset has a cutflow, and no part in the yields."""
+    return counts | {"yields": {}} if "variation" in item.usermeta else counts
 
 
 def add_into(total: dict[str, Any], more: dict[str, Any]) -> None:

@@ -14,8 +14,9 @@ from urllib.parse import unquote
 import fsspec
 
 from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.readers.parquet import natural_order
 
-_WITH_TREE = re.compile(r"(.+\.root):([^:]+)")
+_WITH_TREE = re.compile(r"(.+\.(?:root(?:\.\d+)?|h5|hdf5?|xlsx|npz)):([^:]+)", re.IGNORECASE)
 _STAMP_BYTES = 4096
 
 
@@ -88,7 +89,7 @@ def _expand(name: str, folder: Path, where: str) -> list[str]:
         if literal or not glob.has_magic(name):
             names = [(literal or spellings)[0]]
         else:  # root_dir, so that a bracket in the folder's name is no pattern
-            names = sorted(glob.glob(name, root_dir=folder, recursive=True))  # noqa: PTH207
+            names = sorted(glob.glob(name, root_dir=folder, recursive=True), key=natural_order)  # noqa: PTH207
         matches = [str((folder / match).absolute()) for match in names]
     if not matches:
         raise ConfigError(f"{where}: no file matches '{name}'. Relative paths start at {folder.absolute()}.")
@@ -98,7 +99,7 @@ def _expand(name: str, folder: Path, where: str) -> list[str]:
 def _expand_url(url: str, where: str) -> list[str]:
     try:
         system, pattern = fsspec.url_to_fs(url)
-        paths = sorted(system.glob(pattern))
+        paths = sorted(system.glob(pattern), key=natural_order)
     except Exception as error:  # each protocol has its own
         raise ConfigError(f"{where}: cannot list {url} ({error}). Check it, or list the files.") from None
     # Most protocols answer without the server's part of the URL.

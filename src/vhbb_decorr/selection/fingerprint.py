@@ -14,6 +14,7 @@ from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.loose_plugins import loose_class, revision
 from vhbb_decorr.foundation.registry import PROCESSORS
 from vhbb_decorr.foundation.version import __version__
+from vhbb_decorr.selection.dataset import Dataset
 from vhbb_decorr.selection.files import is_remote, stamp
 from vhbb_decorr.selection.fileset import Fileset
 
@@ -21,7 +22,7 @@ from vhbb_decorr.selection.fileset import Fileset
 def fingerprint(fileset: Fileset, config: Config) -> str:
     """Changes with the files' content, the metadata and the settings, but not with the chunk size."""
     datasets = fileset.with_metadata(config.input.datasets).datasets
-    paths = [file.path for dataset in datasets for file in dataset.files[: _reach(dataset.sumw, config)]]
+    paths = [file.path for dataset in datasets for file in dataset.files[: _reach(dataset, config)]]
     with ThreadPoolExecutor(16) as pool:
         stamps = list(pool.map(_stamp, paths))
     return digest(settings_digest(config), datasets, stamps)
@@ -43,9 +44,10 @@ def settings_digest(config: Config) -> str:
     )
 
 
-def _reach(sumw: float | None, config: Config) -> int | None:
+def _reach(dataset: Dataset, config: Config) -> int | None:
     """How many files of a dataset have a say in the result; None for all."""
-    return None if sumw or config.input.skip_bad_files else config.input.max_files
+    shared_out = dataset.is_mc is not False and (dataset.sumw or config.input.sumw or not dataset.xsec)
+    return None if shared_out or config.input.skip_bad_files else config.input.max_files
 
 
 def _stamp(path: str) -> str | None:

@@ -10,9 +10,15 @@ import numpy as np
 
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputError
 from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.selection import normalisation
+from vhbb_decorr.selection.dataset import Dataset
+from vhbb_decorr.selection.declarations import Declarations
+from vhbb_decorr.selection.file_comparison import shared_columns, shared_files
 from vhbb_decorr.selection.file_summary import SurveyedFile
-from vhbb_decorr.selection.fileset import Dataset, Fileset
-from vhbb_decorr.selection.normalisation import normalise
+from vhbb_decorr.selection.fileset import Fileset
+from vhbb_decorr.selection.years import luminosity_of
+
+_TWICE = " In collision data that means events counted twice: name what identifies one under input.distinct."
 
 
 @dataclass(frozen=True)
@@ -25,19 +31,66 @@ class DatasetPlan:
     notes: tuple[str, ...]
     normalised: bool
 
+    @property
+    def is_nominal(self) -> bool:
+        return "variation" not in self.metadata
+
+    @property
+    def has_numbers(self) -> bool:
+        """Whether its events keep the numbers that their files gave them."""
+        return not self.metadata["renumber"] and any(len(item.summary.first_events) for item in self.files)
+
 
 @dataclass(frozen=True)
 class Survey:
     """Every dataset with the files that were looked at, and those of them whose numbers repeat."""
 
-    fileset: Fileset
+    declared: Declarations
     files: dict[str, tuple[SurveyedFile, ...]]
-    luminosity: float
-    max_files: int | None
     repeating: frozenset[str] = frozenset()
 
+    @property
+    def fileset(self) -> Fileset:
+        return self.declared.fileset
+
     def plans(self) -> list[DatasetPlan]:
-        return [self._plan(dataset) for dataset in self.fileset.datasets]
+        scales = {}
+        for sample in self.declared.samples:
+            scales |= self._scales(sample)
+        plans = [self._plan(dataset, scales.get(dataset.name)) for dataset in self.fileset.datasets]
+        columns = shared_columns(self._read())[0]
+        return [replace(plan, metadata=plan.metadata | {"columns": columns}) for plan in plans]
+
+    def notes(self) -> list[str]:
+        """What concerns several datasets."""
+        return [*self.declared.notes, *shared_columns(self._read())[1], *shared_files(self._read())]
+
+    def applied(self) -> list[str]:
+        """What the processor says that it applies, with the datasets unless it holds for all."""
+        holders: dict[str, dict[str, None]] = {}
+        for name, files in self._read().items():
+            for sentence in (sentence for item in files for sentence in item.summary.applied):
+                holders.setdefault(sentence, {})[name] = None
+        return [
+            sentence if len(names) == len(self.files) else f"{', '.join(names)}: {sentence}"
+            for sentence, names in holders.items()
+        ]
+
+    def _read(self) -> dict[str, list[SurveyedFile]]:
+        return {
+            d.name: [item for item in self._used(d) if item.summary.entries] for d in self.fileset.datasets
+        }
+
+    def keeps_numbers(self, name: str) -> bool:
+        """Whether repeated numbers stay: `distinct` looks for them, and a varied copy needs its original's."""
+        dataset = next(dataset for dataset in self.fileset.datasets if dataset.name == name)
+        inputs, files = self.declared.config.input, [item.summary for item in self.files[name]]
+        if dataset.is_mc is False or (dataset.is_bare and any(file.is_mc is False for file in files)):
+            return bool({"event", inputs.event} & set(inputs.distinct))
+        replacing = [pair for table in self.declared.varied.tables.values() for pair in table.items()]
+        return any(name in (varied, *nominal) for varied, nominal in replacing) and all(
+            2 * len(np.unique(file.first_events, axis=0)) >= len(file.first_events) for file in files
+        )
 
     def skipped(self) -> list[dict[str, str]]:
         return [
@@ -58,24 +111,58 @@ class Survey:
     def for_coffea(self) -> dict[str, Any]:
         """coffea's own form of fileset. Notes become warnings."""
         plans = self.plans()
-        for note in (note for plan in plans for note in plan.notes):
+        notes = [*self.notes(), *(note for plan in plans for note in plan.notes)]
+        if varied := [plan.name for plan in plans if not plan.is_nominal]:
+            notes.append(
+                f"The variation datasets {', '.join(varied)} are left out: only 'select' can use them."
+            )
+        if self.declared.config.input.distinct:
+            notes.append(
+                "input.distinct is NOT applied in a Runner of your own: only 'select' sees all chunks."
+            )
+        for note in notes:
             warnings.warn(note, AnalysisWarning, stacklevel=3)
+        plans = [plan for plan in plans if plan.is_nominal]
         files = {p.name: {s.file.path: s.summary.tree for s in p.files if s.summary.entries} for p in plans}
         return {p.name: {"files": files[p.name], "metadata": p.metadata} for p in plans if files[p.name]}
 
-    def _plan(self, dataset: Dataset) -> DatasetPlan:
-        where = f"{self.fileset.source}, dataset '{dataset.name}'"
+    def _used(self, dataset: Dataset) -> tuple[SurveyedFile, ...]:
         seen = self.files[dataset.name]
-        used = tuple(item for item in seen if not item.fault)[: self.max_files]
-        if not used:
-            raise InputError(
-                f"{where}: none of its files can be read ({seen[0].file.path}: {seen[0].fault}). "
-                "Restore them, or take the dataset out of the fileset."
+        if used := tuple(item for item in seen if not item.fault)[: self.declared.config.input.max_files]:
+            return used
+        raise InputError(
+            f"{self.fileset.where(dataset)}: none of its files can be read ({seen[0].file.path}: "
+            f"{seen[0].fault}). Restore them, or take the dataset out of the fileset."
+        )
+
+    def _scales(self, sample: Sequence[Dataset]) -> dict[str, tuple[float, list[str]]]:
+        """The one factor of a dataset and its extensions, with the notes on each."""
+        first = sample[0]
+        if first.xsec is None:
+            return {}
+        found = [
+            normalisation.weight_sum(d, self._used(d), self.files[d.name], self.fileset.where(d))
+            for d in sample
+        ]
+        sums = [(sumw, stated) for sumw, stated, _ in found]
+        scale = normalisation.scale(first.xsec, luminosity_of(first, self.declared.config.luminosity), sums)
+        if normalisation.states_one_total(sums):
+            found[0][2].append(
+                f"it states the same sumw as {', '.join(d.name for d in sample[1:])}, which is taken for the "
+                "sum over all of them. If it is the sum of each, give all of them the total."
             )
+        return {dataset.name: (scale, notes) for dataset, (*_, notes) in zip(sample, found, strict=True)}
+
+    def _plan(self, dataset: Dataset, scaled: tuple[float, list[str]] | None) -> DatasetPlan:
+        where, as_yields = self.fileset.where(dataset), self.declared.as_yields
+        seen, used = self.files[dataset.name], self._used(dataset)
         dataset = _settle_kind(dataset, used, where) if dataset.is_bare else dataset
-        scale, notes = normalise(dataset, used, seen, self.luminosity, where)
+        scale, notes = scaled or normalisation.without_xsec(dataset, used, seen, as_yields)
         copies = _copies(used, where)
-        renumber = dataset.name in self.repeating or _starts_repeat(used)
+        # What repeats in data that are to be made distinct shows only afterwards.
+        later = dataset.is_mc is False and self.declared.config.input.distinct
+        repeats = dataset.name in self.repeating or (not later and _starts_repeat(used))
+        renumber = repeats and not self.keeps_numbers(dataset.name)
         notes += _file_notes(used, copies)
         if bad := [item for item in seen if item.fault]:
             notes.append(
@@ -85,17 +172,22 @@ class Survey:
         if renumber:
             notes.append(
                 "some events share run, luminosity block and event number, so all got new event numbers."
-                + (" In collision data that means events counted twice." if dataset.is_mc is False else "")
+                + (_TWICE if dataset.is_mc is False and not later else "")
             )
         metadata = {
             "process": dataset.label,
             "isMC": dataset.is_mc is not False,
-            "scale": 1.0 if scale is None else scale,
+            "scale": scale,
+            "has_xsec": dataset.xsec is not None,
             "renumber": renumber,
             "copies": copies,
         }
+        if dataset.variation:
+            metadata["variation"] = dataset.variation
         told = tuple(f"Dataset '{dataset.name}': {note}" for note in notes)
-        return DatasetPlan(dataset.name, used, metadata, told, scale is not None)
+        return DatasetPlan(
+            dataset.name, used, metadata, told, bool(scaled or as_yields or dataset.is_mc is False)
+        )
 
 
 def _settle_kind(dataset: Dataset, files: Sequence[SurveyedFile], where: str) -> Dataset:
@@ -119,7 +211,7 @@ def _copies(files: Sequence[SurveyedFile], where: str) -> dict[str, int]:
             raise ConfigError(f"{where}: {path[0]} is listed twice. Remove one of the two.")
     for item in files:
         key = (item.summary.uuid, item.summary.tree)
-        if counts[key] and item.summary.entries:
+        if counts[key] and item.summary.entries and any(item.summary.uuid):
             copies[item.file.path] = counts[key]
         counts[key] += 1
     return copies

@@ -1,6 +1,6 @@
 """The selection stage: from a fileset to an event table on disk."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,19 +12,30 @@ from distributed import Client
 
 from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.config.analysis_config import Config
+from vhbb_decorr.config.dataset_systematics import DatasetSystematic
 from vhbb_decorr.foundation.errors import InputError, MethodError
 from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.foundation.registry import PROCESSORS
 from vhbb_decorr.selection import event_store, parts
-from vhbb_decorr.selection.chunks import StreamingExecutor, add_into, empty_output, run_chunks, work_items
+from vhbb_decorr.selection.assembly import Assembly, unnumbered_data
+from vhbb_decorr.selection.chunks import (
+    StreamingExecutor,
+    add_into,
+    empty_output,
+    nominal_share,
+    run_chunks,
+    work_items,
+)
+from vhbb_decorr.selection.distinct import key_columns
 from vhbb_decorr.selection.fileset import Fileset
 from vhbb_decorr.selection.fingerprint import settings_digest
 from vhbb_decorr.selection.origins import list_origins
-from vhbb_decorr.selection.plan import DatasetPlan
+from vhbb_decorr.selection.plan import DatasetPlan, Survey
 from vhbb_decorr.selection.processor import SelectingProcessor
 from vhbb_decorr.selection.repeats import numbers_repeat
 from vhbb_decorr.selection.survey import survey
 from vhbb_decorr.selection.trial import trial_events
+from vhbb_decorr.selection.years import total_luminosity
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,10 @@ class Selection:
     notes: list[str]
     skipped_files: list[dict[str, str]]
     collision_datasets: list[str]
+    luminosity: float | None = None
+    """That of the years at hand; None if no weight depends on it."""
+    systematics: tuple[DatasetSystematic, ...] = ()
+    applied: tuple[str, ...] = ()
 
 
 def select_events(
@@ -60,33 +75,39 @@ def select_events(
     while True:  # again only if a file fails midway or numbers repeat, and then only for that dataset
         plans = surveyed.plans()
         items = [item for plan in plans for item in work_items(plan, config.input.chunksize, settings)]
-        if not items:
+        nominal = [item for item in items if "variation" not in item.usermeta]
+        if not nominal:
             raise InputError(
                 f"{fileset.source}: its files hold no event at all. Check them and the tree name."
             )
-        if vet and (trial := trial_events(processor, items, client)) is not None:
+        if vet and (trial := trial_events(processor, nominal, client)) is not None:
+            if config.input.distinct:
+                key_columns(config.input, trial, unnumbered_data(plans))
             vet(trial)
         vet = None
         output, faults = _complete(items, varied, processor, pending, client)
         if faults:
             surveyed = surveyed.without(faults)
-        elif repeating := _repeating(plans, items, output, varied, pending, client):
-            surveyed = replace(surveyed, repeating=surveyed.repeating | repeating)
-        else:
+            continue
+        assembly = Assembly(pending, plans, items)
+        if config.input.distinct:
+            on_data = assembly.make_distinct(processor, output)
+        if not (repeating := _repeating(surveyed, assembly, output, varied, client)):
             break
-    notes = [note for plan in plans for note in plan.notes]
-    notes += _overlaps(plans, items, output, pending)
-    names: dict[str | None, list[str]] = {None: [item.usermeta["part"] for item in items]}
-    if simulated := [item.usermeta["part"] for item in items if item.usermeta["isMC"]]:
+        surveyed = replace(surveyed, repeating=surveyed.repeating | repeating)
+    declared = surveyed.declared
+    notes = [*surveyed.notes(), *(note for plan in plans for note in plan.notes)]
+    notes += on_data if config.input.distinct else assembly.overlaps(partial(_selected, output))
+    kept = [plan for plan in plans if plan.is_nominal]
+    names: dict[str | None, list[str]] = {None: assembly.names(*(plan.name for plan in kept))}
+    if simulated := assembly.names(*(plan.name for plan in kept if plan.metadata["isMC"])):
         names.update(dict.fromkeys(varied, simulated))
-    event_store.publish(
-        pending,
-        folder,
-        names,
-        [plan.name for plan in plans if not plan.normalised],
-        list_origins(plans, items),
-    )
-    return _summarise(plans, processor.postprocess(output), notes, surveyed.skipped())
+    for table, replacements in declared.varied.tables.items():
+        notes += assembly.share_numbers(replacements)
+        names[table] = assembly.swap_in(table, replacements)
+    unnormalised = [plan.name for plan in plans if not plan.normalised]
+    event_store.publish(pending, folder, names, unnormalised, list_origins(kept, nominal))
+    return _summarise(surveyed, plans, processor.postprocess(output), notes)
 
 
 def processor_class(config: Config) -> type[SelectingProcessor]:
@@ -117,9 +138,9 @@ def _complete(
     total, missing = empty_output(), []
     for item in items:
         part = item.usermeta["part"]
-        variations = varied if item.usermeta["isMC"] else ()
+        variations = _variations(item.usermeta, varied)
         if part in present and (counts := parts.read_counts(pending, part, variations)):
-            add_into(total, counts)
+            add_into(total, nominal_share(item, counts))
         else:
             missing.append(item)
     with progress("Selecting events", sum(map(len, missing))) as advance:
@@ -131,29 +152,28 @@ def _complete(
     return total, faults
 
 
+def _variations(metadata: Mapping[str, Any], varied: Sequence[str]) -> Sequence[str]:
+    """Neither data nor a dataset that is a variation itself is varied."""
+    return varied if metadata["isMC"] and "variation" not in metadata else ()
+
+
 def _selected(output: dict[str, Any], dataset: str) -> int:
     return min(output["cutflow"].get(dataset, {}).values(), default=0)
 
 
 def _repeating(
-    plans: Sequence[DatasetPlan],
-    items: Sequence[WorkItem],
-    output: dict[str, Any],
-    varied: Sequence[str],
-    pending: Path,
-    client: Client,
+    surveyed: Survey, assembly: Assembly, output: dict[str, Any], varied: Sequence[str], client: Client
 ) -> set[str]:
     """The datasets whose numbers repeat further in than the survey looked."""
-    names: dict[str, list[str]] = {}
-    for item in items:
-        names.setdefault(item.dataset, []).append(item.usermeta["part"])
     tasks = [
-        (plan.name, variation, names[plan.name], _selected(output, plan.name))
-        for plan in plans
-        if plan.name in names and not plan.metadata["renumber"]
-        for variation in (None, *(varied if plan.metadata["isMC"] else ()))
+        (plan.name, variation, assembly.names(plan.name), _selected(output, plan.name))
+        for plan in assembly.plans
+        if assembly.names(plan.name)
+        and not plan.metadata["renumber"]
+        and not surveyed.keeps_numbers(plan.name)
+        for variation in (None, *_variations(plan.metadata, varied))
     ]
-    results = run_tasks(client, partial(_audit, pending), tasks, lambda task: f"dataset '{task[0]}'")
+    results = run_tasks(client, partial(_audit, assembly.pending), tasks, lambda task: f"dataset '{task[0]}'")
     return {task[0] for task, repeats in results if repeats}
 
 
@@ -162,30 +182,8 @@ def _audit(pending: Path, task: tuple[str, str | None, list[str], int]) -> bool:
     return numbers_repeat([parts.part_path(pending, name, variation) for name in names], rows, pending)
 
 
-def _overlaps(
-    plans: Sequence[DatasetPlan], items: Sequence[WorkItem], output: dict[str, Any], pending: Path
-) -> list[str]:
-    notes = []
-    owners: dict[tuple[bytes, str], str] = {}
-    for plan in plans:
-        for item in plan.files:
-            owner = owners.setdefault((item.summary.uuid, item.summary.tree), plan.name)
-            if owner != plan.name and item.summary.entries:
-                notes.append(
-                    f"{item.file.path} is listed twice: in the datasets '{owner}' and '{plan.name}'."
-                )
-    data = [plan.name for plan in plans if not plan.metadata["isMC"]]
-    names = [item.usermeta["part"] for item in items if item.dataset in data]
-    if len(data) > 1 and _audit(pending, ("", None, names, sum(_selected(output, name) for name in data))):
-        notes.append(
-            f"The collision datasets {', '.join(data)} share selected events, which are counted twice. "
-            "Remove the overlap between them."
-        )
-    return notes
-
-
 def _summarise(
-    plans: Sequence[DatasetPlan], output: dict[str, Any], notes: list[str], skipped: list[dict[str, str]]
+    surveyed: Survey, plans: Sequence[DatasetPlan], output: dict[str, Any], notes: list[str]
 ) -> Selection:
     cuts = next(iter(output["cutflow"].values()))
     cutflow = {plan.name: output["cutflow"].get(plan.name, dict.fromkeys(cuts, 0)) for plan in plans}
@@ -197,4 +195,16 @@ def _summarise(
     for plan in plans:
         for remark, events in sorted(output["remarks"].get(plan.name, {}).items()):
             notes.append(f"Dataset '{plan.name}': {events} event{'s' * (events > 1)} {remark}.")
-    return Selection(cutflow, yields, notes, skipped, [p.name for p in plans if not p.metadata["isMC"]])
+    declared, data = surveyed.declared, [plan.name for plan in plans if not plan.metadata["isMC"]]
+    scaled = not declared.as_yields or any(dataset.xsec for dataset in declared.fileset.datasets)
+    luminosity = total_luminosity(declared.fileset, declared.config.luminosity) if scaled else None
+    return Selection(
+        cutflow,
+        yields,
+        notes,
+        surveyed.skipped(),
+        data,
+        luminosity,
+        declared.varied.systematics,
+        tuple(surveyed.applied()),
+    )

@@ -3,16 +3,13 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, Protocol
-from unicodedata import normalize
 
 from vhbb_decorr.config.analysis_config import Config
-from vhbb_decorr.foundation.errors import ConfigError, InputError
-from vhbb_decorr.foundation.events import DATA
-from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.selection.declarations import declarations
 from vhbb_decorr.selection.file_summary import FileSummary, SurveyedFile
 from vhbb_decorr.selection.files import File, stamp
 from vhbb_decorr.selection.fileset import Fileset
-from vhbb_decorr.selection.normalisation import check_metadata
 from vhbb_decorr.selection.plan import Survey
 
 
@@ -35,16 +32,19 @@ def in_this_process(function: Callable[[Any], Any], items: Sequence[Any], label:
 def survey(fileset: Fileset, processor: Inspector, mapper: Mapper) -> Survey:
     """Look at the files. One that is unreadable stops the run, unless the settings say to skip it."""
     config = processor.config
-    fileset = fileset.with_metadata(config.input.datasets)
-    _check_declarations(fileset, config.systematics)
+    declared = declarations(fileset, config, getattr(processor, "weights_are_yields", False))
+    fileset = declared.fileset
     limit = config.input.max_files
     found: dict[str, dict[File, SurveyedFile]] = {dataset.name: {} for dataset in fileset.datasets}
     while True:  # more than one round only if skipped files leave a dataset short of max_files
         wanted = []
         for dataset in fileset.datasets:
             seen = found[dataset.name]
-            # A sumw in the metadata is that of all files, so a trial needs to know its share.
-            everything = limit is None or dataset.sumw is not None
+            # A sumw in the metadata or in the events is that of all files, so a trial needs to know its share.
+            stated = dataset.sumw is not None or any(item.summary.sumw_in_events for item in seen.values())
+            everything = (
+                limit is None or stated or (declared.as_yields and dataset.is_mc and not dataset.xsec)
+            )
             short = None if everything else (limit or 0) - sum(not item.fault for item in seen.values())
             files = [file for file in dataset.files if file not in seen][:short]
             is_mc = None if dataset.is_bare else dataset.is_mc is not False
@@ -58,7 +58,7 @@ def survey(fileset: Fileset, processor: Inspector, mapper: Mapper) -> Survey:
     ordered = {
         d.name: tuple(found[d.name][f] for f in d.files if f in found[d.name]) for d in fileset.datasets
     }
-    return Survey(fileset, ordered, config.luminosity, limit)
+    return Survey(declared, ordered)
 
 
 def bad_file(path: str, fault: str) -> InputError:
@@ -71,22 +71,3 @@ def _look(processor: Inspector, task: tuple[str, File, bool | None]) -> Surveyed
         return SurveyedFile(file, processor.inspect(file.path, file.tree, is_mc), stamp(file.path))
     except OSError as error:
         return SurveyedFile(file, FileSummary("", 0, b""), fault=str(error))
-
-
-def _check_declarations(fileset: Fileset, systematics: Sequence[Any]) -> None:
-    for dataset in fileset.datasets:
-        check_metadata(dataset, f"{fileset.source}, dataset '{dataset.name}'")
-    processes = {dataset.label for dataset in fileset.datasets} - {DATA}
-    spellings: dict[str, str] = {}
-    for name in sorted(processes):  # or part of the signal would be fitted as a background
-        if (other := spellings.setdefault(normalize("NFKC", name).casefold().rstrip("."), name)) != name:
-            raise ConfigError(
-                f"{fileset.source}: the processes '{other}' and '{name}' look alike. Spell them one way."
-            )
-    for systematic in systematics:
-        for name in systematic.processes or ():
-            if name not in processes:
-                raise ConfigError(
-                    f"Systematic '{systematic.name}': {fileset.source} has no simulated process '{name}'. "
-                    f"{suggest(name, processes)}"
-                )

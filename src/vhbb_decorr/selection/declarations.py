@@ -1,0 +1,136 @@
+"""What a fileset's metadata and the config say together, checked before any file is opened."""
+
+import difflib
+import re
+from dataclasses import dataclass, replace
+from unicodedata import normalize
+
+from vhbb_decorr.config.analysis_config import Config
+from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.selection.dataset import Dataset
+from vhbb_decorr.selection.fileset import Fileset
+from vhbb_decorr.selection.samples import lookalikes, samples, with_relatives
+from vhbb_decorr.selection.varied_datasets import VariedDatasets, varied_datasets
+from vhbb_decorr.selection.years import check_years
+
+# data, Data_B, data15, data_2018A
+_IS_DATA = re.compile(r"data([-_. ]?(run)?\d+[a-z]?|[-_. ]?[a-l])*", re.IGNORECASE)
+_MAY_BE_DATA = re.compile(
+    r"(?<![a-z])(data(?!set)|obs(erved)?(?![a-z])|collisions?)|run20\d\d[a-z]|(?-i:(?<=[a-z])Data(?!set))",
+    re.IGNORECASE,
+)
+_OTHER_WORDS = {
+    "xsec": r"xs(ec(tion)?)?(.?[pf]b)?|x.?sec.*|cross.?sec.*|sigma",
+    "sumw": r"sum.?(of.?)?(gen.?)?weights?|genEventSumw|sow",
+    "isMC": r"is.?(data|mc)",
+    "variation": r"variation|syst(ematic)?",
+}
+
+
+@dataclass(frozen=True)
+class Declarations:
+    """The fileset with all that follows from its metadata. With `as_yields`, weights need no xsec."""
+
+    fileset: Fileset
+    config: Config
+    as_yields: bool
+    samples: list[list[Dataset]]
+    varied: VariedDatasets
+    notes: tuple[str, ...]
+
+
+def declarations(fileset: Fileset, config: Config, as_yields: bool) -> Declarations:
+    fileset = with_relatives(fileset.with_metadata(config.input.datasets))
+    for dataset in fileset.datasets:
+        _check_metadata(dataset, as_yields, fileset.where(dataset))
+    if as_yields:
+        fileset = replace(fileset, datasets=tuple(_with_kind(d, fileset.where(d)) for d in fileset.datasets))
+    _check_processes(fileset, config)
+    notes = check_years(fileset, config.luminosity)
+    varied = varied_datasets(fileset, [systematic.name for systematic in config.systematics])
+    found = samples(fileset)
+    notes += [*lookalikes(found), *varied.notes, *(_mixed_weights(fileset, config) if as_yields else ())]
+    return Declarations(fileset, config, as_yields, found, varied, tuple(notes))
+
+
+def _check_metadata(dataset: Dataset, as_yields: bool, where: str) -> None:
+    """Refuse simulation whose metadata cannot normalise it. A dataset with none at all may be counted."""
+    if dataset.is_mc is False or dataset.is_bare:
+        return
+    values = {
+        "xsec": dataset.xsec,
+        "process": dataset.process,
+        "sumw": dataset.sumw,
+        "variation": dataset.variation,
+    }
+    for key in [key for key, value in values.items() if value is None]:
+        for other in dataset.other_keys:
+            # sumw2 is one letter from sumw, and no slip.
+            if difflib.get_close_matches(other.lower(), [key], cutoff=0.8) and other not in (
+                "sumw2",
+                "variations",
+            ):
+                raise ConfigError(f"{where}: unknown metadata '{other}'. Did you mean '{key}'?")
+    if dataset.xsec is not None:
+        return
+    for key, value in (values | {"isMC": dataset.is_mc}).items():  # they would pass for yields in silence
+        for other in dataset.other_keys if value is None and key in _OTHER_WORDS else ():
+            if re.fullmatch(_OTHER_WORDS[key], other, re.IGNORECASE):
+                raise ConfigError(
+                    f"{where}: has no xsec, and the unknown metadata '{other}'. Did you mean '{key}'? If it "
+                    "should have no effect, remove it."
+                )
+    if not as_yields or dataset.sumw is not None:
+        raise ConfigError(
+            f"{where}: its metadata has no xsec. Give the cross section in pb, or for data isMC: false."
+            + as_yields * " If its weights are yields already, remove sumw."
+        )
+
+
+def _with_kind(dataset: Dataset, where: str) -> Dataset:
+    """Flat files do not show whether they are simulated, so the name has to."""
+    if dataset.is_mc is None and dataset.xsec is None and dataset.variation is None:
+        if _IS_DATA.fullmatch(dataset.label):
+            return replace(dataset, is_mc=False)
+        if _MAY_BE_DATA.search(dataset.label):
+            raise ConfigError(
+                f"{where}: is named like collision data. Set isMC in its metadata: false if it is, and true "
+                "if it is a signal or a background."
+            )
+    return replace(dataset, is_mc=dataset.is_mc is not False)
+
+
+def _check_processes(fileset: Fileset, config: Config) -> None:
+    processes = {dataset.label for dataset in fileset.datasets} - {DATA}
+    spellings: dict[str, str] = {}
+    for name in sorted(processes):  # or part of the signal would be fitted as a background
+        if (other := spellings.setdefault(normalize("NFKC", name).casefold().rstrip("."), name)) != name:
+            raise ConfigError(
+                f"{fileset.source}: the processes '{other}' and '{name}' look alike. Spell them one way."
+            )
+    for systematic in config.systematics:
+        for name in systematic.processes or ():
+            if name not in processes:
+                raise ConfigError(
+                    f"Systematic '{systematic.name}': {fileset.source} has no simulated process '{name}'. "
+                    f"{suggest(name, processes)}"
+                )
+
+
+def _mixed_weights(fileset: Fileset, config: Config) -> list[str]:
+    simulated = [dataset for dataset in fileset.datasets if dataset.is_mc]
+    if not any(dataset.xsec for dataset in simulated):
+        return []
+    notes = []
+    if plain := [dataset.name for dataset in simulated if not dataset.xsec]:
+        notes.append(
+            f"The weights of {', '.join(plain)} are taken as yields, because there is no xsec, while other "
+            "datasets are normalised to theirs."
+        )
+    if "luminosity" not in config.model_fields_set:
+        notes.append(
+            f"The config gives no luminosity, so cross sections are multiplied by {config.luminosity:g} fb⁻¹."
+        )
+    return notes

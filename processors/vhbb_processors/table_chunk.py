@@ -1,0 +1,176 @@
+"""One chunk of a table on its way through the nominal selection and each variation."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from vhbb_decorr import ConfigError, InputError, SelectedChunk, Tree, event_keys
+from vhbb_processors.table_columns import kept_columns, roles, stand_ins
+from vhbb_processors.table_cuts import Columns, cuts_and_columns, one_type
+from vhbb_processors.table_events import TableEvents
+from vhbb_processors.table_identity import row_numbers, within_file
+
+if TYPE_CHECKING:
+    from vhbb_processors.table import TableProcessor
+
+
+class _Selected(NamedTuple):
+    cutflow: dict[str, int]
+    rows: np.ndarray
+    columns: Columns
+
+
+class TableChunk:
+    def __init__(self, owner: "TableProcessor", tree: Tree, metadata: Mapping[str, Any]) -> None:
+        self.owner, self.tree, self.metadata = owner, tree, metadata
+        self.inputs, self.systematics = owner.config.input, owner.config.systematics
+        self.process = metadata["process"] if metadata["isMC"] else None
+        self.varies = self.process is not None and not metadata.get("variation")
+        self.events = TableEvents(tree, metadata["entrystart"], metadata["entrystop"])
+        self.roles = roles(tree, self.inputs)
+        self.kept = metadata.get("columns")
+        if self.kept is None:
+            self.kept = sorted(kept_columns(tree, owner.config, owner._keep))
+        self.remarks: Counter[str] = Counter()
+
+    def select(self) -> SelectedChunk:
+        self._check_normalisation()
+        numbers = self._numbers(self.events)
+        cutflow, rows, nominal = self._select(self.events, numbers, self.remarks)
+        if self.metadata["renumber"] and "event" not in self.roles:
+            remark = "got numbers by file and entry, as some rows agree in all branches and none has a number"
+            self.remarks[remark] = len(rows)
+        variations = {
+            f"{item.name}_{way}": self._varied(item, way, numbers, nominal)
+            for item in self.systematics
+            if item.has_tables and self.varies
+            for way in item.directions
+        }
+        return SelectedChunk(cutflow, nominal, variations, self.remarks, self.events.branches.start + rows)
+
+    def _select(self, events: TableEvents, numbers: Columns, remarks: Counter[str]) -> _Selected:
+        cuts, derived = cuts_and_columns(self.owner, events, self.process is not None)
+        passed, cutflow = np.ones(len(events), bool), {"all": len(events)}
+        for name, passes in cuts.items():
+            passed &= passes
+            cutflow[name] = int(np.count_nonzero(passed))
+        rows = np.flatnonzero(passed)
+        columns = {name: one_type(events.evaluate(name)[rows]) for name in self.kept if name not in derived}
+        columns |= {name: derived[name][rows] for name in sorted(derived)}
+        weights = self._weights(events, derived, rows, columns, remarks)
+        numbers = {name: values[rows] for name, values in numbers.items()}
+        table = {**numbers, "weight": weights["weight"], **columns, **weights}
+        if not (finite := np.isfinite(table["weight"])).all():
+            remarks["had a non-finite weight (NaN or infinity) and had to be left out"] += int(
+                (~finite).sum()
+            )
+            rows, table = rows[finite], {name: values[finite] for name, values in table.items()}
+        return _Selected(cutflow, rows, table)
+
+    def _weights(
+        self, events: TableEvents, derived: Columns, rows: np.ndarray, columns: Columns, remarks: Counter[str]
+    ) -> Columns:
+        """The columns weight and weight_NAME_up, _down. A variation needs no weight but its nominal one."""
+
+        def base(source: TableEvents, weight: str = self.roles.get("weight", "1")) -> np.ndarray:
+            product = np.full(len(rows), float(self.metadata["scale"]))
+            for formula in (weight, *self.inputs.weight_factors):
+                product *= source.evaluate(formula, derived)[rows]
+            return product
+
+        def with_factors(weight: np.ndarray, varied: bool = False) -> Columns:
+            factors = self.owner._factors if varied else self.owner._corrections
+            told = remarks if varied else Counter[str]()
+            return factors.weights(weight, self.process, events.branches, None, rows, columns, told)
+
+        is_nominal = events is self.events and self.varies
+        weights = with_factors(np.ones(len(rows)) if self.process is None else base(events), is_nominal)
+        nominal = weights["weight"]
+        for item in self.systematics:
+            if item.type == "replacement_weight" and is_nominal and item.acts_on(self.process):
+                varied = {}
+                for way, formula in (("up", item.up), ("down", item.down)):
+                    if formula is None:
+                        varied[way] = 2 * nominal - varied["up"]
+                    elif item.replaces is None:
+                        varied[way] = with_factors(base(events, formula))["weight"]
+                    else:
+                        other = events.replaced({item.replaces: formula}, f"The systematic '{item.name}'")
+                        varied[way] = with_factors(base(other))["weight"]
+                        if not other.is_varied:
+                            raise ConfigError(
+                                f"Systematic '{item.name}': '{item.replaces}' is in neither input.weight nor "
+                                "input.weight_factors, so replacing it changes nothing. Put it there."
+                            )
+                    faulty = ~np.isfinite(varied[way])
+                    remark = f"had no finite weight for {item.name} {way}, and kept the nominal one there"
+                    remarks[remark] += int((faulty & np.isfinite(nominal)).sum())
+                    weights[f"weight_{item.name}_{way}"] = np.where(faulty, nominal, varied[way])
+        names = [
+            f"weight_{item.name}_{way}"
+            for item in self.systematics
+            if item.effect == "weight"
+            for way in item.directions
+        ]
+        return {name: weights.get(name, nominal) for name in ("weight", *names)}
+
+    def _varied(self, item: Any, way: str, numbers: Columns, nominal: Columns) -> Columns:
+        if not item.acts_on(self.process):
+            return nominal
+        where, given = f"Systematic '{item.name}'", getattr(item, way)
+        if item.type == "tree":
+            if (events := self._share_of(given, where, numbers)) is None:
+                return {name: values[:0] for name, values in nominal.items()}
+            return self._select(events, self._numbers(events), Counter()).columns
+        events = self.events.replaced(stand_ins(item, way, self.tree.names), f"The systematic '{item.name}'")
+        columns = self._select(events, numbers, Counter()).columns
+        if not events.is_varied:
+            raise ConfigError(
+                f"{where}: {given!r} replaces no branch of {self.tree.path} that the selection reads. Correct "
+                f"'{way}', set 'nominal' if nominal branches have a suffix too, or limit it with 'processes'."
+            )
+        return columns
+
+    def _share_of(self, name: str, where: str, numbers: Columns) -> TableEvents | None:
+        """This chunk's share of another tree. The chunks of a file tile it, whatever its length."""
+        path, total = self.tree.path, self.tree.entries
+        if (tree := self.tree.sibling(name)) is None:
+            raise InputError(
+                f"{where}: {path} has no tree '{name}'. Correct the name, or limit it with 'processes'."
+            )
+        if "event" not in self.roles or len(np.unique(event_keys(*numbers.values()))) < len(self.events):
+            raise InputError(
+                f"{where}: the events of {path} have no numbers that tell them apart, so those of the tree "
+                f"'{name}' could meet a network that trained on them. Set input.event, and if need be input.run."
+            )
+        ends = self.events.branches.start, self.events.branches.stop
+        start, stop = (end * tree.entries // total for end in ends)
+        return TableEvents(tree, start, stop) if stop > start else None
+
+    def _numbers(self, events: TableEvents) -> Columns:
+        """They come from nominal values alone, so a varied event keeps its fold and its draw."""
+        if not self.metadata["renumber"]:
+            return row_numbers(events, self.roles)
+        numbers = row_numbers(events, {"event": "0"} | self.roles)
+        # Trees share no entries, so there only the numbers can be made to differ between files.
+        in_trees = self.varies and any(s.type == "tree" and s.acts_on(self.process) for s in self.systematics)
+        own = numbers["event"] if in_trees else events.branches.start + np.arange(len(events))
+        copy = self.metadata["copies"].get(self.metadata["filename"], 0)
+        return numbers | {"event": within_file(self.tree, copy, own)}
+
+    def _check_normalisation(self) -> None:
+        weight = self.roles.get("weight", "1")
+        if (
+            self.metadata.get("has_xsec")
+            and not self.inputs.sumw
+            and "genWeight" in self.tree.names
+            and "genWeight" not in self.events.needs(weight)
+            and self.tree.sibling("Runs")
+        ):
+            raise InputError(
+                f"{self.tree.path}: Runs/genEventSumw is the sum of genWeight, and the weight is '{weight}'. "
+                "Set input.weight to genWeight, name the right sum as input.sumw, or, if the weights are "
+                "yields, remove xsec."
+            )

@@ -1,0 +1,130 @@
+"""What each branch of a table is for: a weight, an event number, a variation, or a column."""
+
+import difflib
+import re
+from collections.abc import Collection, Iterator, Sequence
+from fnmatch import fnmatchcase
+from typing import Any
+
+from vhbb_decorr import Config, ConfigError, Tree
+from vhbb_processors.table_events import column_name, spellings
+
+NUMBERS = {"run": "run", "luminosity_block": "luminosityBlock", "event": "event"}
+"""The column that each of these keys of `input` fills."""
+SCORING = ("score", "category", "fold")
+_RESERVED = {"dataset", "process", "file", "entry", "weight", *NUMBERS.values(), *SCORING}
+_USUAL = {
+    "weight": ("weight", "Weight", "genWeight"),
+    "event": ("event", "eventNumber", "EventNumber"),
+    "run": ("run", "runNumber", "RunNumber"),
+    "luminosity_block": ("luminosityBlock", "lumiBlock"),
+}
+LIKE_A_WEIGHT = re.compile(r".*weight.*|(.*_)?wgt(_.*)?|w|wt", re.IGNORECASE)
+
+
+def is_reserved(name: str) -> bool:
+    return name in _RESERVED or name.startswith("weight_")
+
+
+def roles(tree: Tree, inputs: Any) -> dict[str, str]:
+    """The formulas of the weight and of the event's numbers: the config's, or else usual branches."""
+    found = {
+        key: getattr(inputs, key) or next((name for name in usual if name in tree.flat_numbers), None)
+        for key, usual in _USUAL.items()
+    }
+    return {key: formula for key, formula in found.items() if formula}
+
+
+def stand_ins(item: Any, way: str, names: Collection[str]) -> dict[str, str]:
+    """For a systematic of the type `branches`, the formula that replaces each branch that it varies."""
+    given = getattr(item, way)
+    if isinstance(given, dict):
+        return given
+    pattern = given if "{}" in given else "{}" + given
+    pairs = (
+        (name, pattern.replace("{}", name.removesuffix(item.nominal)))
+        for name in names
+        if name.endswith(item.nominal)
+    )
+    return {name: varied for name, varied in pairs if varied in names}
+
+
+def kept_columns(tree: Tree, config: Config, keep: Sequence[str]) -> dict[str, str]:
+    """The branches that become columns, by column name, each as "number" or "text"."""
+    kinds = dict.fromkeys(tree.flat_numbers, "number") | dict.fromkeys(tree.texts, "text")
+    named = {*keep, *config.input.distinct}
+    spent = set(_spent(tree, config))
+    trees = [getattr(s, way) for s in config.systematics if s.type == "tree" for way in s.directions]
+    others = [other.names for name in trees if (other := tree.sibling(name)) and other.entries]
+
+    def is_kept(*names: str) -> bool:
+        matches = any(fnmatchcase(name, pattern) for name in names for pattern in keep)
+        return not named.isdisjoint(names) or (matches and spent.isdisjoint(names))
+
+    return {
+        name: kinds[branch]
+        for name, branch in spellings(tree).items()
+        if branch in kinds and not is_reserved(name) and is_kept(name, branch)
+        if branch not in tree.faults and all(branch in names for names in others)
+    }
+
+
+def _spent(tree: Tree, config: Config) -> Iterator[str]:
+    """Weights, event numbers and varied values. As inputs they could tell which sample a row is from."""
+    formulas = [*roles(tree, config.input).values(), *config.input.weight_factors]
+    for item in config.systematics:
+        if item.type in ("weight", "replacement_weight"):
+            formulas += [item.up, item.down or ""]
+        elif item.type == "branches":
+            yield from (n for way in item.directions for n in stand_ins(item, way, tree.names).values())
+    for formula in formulas:
+        yield formula
+        if re.fullmatch(r"[\w.\s]+([*/][\w.\s]+)*", formula):  # in any other, a name may be a momentum
+            yield from map(str.strip, re.split("[*/]", formula))
+
+
+def check_named(tree: Tree, config: Config, columns: Collection[str], is_mc: bool) -> None:
+    """Refuse a config that names a column which this file cannot give."""
+    training, inputs = config.training, config.input
+    named = {
+        f"training.{key}": [names] if isinstance(names := getattr(training, key), str) else names or ()
+        for key in ("inputs", "protect", "group")
+        if key in training.model_fields_set  # a processor's defaults hold only where they can
+    }
+    named["cut_search"] = config.cut_search if "cut_search" in config.model_fields_set else ()
+    named["input.distinct"] = () if is_mc else set(inputs.distinct) - set(roles(tree, inputs).values())
+    named["input.keep"] = [
+        name for name in inputs.keep or () if not re.search(r"[*?[]", name) and name not in tree.names
+    ]
+    for key, names in named.items():
+        for name in names:
+            if name not in columns and name not in ("weight", *NUMBERS.values()):
+                raise ConfigError(f"{key}: {_cause(name, tree, columns, is_mc)}")
+
+
+def _cause(name: str, tree: Tree, columns: Collection[str], is_mc: bool) -> str:
+    known = spellings(tree)
+    if name not in tree.names and name not in known:
+        near = difflib.get_close_matches(name, [*columns], 1, 0.8)
+        return (
+            f"{tree.path} has no column '{name}'. "
+            + (f"Did you mean '{near[0]}'? " if near else "")
+            + "Every file must have it"
+            + ("." if is_mc else ", collision data too: leave out what only simulation knows.")
+        )
+    if fault := tree.faults.get(known.get(name, name)):
+        return f"{tree.path}, column '{name}'{f', {tree.place(fault.row)}' if fault.row is not None else ''}: {fault.cause}"
+    if known.get(name, name) not in (*tree.flat_numbers, *tree.texts):
+        return f"'{name}' is not one value for each event. Pick one: input.columns: {{first: '{name}[0]'}}."
+    if is_reserved(name):
+        return (
+            f"the event table keeps the name '{name}' for itself. Give the branch another, with "
+            f"input.columns: {{my_{name}: {name}}}, and name that."
+        )
+    if name not in known:
+        spelled = next((key for key, branch in known.items() if branch == name), column_name(name))
+        return f"expressions cannot hold the name '{name}', so its column is '{spelled}'. Write that."
+    return (
+        f"the branch '{name}' is not kept. Add it to input.keep, which may also hold '*'. Every tree of a "
+        "systematic must have it too."
+    )

@@ -1,0 +1,135 @@
+"""Variations that ntuples store as other weights, branches and trees."""
+
+import numpy as np
+import pytest
+
+from tests.ntuples.flat_files import fileset, rows, write
+from tests.runs import undertrained
+from vhbb_decorr import VhbbError
+
+pytestmark = undertrained
+INPUT = {"weight": "w", "event": "evt"}
+NUMBERS = ["run", "luminosityBlock", "event"]
+
+
+def test_weights_are_varied_by_factors_and_by_replacement(table, tmp_path):
+    pileup = np.where(np.arange(300) < 5, 0, 0.9)
+    own = rows(pu=pileup, pu_up=pileup + 0.2, f=np.full(300, 1.1), whole=np.full(300, 3.0))
+    events = table(
+        fileset(tmp_path, sig=own, bkg=rows(seed=1, pu=pileup), data=rows(seed=2, w=None)),
+        input=INPUT | {"weight": "w * pu"},
+        systematics=[
+            {"name": "a", "type": "weight", "up": "f", "processes": ["sig"]},
+            {"name": "b", "type": "replacement_weight", "up": "whole", "down": "w / 2", "processes": ["sig"]},
+            {
+                "name": "c",
+                "type": "replacement_weight",
+                "up": "pu_up",
+                "replaces": "pu",
+                "processes": ["sig"],
+            },
+        ],
+    ).nominal
+    w, signal, rest = own["w"], events.query("process == 'sig'"), events.query("process != 'sig'")
+    expected = {
+        "a": (w * pileup * 1.1, w * pileup * 0.9),
+        "b": (3, w / 2),
+        "c": (w * (pileup + 0.2), w * (pileup - 0.2)),
+    }
+    for name, pair in expected.items():
+        for way, weights in zip(("up", "down"), pair, strict=True):
+            np.testing.assert_allclose(signal[f"weight_{name}_{way}"], weights)
+            assert rest[f"weight_{name}_{way}"].equals(rest["weight"])
+
+
+@pytest.mark.parametrize(
+    ("nominal", "varied", "keys"),
+    [
+        ("m", "m_JESUp", {"up": "_JESUp"}),
+        ("m", "JESUp_m", {"up": "JESUp_{}"}),
+        ("m_NOSYS", "m_JES__1up", {"up": "_JES__1up", "nominal": "_NOSYS"}),
+        ("m", "other", {"up": {"m": "other"}}),
+        ("m", "other", {"up": {"m": "m + 10"}}),
+    ],
+)
+def test_varied_branches_are_selected_anew_and_keep_their_numbers(table, tmp_path, nominal, varied, keys):
+    mass = rows()["mass"].astype(float)
+    own = rows(evt=None, mass=None, **{nominal: mass, varied: mass + 10})
+    events = table(
+        fileset(tmp_path, bkg=own),
+        input={
+            "weight": "w",
+            "filter": "twice > 200",
+            "columns": {"twice": f"2 * {nominal}"},
+            "chunksize": 170,
+        },
+        systematics=[{"name": "jes", "type": "branches", **keys}],
+    )
+    (up,) = events.variations.values()
+    assert sorted(up[nominal]) == sorted(mass[mass > 90] + 10) and len(up) > len(events.nominal)
+    both = events.nominal.merge(up, on=NUMBERS)
+    assert len(both) == len(events.nominal) and (both["twice_y"] - both["twice_x"]).round(6).eq(20).all()
+    assert (varied in up) == ("m + 10" in str(keys))
+
+
+def with_trees(path, seed, size=300, **changes):
+    """The varied trees have other events than the nominal one, in another order, and lack a branch."""
+    whole = rows(size, seed, signal=path.stem == "sig", **changes)
+    trees = {
+        name: {key: values[part] for key, values in (whole | {"mass": whole["mass"] + shift}).items()}
+        for name, part, shift in (("JES__1up", np.s_[:20:-1], 3), ("JES__1down", np.s_[:2], -3))
+    }
+    nominal = {key: values[:-50] for key, values in whole.items()} | {"extra": np.ones(size - 50)}
+    return write(path, nominal, **trees)
+
+
+TREES = [{"name": "jes", "type": "tree", "up": "JES__1up", "down": "JES__1down"}]
+
+
+@pytest.mark.parametrize("changes", [{}, {"evt": np.arange(300)}], ids=["distinct", "numbered afresh"])
+def test_varied_trees_are_read_whole_and_keep_their_numbers(table, tmp_path, changes):
+    files = {"bkg": [with_trees(tmp_path / f"{seed}.root", seed, **changes) for seed in (1, 2)]}
+    events = table(files, input=INPUT | {"tree": "nominal", "chunksize": 60}, systematics=TREES)
+    up, down = (events.variations[f"jes_{way}"] for way in ("up", "down"))
+    assert (len(events.nominal), len(up), len(down)) == (500, 2 * 279, 4)
+    both = events.nominal.merge(up, on=NUMBERS)
+    assert len(both) == 2 * 229 and both["x_x"].equals(both["x_y"])
+
+
+@pytest.mark.parametrize(
+    ("systematic", "changes", "message"),
+    [
+        (TREES[0], {"evt": None}, "no numbers that tell them apart"),
+        (TREES[0], {"evt": np.zeros(300)}, "no numbers that tell them apart"),
+        ({"type": "tree", "up": "JER"}, {}, "no tree 'JER'"),
+        ({"type": "branches", "up": "_up"}, {}, "replaces no branch"),
+        ({"type": "branches", "up": {"m": "mass"}}, {}, "no branch 'm'"),
+        ({"type": "replacement_weight", "up": "y", "replaces": "x"}, {}, "changes nothing"),
+    ],
+)
+def test_a_variation_that_would_be_wrong_is_refused(table, tmp_path, systematic, changes, message):
+    inputs = {"weight": "w", "tree": "nominal", "event": None if changes.get("evt", 1) is None else "evt"}
+    with pytest.raises(VhbbError, match=message):
+        table(
+            {"bkg": [with_trees(tmp_path / "a.root", 1, **changes)]},
+            input=inputs,
+            systematics=[{"name": "a"} | systematic],
+        )
+
+
+def test_stored_variations_reach_the_fit(analysis, tmp_path):
+    files = {
+        name: [with_trees(tmp_path / f"{name}.root", seed, 1500)] for seed, name in enumerate(("sig", "bkg"))
+    }
+    config = {
+        "processor": "table",
+        "input": INPUT | {"tree": "nominal"},
+        "training": {"protect": "mass", "inputs": ["x", "y"], "method": "plain", "steps": 30},
+        "fit": {"binning": [50, 110, 125, 140, 200], "bootstrap": 20},
+        "systematics": [
+            {"name": "jes", "type": "tree", "up": "JES__1up"},
+            {"name": "bow", "type": "replacement_weight", "up": "w * (1 + 0.5 * (abs(mass - 125) < 15))"},
+        ],
+    }
+    (entry,) = analysis(config).run(files, report=False)["analyses"].values()
+    assert 0 < entry["asimov_significance_systematics"] < 0.9 * entry["asimov_significance_mcstat"]

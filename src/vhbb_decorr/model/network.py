@@ -31,6 +31,11 @@ class Network:
     seed: int
     transforms: tuple[Transform, ...] = ()
 
+    @property
+    def optional_inputs(self) -> frozenset[str]:
+        """The inputs that may be NaN."""
+        return frozenset()
+
     @cached_property
     def _packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return kernel.pack(self.layers)

@@ -8,7 +8,6 @@ import numpy as np
 
 from vhbb_decorr.foundation.errors import StorageError
 from vhbb_decorr.model.identity import as_keys, event_keys
-from vhbb_decorr.model.model import Model
 
 # Stored models depend on these for ever.
 LARGEST = float(np.finfo(np.float32).max)
@@ -30,7 +29,7 @@ class RowIdentity:
     by_content: bool
 
     @classmethod
-    def of(cls, model: Model) -> "RowIdentity":
+    def of(cls, model: Any) -> "RowIdentity":
         """The one that a model was trained with. An analysis's model names none, and has event numbers."""
         stored = model.info.get(
             "identity", {"columns": ("run", "luminosityBlock", "event"), "by_content": False}

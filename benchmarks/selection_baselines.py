@@ -11,7 +11,7 @@ from coffea.analysis_tools import PackedSelection
 from coffea.nanoevents import NanoAODSchema
 from coffea.processor import ProcessorABC
 
-from vhbb_decorr.readers.trees import _fast_zlib
+from vhbb_decorr.readers.root_trees import _fast_zlib
 
 BRANCHES = [
     *("run", "luminosityBlock", "event", "genWeight", "MET_pt", "MET_phi", "Electron_pt", "Muon_pt"),

@@ -2,6 +2,7 @@
 
 import functools
 import gzip
+import hashlib
 import json
 import zlib
 from collections.abc import Callable
@@ -13,9 +14,12 @@ from vhbb_decorr import ConfigError, InputError
 
 
 class Correction:
-    """One correction and the formulas for its inputs. If `varied`, one text input is left to choose."""
+    """One correction and the formulas for its inputs. If `varied`, one text input is left to choose.
 
-    def __init__(self, lookup: Any, owner: str, varied: bool) -> None:
+    With `varied` None, the inputs that are given decide.
+    """
+
+    def __init__(self, lookup: Any, owner: str, varied: bool | None) -> None:
         self._where = f"Systematic '{owner}', {lookup.file}"
         self._formulas = lookup.inputs
         try:
@@ -34,11 +38,27 @@ class Correction:
         except (RuntimeError, ValueError) as error:
             raise ConfigError(f"{self._where}: correctionlib refuses it ({error}).") from None
         left = [kind for name, kind in self._inputs.items() if name not in self._formulas]
+        self.varied = varied = left == ["string"] if varied is None else varied
         if self._formulas.keys() - self._inputs.keys() or left != ["string"] * varied:
             raise ConfigError(
                 f"{self._where}: '{lookup.correction}' takes {', '.join(self._inputs)}. Under 'inputs', give "
                 f"each of them{' but the one that chooses the variation' * varied}, and no other."
             )
+        self._choice = next((name for name in self._inputs if name not in self._formulas), None)
+        self.numeric = {n: self._formulas[n] for n, kind in self._inputs.items() if kind != "string"}
+        """The formula of each numeric input."""
+        self._words = {n: text for n, text in self._formulas.items() if n not in self.numeric}
+        self.identity = (hashlib.sha256(self._text.encode()).digest(), *sorted(self._words.items()))
+        """The same for two lookups of one factor, whatever their files and numeric inputs are called."""
+        self.flavour = next((name for name in self.numeric if name.lower() in ("flavor", "flavour")), None)
+
+    def words(self) -> frozenset[str] | None:
+        """What the input that is left out may be; None for anything."""
+        return _keys(self._text, self._choice, tuple(self._words.items()))
+
+    def flavours(self, variation: str) -> frozenset[int] | None:
+        """The flavours for which this variation has a value; None for all."""
+        return _keys(self._text, self.flavour, (*self._words.items(), (self._choice, variation)))
 
     def __call__(self, evaluate: Callable[[str], np.ndarray], size: int, variation: str = "") -> np.ndarray:
         """The value for each of `size` rows, NaN where an input is not finite."""
@@ -60,11 +80,48 @@ class Correction:
             if finite.any():
                 result[finite] = _compiled(self._text).evaluate(*arguments)
         except (RuntimeError, ValueError, IndexError) as error:
+            known = self.words() if variation else None
+            cure = "Keep inputs in range, as in minimum(pt, 999), or limit it with 'where: abs(eta) < 2.5'"
+            if known and variation not in known:
+                cure = f"Set nominal, up and down to its words: {', '.join(sorted(known)):.400}"
             raise InputError(
-                f"{self._where}: the lookup fails{f' for {variation!r}' if variation else ''} ({error}). "
-                "Check the words for its variations, and keep inputs in range, as in minimum(pt, 999)."
+                f"{self._where}: the lookup fails{f' for {variation!r}' if variation else ''} ({error}). {cure}."
             ) from None
         return result
+
+
+def quantity(source: Any, owner: str) -> Callable[[Callable[[str], np.ndarray], int], np.ndarray]:
+    """A setting that is either a formula or a lookup, to be called as a Correction is."""
+    return (
+        functools.partial(_formula, source) if isinstance(source, str) else Correction(source, owner, False)
+    )
+
+
+def _formula(text: str, evaluate: Callable[[str], np.ndarray], size: int) -> np.ndarray:
+    return evaluate(text)
+
+
+@functools.lru_cache(maxsize=1024)
+def _keys(text: str, name: str | None, chosen: tuple[tuple[Any, str], ...]) -> frozenset[Any] | None:
+    """The categories of one input, given the words for others. None if it takes any value."""
+    words, keys = dict(chosen), set()
+    nodes = [json.loads(text)["corrections"][0]["data"]]
+    while nodes:
+        if not isinstance(node := nodes.pop(), dict):
+            continue
+        if node["nodetype"] == "transform" and node["input"] == name:
+            return None
+        if node["nodetype"] != "category":
+            content = node.get("content")
+            nodes += content if isinstance(content, list) else [content]
+        elif node["input"] == name:
+            if node.get("default") is not None:
+                return None
+            keys |= {item["key"] for item in node["content"]}
+        else:
+            found = [i["value"] for i in node["content"] if i["key"] == words.get(node["input"], i["key"])]
+            nodes += found or [node.get("default")]
+    return frozenset(keys) or None
 
 
 @functools.lru_cache(maxsize=64)

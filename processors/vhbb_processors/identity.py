@@ -1,11 +1,26 @@
 """Run, luminosity-block and event numbers, made up where a file's own cannot tell events apart."""
 
 import hashlib
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import uproot
 
-from vhbb_decorr import Branches
+from vhbb_decorr import Branches, InputError, Tree
 from vhbb_processors.layouts import Layout
+
+
+def check_unchanged(tree: Tree, metadata: Mapping[str, Any], handle: Any) -> None:
+    """Refuse a file that is no longer the one whose events were counted."""
+    counted = metadata["fileuuid"].replace("-", "")
+    # coffea's own name for a Parquet file is a hash of its path, and a UUID of zeros says nothing either.
+    named = isinstance(handle, uproot.ReadOnlyDirectory) or tree.is_ttree or "part" in metadata
+    if not tree.entries or (named and counted.strip("0") and counted != tree.uuid.hex()):
+        raise InputError(
+            f"{tree.path}: was replaced after its events were counted. Run again; in a Runner of your own, "
+            "with metadata_cache={}."
+        )
 
 
 def event_numbers(
@@ -25,7 +40,7 @@ def event_numbers(
         tree = branches.tree
         digest = hashlib.sha256(tree.uuid + f"{tree.name} {copy}".encode()).digest()
         first = int.from_bytes(digest[:8]) >> 2  # leaves room below the sign bit of other people's int64
-        event = (first + branches.start + rows).astype(np.uint64)
+        event = (first + tree.file_entries(branches.start + rows)).astype(np.uint64)
     else:
         event = read("event", np.uint64)
     return {

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from vhbb_decorr import Branches, FileSummary, InputError, Tree, open_tree
+from vhbb_decorr import Branches, Config, FileSummary, InputError, Tree, open_tree
+from vhbb_processors.generator_scales import scale_notes
 from vhbb_processors.identity import event_numbers
 from vhbb_processors.layouts import Layout, recognise
+from vhbb_processors.moved_jets import left_behind
 from vhbb_processors.objects import Objects
 from vhbb_processors.tagging import JetSettings, tag_formula
-from vhbb_processors.weight_sums import stored_sum
+from vhbb_processors.weight_sums import weight_sum
 
 _HEAD = 200  # events that show the units, and whether numbers start afresh in each file
 _STEP = 1_000_000
@@ -18,14 +20,17 @@ _GREATEST_MEDIAN = 3000.0  # GeV. No sample of LHC events is harder, and none in
 
 
 def inspect_file(
-    path: str, name: str | None, is_mc: bool | None, inputs: Any, jets: JetSettings
+    path: str, name: str | None, is_mc: bool | None, config: Config, jets: JetSettings
 ) -> FileSummary:
+    inputs = config.input
     with open_tree(path, name or inputs.tree) as tree:
-        stored = None if is_mc is False else stored_sum(tree, inputs.sumw)
-        known: dict[str, Any] = {"is_ttree": tree.is_ttree, "stored_sumw": stored}
+        layout = recognise(tree.names, inputs)
+        known: dict[str, Any] = {"is_ttree": tree.is_ttree}
+        if is_mc is not False:
+            known |= weight_sum(tree, inputs.sumw, layout.singles.get("weight"))
+        stored = known.get("stored_sumw")
         if not tree.entries:
             return FileSummary(tree.name, 0, tree.uuid, **known)
-        layout = recognise(tree.names, inputs)
         if is_mc is None:
             is_mc = not _looks_like_data(tree, layout)
         head = Branches(tree, 0, min(_HEAD, tree.entries))
@@ -36,9 +41,12 @@ def inspect_file(
             for trigger in inputs.triggers
             if head.lacks(trigger)
         ]
+        notes += layout.identification.warnings
+        known["applied"] = layout.identification.applied
         if is_mc:
-            notes += _check_weight(head, layout, stored, inputs)
-            known["added_sumw"] = None if stored is not None else _add_weights(tree, layout)
+            notes += _check_weight(head, layout, stored, inputs) + _check_systematics(head, layout, config)
+            if stored is None or known.get("sumw_in_events"):
+                known["added_sumw"] = _add_weights(tree, layout)
         elif "genWeight" in tree.names:
             notes.append("it is declared as collision data, so its generator weights are not used")
         if "event" not in layout.singles:
@@ -91,7 +99,10 @@ def _check_branches(head: Branches, layout: Layout, is_mc: bool, inputs: Any, je
         formulas += [
             (f"input.{key}", key) for key in ("run", "luminosity_block") if key not in layout.singles
         ]
-    if lacking := [(key, name) for key, text in formulas for name in head.lacks(text)]:
+    lacking = [(key, name) for key, text in formulas for name in head.lacks(text)]
+    required = [fields["require"] for fields in layout.collections.values() if "require" in fields]
+    own = {name for text in required for name in head.lacks(text)} & {"pt", "eta", "phi", "mass"}
+    if lacking := [(key, name) for key, name in lacking if name not in own]:
         keys = dict.fromkeys(key for key, _ in lacking)
         cure = f"Name the right branches in the config, under {', '.join(keys)}."
         if keys.keys() & {"input.electrons", "input.muons"}:
@@ -99,7 +110,7 @@ def _check_branches(head: Branches, layout: Layout, is_mc: bool, inputs: Any, je
         if "input.jets.flavour" in keys:
             cure += " Without a truth flavour, set 'tagging: discriminant' under 'selection'."
         raise head.missing(list(dict.fromkeys(name for _, name in lacking)), cure)
-    return [name for _, text in formulas for name in head.needs(text)]
+    return [name for _, text in formulas for name in head.needs(text) if name in head.tree.names]
 
 
 def _check_units(objects: Objects, path: str, layout: Layout) -> None:
@@ -154,6 +165,19 @@ def _check_weight(head: Branches, layout: Layout, stored: float | None, inputs: 
             "take the file out of the fileset."
         )
     return []
+
+
+def _check_systematics(head: Branches, layout: Layout, config: Config) -> list[str]:
+    notes = [note for item in config.systematics for note in scale_notes(head.tree, item)]
+    if any(item.effect == "jets" for item in config.systematics):
+        inputs = config.input
+        formulas = [*inputs.columns.values(), *inputs.weight_factors, *inputs.flags, inputs.filter or "1"]
+        notes += [
+            f"the branch {name} keeps its nominal value under jet variations. If it is made from jets or MET, "
+            "compute it from the branches in input.jets and input.met, or from the event table's columns"
+            for name in left_behind(head, layout, formulas)
+        ]
+    return notes
 
 
 def _add_weights(tree: Tree, layout: Layout) -> float:

@@ -1,8 +1,10 @@
 """What the branches are called in NanoAOD, Delphes and PHYSLITE, and in the user's own map."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+from vhbb_processors.identification import Identification, identify
 
 _POLAR = ("pt", "eta", "phi")
 _CARTESIAN = ("px", "py", "pz")
@@ -17,10 +19,11 @@ class Layout:
     collections: dict[str, dict[str, str]]
     singles: dict[str, str]
     to_gev: float
+    identification: Identification = field(default_factory=Identification)
 
 
 def _named(prefix: str, **fields: str) -> dict[str, str]:
-    return {field: prefix + suffix for field, suffix in fields.items()}
+    return {key: prefix + suffix for key, suffix in fields.items()}
 
 
 def _nanoaod(names: Collection[str]) -> Layout:
@@ -95,11 +98,15 @@ def recognise(names: Collection[str], settings: Any) -> Layout:
         if getattr(settings, key) is not None:
             singles[key] = getattr(settings, key)
     to_gev = {None: usual.to_gev, "GeV": 1.0, "MeV": 1e-3}[settings.units]
-    return Layout("flat" if own_tree else usual.name, collections, singles, to_gev)
+    standard = settings.objects == "standard" and usual.name == "NanoAOD"
+    found = identify(names, collections) if standard else Identification()
+    for key, formula in found.require.items():
+        collections[key]["require"] = formula
+    return Layout("flat" if own_tree else usual.name, collections, singles, to_gev, found)
 
 
 def _overlay(usual: dict[str, str], given: dict[str, str]) -> dict[str, str]:
     replaced = [*_POLAR] if given.keys() & _CARTESIAN else []
     if "energy" in given and "mass" not in given:
         replaced.append("mass")
-    return {field: text for field, text in usual.items() if field not in replaced} | given
+    return {key: text for key, text in usual.items() if key not in replaced} | given

@@ -1,13 +1,17 @@
 """Jets, leptons and missing momentum of a chunk, as flat arrays in GeV and radians."""
 
 import copy
+import re
 from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
 from vhbb_decorr import Branches, InputError
+from vhbb_processors.identification import OVERLAP_LEPTON_PT, OVERLAP_RADIUS
 from vhbb_processors.layouts import Layout
+
+_KINEMATICS = {name: re.compile(rf"(?<![\w.:]){name}\b") for name in ("pt", "eta", "phi", "mass")}
 
 
 def _floats(values: np.ndarray, factor: float = 1.0) -> np.ndarray:
@@ -15,6 +19,11 @@ def _floats(values: np.ndarray, factor: float = 1.0) -> np.ndarray:
     if values.dtype != np.float32 or factor != 1:
         return np.multiply(values, factor, dtype=np.float64)
     return np.require(values, requirements=["C", "W"])  # or numba compiles each kernel once more
+
+
+def holds(values: np.ndarray) -> np.ndarray:
+    """Where a formula is true. NaN is not."""
+    return (values != 0) & (values == values)
 
 
 class Particles:
@@ -34,9 +43,6 @@ class Particles:
             self._stored = self.offsets = np.zeros(len(branches) + 1, np.int64)
             return
         self._stored = self.offsets = branches.offsets(self._formulas.get("pt") or self._formulas["px"])
-        if "require" in self._formulas:
-            self._kept = np.flatnonzero(self.evaluate(self._formulas["require"]))
-            self.offsets = np.searchsorted(self._kept, self._stored)
 
     def evaluate(
         self, formula: str, objects: np.ndarray | None = None, given: Mapping[str, np.ndarray] | None = None
@@ -45,6 +51,44 @@ class Particles:
         if self._kept is not None:
             objects = self._kept if objects is None else self._kept[objects]
         return self._branches.per_object(formula, self._stored, objects, given)
+
+    def values(self, formula: str, objects: np.ndarray | None = None) -> np.ndarray:
+        """As `evaluate`, where pt, eta, phi and mass are the object's, in GeV and after any variation."""
+        fields = {name: getattr(self, name) for name, word in _KINEMATICS.items() if word.search(formula)}
+        given = {name: values if objects is None else values[objects] for name, values in fields.items()}
+        return self.evaluate(formula, objects, given).astype(np.float64)
+
+    def required(self, allowed: np.ndarray | None = None) -> "Particles":
+        """Of the stored objects, those that pass `require` and are allowed."""
+        if "require" in self._formulas:
+            passes = holds(self.values(self._formulas["require"]))
+            allowed = passes if allowed is None else passes & allowed
+        if allowed is None:
+            return self
+        chosen, kept = copy.copy(self), np.flatnonzero(allowed)
+        chosen._kept, chosen.offsets = kept, np.searchsorted(kept, self._stored)
+        vars(chosen).update({name: vars(self)[name][kept] for name in vars(self).keys() & _KINEMATICS.keys()})
+        return chosen
+
+    def scaled(self, factors: np.ndarray) -> "Particles":
+        """Each four-momentum times its factor."""
+        scaled = copy.copy(self)
+        scaled.pt, scaled.eta, scaled.phi = self.pt * factors, self.eta, self.phi
+        scaled.mass = self.mass * factors
+        return scaled
+
+    def reading(self, branches: Branches) -> "Particles":
+        """The same objects, with formulas evaluated on other branches."""
+        other = copy.copy(self)
+        other._branches = branches
+        return other
+
+    def true_flavour(self, objects: np.ndarray) -> np.ndarray | None:
+        """5, 4 or 0 for each of these jets; None if the file does not say."""
+        if self._branches.lacks(self._formulas["flavour"]):
+            return None
+        codes = np.abs(self.values(self._formulas["flavour"], objects))
+        return np.where(np.isin(codes, (4, 5)), codes, 0)
 
     @cached_property
     def pt(self) -> np.ndarray:
@@ -90,22 +134,55 @@ class Particles:
 
 
 class Objects:
-    """What a selection sees: `jets`, `electrons` and `muons`, and for each event `met` and `met_phi`."""
+    """What a selection sees: `jets`, `electrons` and `muons`, and for each event `met` and `met_phi`.
+
+    `stored_jets` also has the jets that fail identification or overlap with a lepton.
+    """
 
     def __init__(self, branches: Branches, layout: Layout) -> None:
-        self.jets = Particles(branches, "jets", layout)
-        self.electrons = Particles(branches, "electrons", layout)
-        self.muons = Particles(branches, "muons", layout)
-        met = layout.collections["met"]
-        if "px" in met:
-            x, y = (branches.per_event(met[key]).astype(np.float64) * layout.to_gev for key in ("px", "py"))
-            self.met, self.met_phi = np.hypot(x, y), np.arctan2(y, x)
-        else:
-            self.met = _floats(branches.per_event(met["pt"]), layout.to_gev)
-            self.met_phi = _floats(branches.per_event(met["phi"]))
+        self.branches = branches
+        self.electrons = Particles(branches, "electrons", layout).required()
+        self.muons = Particles(branches, "muons", layout).required()
+        self.stored_jets = Particles(branches, "jets", layout)
+        near = [_near(self.stored_jets, getattr(self, key)) for key in layout.identification.cleaning]
+        self._apart = ~np.any(near, axis=0) if near else None
+        self.jets = self.stored_jets.required(self._apart)
+        self.met, self.met_phi = read_met(branches, layout.collections["met"], layout.to_gev)
 
     def __len__(self) -> int:
         return len(self.met)
+
+    def replaced(
+        self, branches: Branches, stored_jets: Particles, met: np.ndarray, met_phi: np.ndarray
+    ) -> "Objects":
+        """With other jets and MET, which `branches` agree with."""
+        other = copy.copy(self)
+        other.branches, other.met, other.met_phi = branches, met, met_phi
+        other.stored_jets = stored_jets.reading(branches)
+        other.jets = other.stored_jets.required(self._apart)
+        return other
+
+
+def read_met(branches: Branches, formulas: Mapping[str, str], to_gev: float) -> tuple[np.ndarray, np.ndarray]:
+    """Its size in GeV, and its azimuth."""
+    if "px" in formulas:
+        x, y = (branches.per_event(formulas[key]).astype(np.float64) * to_gev for key in ("px", "py"))
+        return np.hypot(x, y), np.arctan2(y, x)
+    return _floats(branches.per_event(formulas["pt"]), to_gev), _floats(branches.per_event(formulas["phi"]))
+
+
+def _near(jets: Particles, leptons: Particles) -> np.ndarray:
+    """Whether each jet overlaps with a lepton of its event."""
+    hard = np.flatnonzero(leptons.pt > OVERLAP_LEPTON_PT)
+    events = np.searchsorted(leptons.offsets, hard, side="right") - 1
+    counts = np.diff(jets.offsets)[events]
+    lepton = np.repeat(hard, counts)
+    jet = np.repeat(jets.offsets[events + 1] - np.cumsum(counts), counts) + np.arange(len(lepton))
+    turn = np.subtract(jets.phi[jet], leptons.phi[lepton], dtype=np.float64)
+    distance = np.hypot(jets.eta[jet] - leptons.eta[lepton], (turn + np.pi) % (2 * np.pi) - np.pi)
+    near = np.zeros(jets.offsets[-1], bool)
+    near[jet[distance < OVERLAP_RADIUS]] = True
+    return near
 
 
 def non_finite(objects: Objects) -> np.ndarray:
@@ -118,20 +195,3 @@ def non_finite(objects: Objects) -> np.ndarray:
         if not (finite := np.isfinite(values)).all():
             faulty[np.searchsorted(offsets, np.flatnonzero(~finite), side="right") - 1] = True
     return faulty
-
-
-def with_scaled_jets(objects: Objects, factors: np.ndarray) -> Objects:
-    """Each jet's four-momentum times its factor. What the jets gain, the MET loses."""
-    varied, jets = copy.copy(objects), objects.jets
-    varied.jets = copy.copy(jets)
-    with np.errstate(all="ignore"):  # events with non-finite values are left out later
-        varied.jets.pt, varied.jets.mass = jets.pt * factors, jets.mass * factors
-        gain = varied.jets.pt - jets.pt
-        events = np.repeat(np.arange(len(objects)), np.diff(jets.offsets))
-        shift = [np.bincount(events, gain * f(jets.phi, dtype=float), len(objects)) for f in (np.cos, np.sin)]
-        x = objects.met * np.cos(objects.met_phi, dtype=float) - shift[0]
-        y = objects.met * np.sin(objects.met_phi, dtype=float) - shift[1]
-    moved = (shift[0] != 0) | (shift[1] != 0)  # the rest must keep their exact values
-    varied.met = np.where(moved, np.hypot(x, y), objects.met)
-    varied.met_phi = np.where(moved, np.arctan2(y, x), objects.met_phi)
-    return varied

@@ -1,13 +1,13 @@
 """The cuts before any physics: luminosity mask, triggers and event flags."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from vhbb_decorr import Branches, ConfigError
-from vhbb_processors.layouts import Layout
 
 
 class LuminosityMask:
@@ -38,16 +38,16 @@ class LuminosityMask:
 
 
 def quality_cuts(
-    branches: Branches, layout: Layout, settings: Any, mask: LuminosityMask | None, is_mc: bool
+    branches: Branches, singles: Mapping[str, str], settings: Any, mask: LuminosityMask | None, is_mc: bool
 ) -> dict[str, np.ndarray]:
-    """For each of these cuts that is configured, which events pass it."""
+    """For each of these cuts that is configured, which events pass it. `singles` names the run and block."""
 
     def holds(formula: str) -> np.ndarray:
         return np.nan_to_num(branches.per_event(formula), nan=0) != 0
 
     cuts = {}
     if mask is not None:
-        numbers = (branches.per_event(layout.singles[key]) for key in ("run", "luminosity_block"))
+        numbers = (branches.per_event(singles[key]) for key in ("run", "luminosity_block"))
         cuts["lumi_mask"] = np.ones(len(branches), bool) if is_mc else mask(*numbers)
     if settings.triggers:  # a path that is not in a file's menu did not fire
         cuts["trigger"] = np.any(

@@ -17,10 +17,10 @@ def by(discriminant, working_point):
 
 
 def test_known_cutflows(select, real_file):
-    outcome = select(dataset(real_file("nano_genmodel.root")))
+    outcome = select(dataset(real_file("nano_genmodel.root")), input={"objects": "stored"})
     assert list(outcome.cutflow.values()) == [20, 7, 7, 2, 2, 2, 2, 2, 2, 2]
     assert "were summed" in outcome.notes
-    outcome = select(dataset(real_file("nanoAOD_2015_CMS_Open_Data_ttbar.root")))
+    outcome = select(dataset(real_file("nanoAOD_2015_CMS_Open_Data_ttbar.root")), input={"objects": "stored"})
     assert list(outcome.cutflow.values()) == [200, 104, 1, 0, 0, 0, 0, 0, 0, 0]
 
 
@@ -55,7 +55,6 @@ def test_collision_data(select, real_file):
         ("PHYSLITE_example.root", "PHYSLITE stores no final MET"),
         ("uproot-issue513.root", "no branch 'MissingET.MET', 'MissingET.Phi', 'Electron.PT', 'Muon.PT'"),
         ("uproot-HZZ.root", "no branch 'Jet_pt'.*input.jets"),
-        ("uci_higgs_subset.csv", "neither a ROOT nor a Parquet file"),
     ],
 )
 def test_refusals(select, real_file, name, message):

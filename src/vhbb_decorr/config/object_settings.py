@@ -35,7 +35,7 @@ class ParticleBranches(MetBranches):
     pz: Formula | None = Field(None, description="Cartesian momentum, in place of eta.")
     energy: Formula | None = Field(None, description="Energy, in place of the mass.")
     require: Formula | None = Field(
-        None, description="Ignore the objects that fail this, such as 'Jet_jetId >= 2'."
+        None, description="Ignore the objects that fail this, such as 'abs(eta) < 2.4'."
     )
 
 
@@ -57,6 +57,11 @@ class ObjectSettings(Settings):
 
     units: Literal["GeV", "MeV"] | None = Field(
         None, description="Unit of momenta in the files. Default: MeV for PHYSLITE, else GeV."
+    )
+    objects: Literal["standard", "stored"] = Field(
+        "standard",
+        description="standard: NanoAOD's usual identification, isolation and overlap removal, where the "
+        "files have the branches. stored: objects as they are stored.",
     )
     jets: JetBranches = Field(JetBranches(), description="Branches of the jets.")
     met: MetBranches = Field(MetBranches(), description="Branches of the missing transverse momentum.")

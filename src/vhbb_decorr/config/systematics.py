@@ -1,11 +1,13 @@
 """Systematic uncertainties, declared once for the selection and the fit."""
 
+import math
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
 from vhbb_decorr.config.declared import Declared
 from vhbb_decorr.config.formula_types import Formula
+from vhbb_decorr.config.table_systematics import BranchSystematic, ReplacementWeightSystematic, TreeSystematic
 from vhbb_decorr.foundation.settings import ConfigPath, Settings
 
 
@@ -28,6 +30,16 @@ class WeightSystematic(Declared):
     down: Formula | None = Field(None, description="The factor downward. Default: 2 - up.")
 
 
+class GeneratorScaleSystematic(Declared):
+    """A scale of the generator doubled and halved, by the weights that NanoAOD stores for it."""
+
+    effect = "weight"
+    type: Literal["generator_scale"] = Field("generator_scale", description="The kind of systematic.")
+    scale: Literal["isr", "fsr", "muR", "muF", "muR_muF"] = Field(
+        description="isr or fsr, from PSWeight; muR, muF or both together, from LHEScaleWeight."
+    )
+
+
 class CorrectionSystematic(Declared, Lookup):
     """A scale factor from correctionlib. Its nominal value multiplies the nominal weight."""
 
@@ -39,12 +51,33 @@ class CorrectionSystematic(Declared, Lookup):
     nominal: str = Field("nominal", description="Word for the nominal value, for the one input left out.")
     up: str = Field("up", description="Word for the upward variation.")
     down: str = Field("down", description="Word for the downward variation.")
+    where: Formula | None = Field(None, description="Apply it only to the jets or events that pass this.")
+    efficiency: Formula | Lookup | None = Field(
+        None,
+        description="Each jet's tagging efficiency ε in simulation, as an expression or a lookup. With it, "
+        "untagged jets get the factor (1 − SF·ε) / (1 − ε).",
+    )
+
+    @model_validator(mode="after")
+    def _efficiency_of_jets(self) -> "CorrectionSystematic":
+        if self.efficiency is not None and self.per == "event":
+            raise ValueError("efficiency is that of b-tagging, so it needs 'per: b_jet'")
+        return self
+
+
+class JetLookup(Lookup):
+    """The size of a jet variation; or, with one text input left out, a factor with its variations."""
+
+    nominal: str | None = Field(None, description="Word for the factor. Default: nom, nominal or central.")
+    up: str = Field("up", description="Word for the upward variation.")
+    down: str = Field("down", description="Word for the downward variation.")
 
 
 class _JetSystematic(Declared):
     effect = "jets"
     size: Formula | None = Field(None, description="Relative size: a number, or an expression for each jet.")
-    lookup: Lookup | None = Field(None, description="Take the size from correctionlib instead.")
+    lookup: JetLookup | None = Field(None, description="Take the size from correctionlib instead.")
+    where: Formula | None = Field(None, description="Move only the jets that pass this.")
 
     @model_validator(mode="after")
     def _one_size(self) -> "_JetSystematic":
@@ -68,6 +101,10 @@ class JetResolutionSystematic(_JetSystematic):
 
     type: Literal["jet_resolution"] = Field("jet_resolution", description="The kind of systematic.")
     truth_pt: Formula | None = Field(None, description="Each jet's true pT: 'GenJet_pt[Jet_genJetIdx]'.")
+    resolution: Formula | Lookup | None = Field(
+        None, description="Each jet's relative pT resolution in simulation, to smear those without a true pT."
+    )
+    smear_nominal: bool = Field(False, description="Apply the lookup's nominal factor to the nominal jets.")
 
     @property
     def directions(self) -> tuple[str, ...]:
@@ -85,9 +122,18 @@ class NormalisationSystematic(Declared):
     @model_validator(mode="before")
     @classmethod
     def _mirror(cls, data: Any) -> Any:
-        if isinstance(data, dict) and data.get("down") is None and isinstance(data.get("up"), int | float):
-            return {**data, "down": -data["up"]}
-        return data
+        if not isinstance(data, dict) or data.get("down") is not None:
+            return data
+        try:
+            up = float(data.get("up", ""))
+        except (TypeError, ValueError, OverflowError):
+            up = math.nan
+        if 1 <= abs(up) < math.inf and not isinstance(data["up"], bool):
+            raise ValueError(
+                f"up is a relative change, so {up:g} would be {up:+.0%}. Write 0.02 for ±2%. "
+                "For a change of 100% or more, give down as well"
+            )
+        return {**data, "down": -up if abs(up) < 1 else 0.0}  # a faulty up must get the blame alone
 
     @model_validator(mode="after")
     def _opposite(self) -> "NormalisationSystematic":
@@ -98,9 +144,13 @@ class NormalisationSystematic(Declared):
 
 Systematic = Annotated[
     WeightSystematic
+    | GeneratorScaleSystematic
     | CorrectionSystematic
     | JetScaleSystematic
     | JetResolutionSystematic
-    | NormalisationSystematic,
+    | NormalisationSystematic
+    | ReplacementWeightSystematic
+    | BranchSystematic
+    | TreeSystematic,
     Field(discriminator="type"),
 ]

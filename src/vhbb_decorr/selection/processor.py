@@ -49,6 +49,8 @@ class SelectingProcessor(ProcessorABC):
     defaults: ClassVar[Mapping[str, Any]] = shipped_defaults()
     """What the analysis is: its `training`, `fit`, `categories`, `cut_search`, `columns` and `processes`, as
     in a config, which overrides them. Those that name a column which the events lack do not apply."""
+    weights_are_yields: ClassVar[bool] = False
+    """Whether, without a cross section, a dataset's weights are yields as they stand."""
 
     def __init__(self, config: ConfigSource = None, *, folder: Path | str | None = None) -> None:
         self.config = with_defaults(load_config(config), self.defaults)

@@ -6,7 +6,7 @@ from vhbb_decorr.cli.terminal import say, show
 from vhbb_decorr.pipeline.reporting import hidden_datasets
 from vhbb_decorr.pipeline.run import stage_config
 from vhbb_decorr.pipeline.rundir import RunDirectory, read_record
-from vhbb_decorr.report import summary
+from vhbb_decorr.report import fit_tables, summary
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -27,6 +27,10 @@ def show_results(directory: "Path", scan: "pd.DataFrame | None" = None) -> None:
     baseline = stage_config(layout, None).fit.baseline
     show(summary.comparison(analyses, baseline))
     show(summary.inference(analyses))
+    for table in fit_tables.overview(analyses):
+        show(table)
+    for name, entry in analyses.items():
+        show(fit_tables.postfit_yields(name, entry))
     if scan is not None:
         show(summary.scan_table(scan, analyses, baseline))
     say("", *summary.answer(analyses, scan, baseline))

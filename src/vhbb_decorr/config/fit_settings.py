@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, StrictStr, field_validator
 
-from vhbb_decorr.foundation.settings import ConfigPath, Settings
+from vhbb_decorr.config.background_settings import BackgroundSettings
+from vhbb_decorr.foundation.settings import ConfigPath
 
 INCLUSIVE = "inclusive"
 """The built-in analysis without cuts: one region for each group, in `fit.binning`."""
@@ -33,7 +34,7 @@ FitConfigSource = Annotated[
 """A built-in fit config's name, the path of a cabinetry YAML file, or such a file's content."""
 
 
-class FitSettings(Settings):
+class FitSettings(BackgroundSettings):
     """The fits and their diagnostics."""
 
     binning: tuple[float, ...] | None = Field(

@@ -14,6 +14,8 @@ from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit import inference
 from vhbb_decorr.fit.inference import Fit
+from vhbb_decorr.fit.postfit import postfit, prediction
+from vhbb_decorr.fit.uncertainties import parameters
 from vhbb_decorr.foundation.errors import FitError
 from vhbb_decorr.foundation.progress import progress
 
@@ -30,13 +32,13 @@ def run_diagnostics(
 ) -> tuple[dict[str, Any], list[str]]:
     """Those that `settings` asks for: their entries in the results, and a warning for each that failed."""
     tasks: dict[str, Callable[[], _Outcome]] = {
-        "pulls": lambda: _pulls(fit),
+        "pulls": lambda: _pulls(fit, settings.minos),
         "ranking": lambda: _ranking(fit),
         "scan": lambda: _scan(fit),
         "limit": lambda: _limit(fit, observed),
-        "postfit": lambda: _postfit(fit, signal, regions, observed),
+        "postfit": lambda: _postfit(fit, signal, regions, observed, settings.overflow != "drop"),
     }
-    wanted = [kind for kind in tasks if getattr(settings, kind)]
+    wanted = [kind for kind in tasks if getattr(settings, kind) or (kind == "pulls" and settings.minos)]
     entry: dict[str, Any] = {"figures": []}
     warnings: list[str] = []
     if not wanted:
@@ -59,22 +61,19 @@ def run_diagnostics(
     return entry, warnings
 
 
-def _pulls(fit: Fit) -> _Outcome:
-    results, config = fit.results, fit.pdf.config
-    values = {
-        name: {"value": value, "uncertainty": error or None}
-        for name, value, error in zip(results.labels, results.bestfit, results.uncertainty, strict=True)
-    }
-    # A free factor has no pull. Without any systematic the plot would be empty.
-    free = [name for name, kind in config.modifiers if kind == "normfactor"]
-    if not any(kind == "normsys" and values[name]["uncertainty"] for name, kind in config.modifiers):
+def _pulls(fit: Fit, with_minos: bool) -> _Outcome:
+    values = parameters(fit, with_minos)
+    if not fit.results.uncertainty[fit.systematic].any():  # only a systematic has a pull to draw
         return values, {}
-    return values, {"pulls": cabinetry.visualize.pulls(results, exclude=free, **_UNSAVED)}
+    others = np.array(fit.results.labels)[~fit.systematic].tolist()
+    return values, {"pulls": cabinetry.visualize.pulls(fit.results, exclude=others, **_UNSAVED)}
 
 
 def _ranking(fit: Fit) -> _Outcome:
     if fit.pdf.config.npars == 1:
         return [], {}
+    if not fit.is_determined:
+        raise FitError("the signal strength is undetermined")
     found = inference.ranking(fit)
     impacts = ("prefit_up", "prefit_down", "postfit_up", "postfit_down")
     order = np.argsort(-np.maximum(np.abs(found.postfit_up), np.abs(found.postfit_down)), kind="stable")
@@ -89,25 +88,24 @@ def _scan(fit: Fit) -> _Outcome:
 
 
 def _limit(fit: Fit, observed: bool) -> _Outcome:
-    found = inference.limit(fit)
+    found = inference.limit(fit, None if observed else inference.asimov_data(fit, 0.0))
     figure = cabinetry.visualize.limit(found, **_UNSAVED)
     if not observed:
-        _relabel(figure, "observed", "Asimov S+B")
+        _relabel(figure, "observed", "Asimov, no signal")
     values = {"expected": found.expected_limit, "observed": found.observed_limit if observed else None}
     return values, {"limit": figure}
 
 
-def _postfit(fit: Fit, signal: str, regions: Sequence[Region], observed: bool) -> _Outcome:
-    prediction = cabinetry.model_utils.prediction(fit.pdf, fit_results=fit.results)
+def _postfit(fit: Fit, signal: str, regions: Sequence[Region], observed: bool, folds: bool) -> _Outcome:
+    predicted = prediction(postfit(fit))
     config = {"Regions": [region.plain() for region in regions]}
-    backgrounds = [name for name in fit.pdf.config.samples if name != signal]
+    backgrounds = [name for name in predicted.model.config.samples if name != signal]
     colours = {signal: _SIGNAL_COLOUR, **dict(zip(backgrounds, itertools.cycle(_BACKGROUND_COLOURS)))}
-    figures = {}
-    for plot in (
-        cabinetry.visualize.data_mc(prediction, fit.data, config=config, colors=colours, **_UNSAVED) or ()
-    ):
+    figures, data = {}, fit.data[: fit.pdf.config.nmaindata]
+    for plot in cabinetry.visualize.data_mc(predicted, data, config=config, colors=colours, **_UNSAVED) or ():
         stack, ratio = plot["figure"].axes
-        ratio.set_xlabel(f"{ratio.get_xlabel()} (end bins hold underflow and overflow)")
+        if folds:
+            ratio.set_xlabel(f"{ratio.get_xlabel()} (end bins hold underflow and overflow)")
         if stack.get_yscale() == "linear":
             stack.set_ylim(0, 1.3 * stack.get_ylim()[1])  # the legend stands above the overflow
         if not observed:

@@ -13,14 +13,24 @@ from threadpoolctl import threadpool_limits
 
 from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.config.fit_settings import FitSettings
+from vhbb_decorr.fit.channels import listing
 from vhbb_decorr.fit.diagnostics import KINDS, run_diagnostics
 from vhbb_decorr.fit.inference import Fit, discovery
+from vhbb_decorr.fit.injection import inject
 from vhbb_decorr.fit.minimiser import rounding
+from vhbb_decorr.fit.names import Names
+from vhbb_decorr.fit.postfit import postfit, yields
+from vhbb_decorr.fit.sidebands import shown_bins, sideband_entry, sideband_workspace
+from vhbb_decorr.fit.uncertainties import breakdown, goodness_of_fit, minos, misfit
 from vhbb_decorr.fit.workspace import MC_STATISTICS, STATISTICAL, SYSTEMATICS
 from vhbb_decorr.foundation.atomic import writing
+from vhbb_decorr.foundation.documents import write_json
 from vhbb_decorr.foundation.errors import FitError
+from vhbb_decorr.foundation.progress import progress
 
 _NAMES = {MC_STATISTICS: "with MC-statistical parameters", SYSTEMATICS: "with systematics"}
+_OPTIONAL = ("sidebands", "injection", "postfit_yields")
+_SIDEBANDS = "the data in the sidebands and control regions"
 
 
 @dataclass(frozen=True)
@@ -43,15 +53,19 @@ def examine(
     counts: Mapping[str, np.ndarray] | None = None,
     unblinded: bool = False,
     cross_check: float | None = None,
+    names: Names | None = None,
+    background: Mapping[str, np.ndarray] | None = None,
 ) -> Examined:
     """Fit each workspace to its Asimov data, and do what `settings` asks with the last, the fullest.
 
     `workspaces` are keyed by suffix, STATISTICAL first. `signal` and `regions` have the workspaces' names.
     `counts` are the collision data in each channel's bins, NaN where hidden. With `unblinded`, the
     workspaces' observations are the collision data. Raises FitError, naming `source`, if the first fit fails
-    or differs from `cross_check`; any other fit that fails leaves None and a warning.
+    or differs from `cross_check`; any other fit that fails leaves None and a warning. `names` turns the
+    workspaces' names back into the user's. Signal is injected over `background`, or else over the model's.
     """
     warnings: list[str] = []
+    names = names or Names({}, {}, {})
     with fitting():
         fits = {STATISTICAL: _main_fit(workspaces[STATISTICAL], cross_check, source)}
         fullest = list(workspaces)[-1]
@@ -59,13 +73,31 @@ def examine(
             fits |= _attempt(suffix, workspaces[suffix], True, _NAMES[suffix], warnings)
         if unblinded:
             fits |= _attempt("observed", workspaces[fullest], False, "to the collision data", warnings)
-        entry = _significances(fits) | dict.fromkeys(KINDS) | {"figures": []}
+        entry = _significances(fits) | dict.fromkeys((*KINDS, *_OPTIONAL)) | {"figures": []}
+        entry["parameter_of_interest"] = fits[STATISTICAL].pdf.config.poi_name
+        warnings += _undetermined(fits)
+        entry |= _errors(fits.get(fullest), warnings)
+        if observed := fits.get("observed"):
+            entry["observed"] |= _errors(observed, warnings) | {"goodness_of_fit": goodness_of_fit(observed)}
+            warnings += misfit(observed, "the collision data")
+            if ended := observed.on_bound:
+                warnings.append(f"In the fit to the collision data, {', '.join(ended)} ended on a bound.")
+        elif counts and not unblinded and (shown := shown_bins(workspaces[fullest], counts)):
+            spec = sideband_workspace(workspaces[fullest], counts, shown, signal)
+            write_json(folder / "workspace_sidebands.json", spec)
+            for fit in _attempt("", spec, False, f"to {_SIDEBANDS}", warnings).values():
+                entry["sidebands"] = sideband_entry(fit, shown, regions, names) | {
+                    "signal": names.process(signal)
+                }
+                warnings += misfit(fit, _SIDEBANDS)
+        if settings.inject and fullest in fits:
+            entry["injection"] = _injections(fits[fullest], settings, background, warnings)
         if examined := fits.get("observed" if unblinded else fullest):
+            if unblinded or settings.postfit:
+                entry["postfit_yields"] = yields(examined, postfit(examined), names, unblinded)
             with writing(folder):
                 found, failures = run_diagnostics(examined, settings, signal, regions, unblinded, folder)
             entry, warnings = entry | found, warnings + failures
-    if "observed" in fits and (ended := fits["observed"].on_bound):
-        warnings.append(f"In the fit to the collision data, {', '.join(ended)} ended on a bound.")
     return Examined(entry, warnings, fits)
 
 
@@ -120,7 +152,47 @@ def _significances(fits: dict[str, Fit]) -> dict[str, Any]:
     fit = fits.get("observed")
     observed = fit and {
         "significance": fit.significance,
-        "signal_strength": fit.signal_strength,
+        "signal_strength": fit.signal_strength if fit.is_determined else None,
         "signal_strength_uncertainty": fit.uncertainty,
     }
     return entry | {"observed": observed}
+
+
+def _undetermined(fits: dict[str, Fit]) -> list[str]:
+    fit = next((fit for fit in fits.values() if not fit.is_determined), None)
+    if fit is None:
+        return []
+    poi = fit.pdf.config.poi_name
+    others = listing([name for name in fit.undetermined if name != poi]) or "the other parameters"
+    return [
+        f"The signal strength is undetermined, so it has no uncertainty: in these bins, a change of {poi} can be "
+        f"made up for by {others}. Any significance comes from their bounds alone. Use more bins or regions, or "
+        "fix or constrain a background."
+    ]
+
+
+def _errors(fit: Fit | None, warnings: list[str]) -> dict[str, Any]:
+    found = None
+    if fit and fit.is_determined:
+        try:
+            found = minos(fit, fit.pdf.config.poi_index)
+        except FitError as error:
+            warnings.append(f"There is no MINOS error, because a fit failed: {error}.")
+    return {"signal_strength_minos": found, "signal_strength_breakdown": fit and breakdown(fit)}
+
+
+def _injections(
+    fit: Fit, settings: FitSettings, background: Mapping[str, np.ndarray] | None, warnings: list[str]
+) -> list[dict[str, Any]]:
+    rows = []
+    with progress("Injecting signal", len(settings.inject)) as advance:
+        for strength in settings.inject:
+            try:
+                row, doubts = inject(fit, strength, settings.injection_toys, background)
+            except FitError as error:
+                warnings.append(f"The fit with an injected signal strength of {strength:g} failed: {error}.")
+            else:
+                rows.append(row)
+                warnings += doubts
+            advance(1)
+    return rows

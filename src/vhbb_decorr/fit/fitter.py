@@ -87,6 +87,7 @@ def fit_analysis(
         counts=channel_counts(channels, config, collisions, names),
         unblinded=bool(data),
         cross_check=fast,
+        names=names,
     )
     entry = examined.entry | binned_figures(spectra) | {"asimov_significance_error": error}
     entry |= {"overflow": settings.overflow or "fold", "template_noise": noise_entry(model, channels)}

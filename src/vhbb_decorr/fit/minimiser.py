@@ -16,6 +16,7 @@ import numpy as np
 import pyhf
 from scipy.optimize import OptimizeResult
 
+from vhbb_decorr.fit.covariance import covariance
 from vhbb_decorr.fit.likelihood import Likelihood
 from vhbb_decorr.fit.newton import RIDGE, held, minimise
 from vhbb_decorr.foundation.errors import FitError
@@ -25,13 +26,13 @@ _lock = threading.RLock()  # pyhf's backend is global
 
 
 @contextmanager
-def guided_minuit(pdf: Any) -> Iterator[None]:
-    """Inside the block, cabinetry's fits of `pdf` use this minimiser.
+def guided_minuit(pdf: Any, known: Likelihood | None = None) -> Iterator[None]:
+    """Inside the block, cabinetry's fits of `pdf` use this minimiser. `known` is its likelihood.
 
     cabinetry installs `pyhf.optimize.minuit_optimizer` in each of its functions and takes no other, so
     that name is replaced for the duration.
     """
-    likelihood, own_bounds = Likelihood.of(pdf), np.array(pdf.config.suggested_bounds(), float)
+    likelihood, own_bounds = known or Likelihood.of(pdf), np.array(pdf.config.suggested_bounds(), float)
 
     class Guided:
         name = "minuit"
@@ -53,7 +54,7 @@ def guided_minuit(pdf: Any) -> Iterator[None]:
                 limits,
                 fixed,
             )
-            return _as_pyhf_returns(minimum, wanted)
+            return _as_pyhf_returns(minimum, likelihood, observed, wanted)
 
     with _lock:
         stock, backend = pyhf.optimize.minuit_optimizer, pyhf.get_backend()
@@ -161,14 +162,15 @@ def _minuit(
     return minuit
 
 
-def _as_pyhf_returns(minimum: _Minimum, wanted: dict[str, Any]) -> Any:
+def _as_pyhf_returns(
+    minimum: _Minimum, likelihood: Likelihood, data: np.ndarray, wanted: dict[str, Any]
+) -> Any:
     best, free, minuit = minimum.point, ~minimum.fixed, minimum.minuit
     errors, correlation = np.zeros_like(best), np.zeros((len(best), len(best)))
     if minuit and (wanted.get("return_uncertainties") or wanted.get("return_correlations")):
-        minuit.hesse()
-        if minuit.covariance is None or minuit.fmin is None or minuit.fmin.hesse_failed:
-            raise FitError("HESSE found no covariance")
-        errors[free], correlation[np.ix_(free, free)] = minuit.errors, minuit.covariance.correlation()
+        matrix = covariance(likelihood, data, best, free)
+        errors = np.sqrt(np.diag(matrix))
+        np.divide(matrix, np.outer(errors, errors), out=correlation, where=np.outer(errors, errors) > 0)
     extras = {
         "return_correlations": correlation,
         "return_fitted_val": np.array(minimum.value),

@@ -18,6 +18,14 @@ class Names:
     samples: dict[str, str]
     parameters: dict[str, str]
 
+    def process(self, sample: str) -> str:
+        """The user's name for a sample of the workspace."""
+        return next((own for own, safe in self.samples.items() if safe == sample), sample)
+
+    def region(self, channel: str) -> str:
+        """The user's name for a channel."""
+        return next((own for own, safe in self.regions.items() if safe == channel), channel)
+
     @classmethod
     def of(cls, model: FitModel) -> "Names":
         parameters = [f.name for f in model.norm_factors] + [n.name for n in model.nuisances]

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from vhbb_decorr.report import curves, spectra, style
+from vhbb_decorr.report import curves, data_sections, fit_tables, spectra, style
 from vhbb_decorr.report.naming import Naming
 from vhbb_decorr.report.page import Block, Picture, Section
 from vhbb_decorr.report.table import MISSING, Table, flatness, number
@@ -30,14 +30,27 @@ def section(analysis: Fitted, naming: Naming) -> Section:
         found = (f"{key.replace('_', ' ')} {', '.join(f'{v:.6g}' for v in own)}" for key, own in cuts.items())
         blocks.append(f"The cuts, by rising slice: {'; '.join(found)}.")
     blocks += [
-        spectra.stacked_regions(name, analysis.templates, f"The regions of {name}, before the fit.", naming),
+        spectra.stacked_regions(
+            name,
+            analysis.templates,
+            f"The regions of {name}, before the fit.",
+            naming,
+            folds=entry.get("overflow") != "drop",
+        ),
         _regions(entry),
     ]
     if entry["efficiency_against_mass"]:
         blocks.append(curves.efficiency_against_mass(name, entry["efficiency_against_mass"], naming))
     if analysis.info:
         blocks += _training(name, analysis.info, naming)
-    return Section(name, [*blocks, *analysis.pictures])
+    tables = [fit_tables.template_noise(entry), fit_tables.postfit_yields(name, entry)]
+    if entry["pulls"]:
+        tables.append(
+            fit_tables.parameters(entry["pulls"], "The fitted parameters, less those of single bins.")
+        )
+    blocks += [table for table in tables if table]
+    checks = data_sections.blocks(name, entry, analysis.templates, naming)
+    return Section(name, [*blocks, *analysis.pictures, *checks])
 
 
 def _regions(entry: Mapping[str, Any]) -> Table:

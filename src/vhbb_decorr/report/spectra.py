@@ -16,7 +16,7 @@ from vhbb_decorr.report.plates import Plate
 
 
 def stacked_regions(
-    name: str, templates: Mapping[str, Any], caption: str, naming: Naming, title: str = ""
+    name: str, templates: Mapping[str, Any], caption: str, naming: Naming, title: str = "", folds: bool = True
 ) -> Plate:
     """A panel for each region of a templates.json."""
     # By the yield in all regions, so that all panels stack alike.
@@ -28,7 +28,11 @@ def stacked_regions(
         {key: region[key] for key in ("edges", "processes", "data")}
         | {"axis": naming.axis(region["variable"]), "unit": naming.unit(region["variable"])}
         | {"labels": {process: naming.process(process) for process in region["processes"]}}
-        | {"colours": naming.colours(list(region["processes"]), templates["signal"]), "order": order}
+        | {
+            "colours": naming.colours(list(region["processes"]), templates["signal"]),
+            "order": order,
+            "folds": folds,
+        }
         | {"title": f"{style.text(title or name)}: {style.text(region_name)}", "signal": templates["signal"]}
         for region_name, region in templates["regions"].items()
     ]
@@ -39,7 +43,7 @@ def stacked_regions(
 def _stack(axes: Axes, panel: Mapping[str, Any]) -> None:
     edges, signal = np.array(panel["edges"], float), panel["signal"]
     values = {name: np.array(process["values"], float) for name, process in panel["processes"].items()}
-    divisor = _divisor(np.sum(list(values.values()), axis=0))
+    divisor = _divisor(np.sum(list(values.values()), axis=0)) if panel["folds"] else np.ones(len(edges) - 1)
     values = {name: own / divisor for name, own in values.items()}
     order, colours = panel["order"], panel["colours"]
     stack = mplhep.histplot(
@@ -75,7 +79,10 @@ def _stack(axes: Axes, panel: Mapping[str, Any]) -> None:
     axes.set_ylabel(f"Events / {widths[0]:g} {panel['unit']}" if even else "Events / bin")
     axes.set_ylim(min(0, float(total.min())), (top or 1) * (1.2 + 0.08 * np.ceil((len(order) + 3) / 3)))
     axes.set_title(panel["title"])
-    style.mark_flow(axes, panel["edges"], panel["axis"], divisor[-1])
+    if panel["folds"]:
+        style.mark_flow(axes, panel["edges"], panel["axis"], divisor[-1])
+    else:
+        axes.set(xlim=edges[[0, -1]], xlabel=panel["axis"])
     style.legend(axes, 3 if max(map(len, order)) < 10 else 2)
 
 

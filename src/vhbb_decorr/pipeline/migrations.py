@@ -5,12 +5,22 @@ from typing import Any
 
 from vhbb_decorr.config.defaults import shipped_defaults
 from vhbb_decorr.foundation.errors import StorageError
-from vhbb_decorr.pipeline.rundir import RunDirectory, read_record
+from vhbb_decorr.pipeline.rundir import TABLE, RunDirectory, read_record
 from vhbb_decorr.selection.event_store import first_events
 
 
 def read_run(directory: RunDirectory) -> dict[str, Any]:
     """The content of run.json. Without `defaults`, it is from when every processor had the 0-lepton ones."""
+    if not directory.record.exists() and directory.holds_tables:  # decorrelate once stored no events
+        empty = {"datasets": [], "notes": [], "skipped_files": [], "collision_datasets": [], "columns": []}
+        return empty | {
+            "kind": TABLE,
+            "key": "",
+            "fileset": "",
+            "config": {"processor": "table"},
+            "defaults": {},
+            "luminosity": None,
+        }
     record = read_record(directory.record)
     if "defaults" not in record:
         record |= {"defaults": shipped_defaults(), "columns": None}

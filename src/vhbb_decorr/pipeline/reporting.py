@@ -9,7 +9,7 @@ import yaml
 from vhbb_decorr.assessment import study
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import read_document
-from vhbb_decorr.pipeline import points
+from vhbb_decorr.pipeline import points, table_results
 from vhbb_decorr.pipeline.results import all_warnings
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import STAMP, read_record
@@ -17,18 +17,26 @@ from vhbb_decorr.pipeline.rundir import STAMP, read_record
 
 def hidden_datasets(record: dict[str, Any], results: dict[str, Any]) -> set[str]:
     """The collision datasets, until every analysis is unblinded."""
-    entries = results["analyses"].values()
+    entries = table_results.fitted(results["analyses"]).values()
     if entries and all(entry["observed"] for entry in entries):
         return set()
     return set(record["collision_datasets"])
 
 
 def write_report(run: Run, results: dict[str, Any]) -> None:
-    from vhbb_decorr.report import analysis_sections, page, scan_sections, summary
+    from vhbb_decorr.report import (
+        analysis_sections,
+        page,
+        scan_sections,
+        score_sections,
+        score_summary,
+        summary,
+    )
     from vhbb_decorr.report.naming import Naming
 
-    directory, entries, table = run.directory, results["analyses"], points.read_table(run)
-
+    directory, table = run.directory, points.read_table(run)
+    entries = table_results.fitted(results["analyses"])
+    scored = dict(reversed(table_results.unfitted(results["analyses"]).items()))  # the newest first
     naming, baseline, like = Naming.of(run.config), run.config.fit.baseline, run.config.categories.like
 
     def info(folder: Path) -> dict[str, Any]:
@@ -45,7 +53,11 @@ def write_report(run: Run, results: dict[str, Any]) -> None:
         for name, entry in entries.items()
     ]
     tables = [summary.comparison(entries, baseline), summary.inference(entries)] if entries else []
-    sections = [page.Section("Significances", [block for block in tables if block])]
+    sections = [page.Section("Significances", [block for block in tables if block])] * bool(
+        entries or not scored
+    )
+    if (judged := score_summary.comparison(scored)).rows:
+        sections.append(page.Section("Scores", [judged]))
     warnings = all_warnings(results)
     if table is not None:
         scan = scan_sections.Scan(
@@ -62,19 +74,22 @@ def write_report(run: Run, results: dict[str, Any]) -> None:
         analysis_sections.section(own, naming) for own in sorted(analyses, key=lambda own: not own.info)
     ]
 
-    counts = read_record(directory.cutflow)
-    cutflow = summary.cutflow_table(counts["cutflow"], hidden_datasets(run.record, results))
-    sections.append(
-        page.Section("Selection", [cutflow, summary.yield_table(counts["yields"], results["luminosity"])])
-    )
+    for name, entry in scored.items():
+        stored = info(directory.model(name)) if directory.model(name).exists() else None
+        sections.append(score_sections.section(name, entry, stored, name in entries))
+
+    if counts := read_record(directory.cutflow):
+        cutflow = summary.cutflow_table(counts["cutflow"], hidden_datasets(run.record, results))
+        yields = summary.yield_table(counts["yields"], results["luminosity"])
+        sections.append(page.Section("Selection", [cutflow, yields]))
 
     settings = {"Config": run.config.model_dump(mode="json", exclude={"simulation", "cluster"})}
     settings["Datasets"] = {"fileset": run.record["fileset"], "datasets": run.record["datasets"]}
     for analysis in analyses:
         used = read_record(directory.fit(analysis.name) / STAMP)["settings"]
         if analysis.info:
-            used |= {key: analysis.info[key] for key in ("lam", "device", "settings", "options")}
-            used["schedule"] = analysis.info["history"][0]["schedule"]
+            used |= {key: analysis.info.get(key) for key in ("lam", "device", "settings", "options")}
+            used["schedule"] = next((history["schedule"] for history in analysis.info["history"]), None)
         settings[f"Analysis {analysis.name}"] = used
     if table is not None:
         settings["Scan"] = {"settings beside the defaults": table["settings"].unique().tolist()}
@@ -86,9 +101,9 @@ def write_report(run: Run, results: dict[str, Any]) -> None:
     sections.append(page.Section("Settings and versions", [written, *listings, page.versions()]))
 
     title = f"vhbb-decorr: {directory.root.resolve().name}"
-    content = page.Page(
-        title, summary.answer(entries, table, baseline), warnings, sections, _key(run, results)
-    )
+    answer = summary.answer(entries, table, baseline) if entries or table is not None or not scored else []
+    answer += [sentence for name, entry in scored.items() for sentence in score_summary.answer(name, entry)]
+    content = page.Page(title, answer, warnings, sections, _key(run, results))
     page.write_page(content, directory.report, directory.figures)
 
 

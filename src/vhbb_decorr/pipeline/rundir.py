@@ -3,7 +3,7 @@
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,15 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from vhbb_decorr.foundation.atomic import recover, replace_directory, writing
-from vhbb_decorr.foundation.documents import read_stored, write_json
+from vhbb_decorr.foundation.documents import read_document, read_stored, write_json
 from vhbb_decorr.foundation.errors import ConfigError, StorageError
 
 FORMAT_VERSION = 1
 STAMP = "stage.json"
 """In a stage's folder: what the folder was made from. It appears together with the folder."""
+
+TABLE = "table"
+"""The `kind` in run.json and results.json of a directory that `decorrelate` made."""
 
 _COLLECTIONS = ("models", "scores", "fits", "cuts", "scan", "figures")
 _OURS = (*_COLLECTIONS, "events", "variations", "outdated", "scan.parquet", "report.html")
@@ -103,6 +106,23 @@ class RunDirectory:
     def holds_analysis(self) -> bool:
         return self.record.exists() or self._ready.exists()
 
+    @property
+    def holds_tables(self) -> bool:
+        """Whether `decorrelate` made it. Without labels it stores no events, and so no run.json."""
+        with suppress(ConfigError):
+            document = read_document(self.record if self.record.exists() else self.results)
+            return isinstance(document, dict) and document.get("kind") == TABLE
+        return False
+
+    def require_for_tables(self) -> None:
+        """Raise unless `decorrelate` made the folder, or has nothing to overwrite in it."""
+        if self.holds_tables:
+            read_record(self.results)  # a later release may have written it
+        elif self.holds_analysis:
+            raise StorageError(f"{self.root}: is the run directory of an analysis. Choose another folder.")
+        else:
+            self.require_vacant()
+
     def require_vacant(self) -> None:
         """Raise if the folder has anything that a first command would overwrite."""
         if taken := [name for name in (*_OURS, *_OURS_TOO) if (self.root / name).exists()]:
@@ -112,9 +132,22 @@ class RunDirectory:
             )
 
     @contextmanager
-    def locked(self, create: bool = False) -> Iterator[None]:
-        """Hold the folder for an analysis, which it must have unless one is to be created."""
-        if not self.holds_analysis:
+    def locked(self, create: bool = False, events: bool = True) -> Iterator[None]:
+        """Hold the folder for an analysis, which it must have unless one is to be created.
+
+        Without `events`, the results of `decorrelate` are enough.
+        """
+        if self.holds_tables:
+            if create:
+                raise StorageError(
+                    f"{self.root}: holds the results of decorrelate, which would be overwritten. Choose another folder."
+                )
+            if events and not self.holds_analysis:
+                raise StorageError(
+                    f"{self.root}: holds scores, but not their table's rows. Run decorrelate on the labelled table "
+                    "with this --out; to train nothing anew, give it --model DIR/models/NAME and another --name."
+                )
+        elif not self.holds_analysis:
             if not create:
                 raise StorageError(
                     f"{self.root}: holds no selected events. Run 'vhbb-decorr select FILESET --out DIR' first."

@@ -19,13 +19,18 @@ from vhbb_decorr.readers.trees import Tree
 
 
 def read_table(
-    table: Path | str | pd.DataFrame, wanted: Collection[str], everything: bool = True, key: str | None = None
+    table: Path | str | pd.DataFrame,
+    wanted: Collection[str],
+    everything: bool | Collection[str] = True,
+    key: str | None = None,
+    frame_name: str = "The table",
 ) -> Rows:
-    """A table that has the `wanted` columns. Unless `everything` is asked for, the others are left unread.
+    """A table that has the `wanted` columns.
 
+    `everything` says whether to read the others too, or names those to read if they are there.
     `key` names a tree, dataset or sheet, in a file that holds several.
     """
-    path = "The table" if isinstance(table, pd.DataFrame) else str(table)
+    path = frame_name if isinstance(table, pd.DataFrame) else str(table)
     path = path if "://" in path else str(Path(path).expanduser())
     try:
         if isinstance(table, pd.DataFrame):
@@ -64,11 +69,14 @@ def _choose(path: str, tables: Tables, wanted: Collection[str], key: str | None)
     return max(trees.values(), key=lambda tree: len(tree.names.intersection(wanted)))
 
 
-def _rows(tree: Tree, wanted: Collection[str], everything: bool) -> Rows:
+def _rows(tree: Tree, wanted: Collection[str], everything: bool | Collection[str]) -> Rows:
     require(tree.path, [name for name in wanted if name not in tree.names], tree.branches)
     if not tree.entries:
         raise InputError(f"{tree.path}: has no rows.")
-    names = list(dict.fromkeys([*(tree.branches if everything else ()), *wanted]))
+    further = (
+        tree.branches if everything is True else [name for name in everything or () if name in tree.names]
+    )
+    names = list(dict.fromkeys([*further, *wanted]))
     columns, texts = {}, {}
     for name in names:
         if tree.kind(name) == "text":

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ _USUAL_LABELS = (
     ("s", "b"),
     ("yes", "no"),
 )
+_TMVA_LABEL = "classid"
+TMVA_NAME = "className"
 _ID_NAME = re.compile(
     r"(unnamed: \d+|__index_level_\d+__|level_\d|index|idx|id|uid|#"
     r"|(row|entry|event|evt|run|lumi|luminosity)[ _]?(id|idx|index|no|nr|num|number|block)?)"
@@ -27,23 +30,63 @@ _ENOUGH = 50  # rows below which a column's values say nothing about what it is
 
 def signal_rows(rows: Rows, label: str, signal: object = None) -> np.ndarray:
     """Whether each row is signal. Without `signal`, the label must be one of the usual pairs."""
+    return read_labels(rows, label, signal).is_signal
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """`values` are the label's, each spelt one way. `notes` say what was assumed."""
+
+    is_signal: np.ndarray
+    values: np.ndarray
+    notes: list[str]
+
+
+def read_labels(rows: Rows, label: str, signal: object = None) -> Labels:
     values = rows.columns[label] if _is_mixed(rows, label, signal) else rows.values(label)
     codes, distinct = pd.factorize(values)
-    found = distinct.tolist()
+    found, notes = distinct.tolist(), []
     shown = ", ".join(f"{value!r:.30}" for value in sorted(found)[:8]) + (", …" if len(found) > 8 else "")
     if len(found) < 2:
         raise rows.error(label, f"all rows have the label {shown}. Both signal and background are needed.")
-    wanted: str | float | None
-    if signal is None:
-        found = [value.lower() if isinstance(value, str) else value for value in found]
+    wanted: Any = _number(signal)
+    if values.dtype == object:
+        # Case tells labels apart only where nothing else does, as with the quarks b and B.
+        fold = str.casefold if len({text.casefold() for text in found}) > 1 else str
+        spelling = {fold(text): text for text in sorted(found, reverse=True)}
+        if other := [text for text in found if spelling[fold(text)] != text]:
+            notes.append(f"'{label}': {other[0]!r} and {spelling[fold(other[0])]!r} are taken for one label.")
+        values = np.array([spelling[fold(text)] for text in found], object)[codes]
+        found, wanted = [fold(text) for text in found], fold(str(signal).strip())
+    named = _named_signal(rows, label)
+    if signal is None and label.lower() == _TMVA_LABEL and values.dtype != object:
+        wanted = values[named[1].argmax()] if named else 0
+        notes.append(f"'{label}' is TMVA's, so {wanted:g} is taken for signal. If it is not, give --signal.")
+    elif signal is None:
         wanted = next((pair[0] for pair in _USUAL_LABELS if set(pair) == set(found)), None)
-        cause = f"holds {shown}. Name the signal's value with --signal; all others are background."
-    else:
-        wanted = str(signal) if values.dtype == object else _number(signal)
-        cause = f"no row has the value {signal!r} that --signal names. The column holds {shown}."
     if wanted not in found:
-        raise rows.error(label, cause)
-    return np.array([value == wanted for value in found])[codes]
+        raise rows.error(
+            label,
+            f"holds {shown}. Name the signal's value with --signal; all others are background."
+            if signal is None
+            else f"no row has the value {signal!r} that --signal names. The column holds {shown}.",
+        )
+    is_signal = np.array([value == wanted for value in found])[codes]
+    if named and (named[1] != is_signal).all():
+        notes.append(
+            f"The column '{named[0]}' calls the rows background that are taken for signal. Check --signal."
+        )
+    return Labels(is_signal, values, notes)
+
+
+def _named_signal(rows: Rows, label: str) -> tuple[str, np.ndarray] | None:
+    """Another column that says in words which rows are signal, as TMVA's className does."""
+    for name, values in rows.columns.items():
+        if name != label and values.dtype == object and str(values[0]).lower() in ("signal", "background"):
+            codes, words = pd.factorize(values, use_na_sentinel=False)
+            if (is_signal := np.array([str(word).lower() == "signal" for word in words])).any():
+                return name, is_signal[codes]
+    return None
 
 
 def _is_mixed(rows: Rows, label: str, signal: object) -> bool:
@@ -70,15 +113,24 @@ class Features:
 
 
 def default_features(
-    rows: Rows, is_signal: np.ndarray, protect: Collection[str], taken: Collection[str]
+    rows: Rows,
+    is_signal: np.ndarray,
+    protect: Collection[str],
+    taken: Collection[str],
+    skip_gaps: bool = True,
 ) -> Features:
     """The columns of numbers that are not `taken` and do not give the label away.
 
-    They are sorted by name, so that the order of a table's columns changes nothing.
+    They are sorted by name, so that the order of a table's columns changes nothing. A column with
+    gaps is left out if `skip_gaps`, and else it is an error.
     """
     reasons = dict.fromkeys(rows.unread, "is not one number for each row")
     for name in rows.columns:
-        if name not in taken and name not in protect and (reason := _objection(rows, name, is_signal)):
+        if (
+            name not in taken
+            and name not in protect
+            and (reason := _objection(rows, name, is_signal, skip_gaps))
+        ):
             reasons[name] = reason
     names = [name for name in rows.columns if name not in reasons and name not in taken]
     return Features(tuple(sorted(names)), reasons)
@@ -88,7 +140,7 @@ HARMLESS = ("is empty", "is constant")
 """Reasons that need no warning, since nothing is lost."""
 
 
-def _objection(rows: Rows, name: str, is_signal: np.ndarray) -> str | None:
+def _objection(rows: Rows, name: str, is_signal: np.ndarray, skip_gaps: bool) -> str | None:
     if pd.isna(rows.columns[name]).all():
         return "is empty"
     if _ID_NAME.fullmatch(name.lower()):
@@ -97,6 +149,8 @@ def _objection(rows: Rows, name: str, is_signal: np.ndarray) -> str | None:
         return "is named like a weight"
     if rows.columns[name].dtype == object and name not in rows.faults:
         return "holds text"
+    if skip_gaps and name not in rows.faults and not np.isfinite(rows.columns[name]).all():
+        return "has gaps"
     values = rows.numbers(name)
     if values.min() == values.max():
         return "is constant"

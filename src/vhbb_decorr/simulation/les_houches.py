@@ -21,6 +21,7 @@ from pathlib import Path
 import numpy as np
 
 from vhbb_decorr.foundation.errors import AnalysisWarning, InputError
+from vhbb_decorr.simulation.hard_process import HardProcess
 
 Row = tuple[float, ...]
 
@@ -81,6 +82,7 @@ def survey(path: Path) -> LesHouchesFile:
     """Check the whole file, and find its boson and cross section."""
     bosons: Counter[int | None] = Counter()
     undecayed, total, squares, digest = True, 0.0, 0.0, hashlib.sha256()
+    content = HardProcess()
     with closing(_blocks(path)) as blocks:
         init = next(blocks)
         digest.update(repr(init).encode())
@@ -89,6 +91,7 @@ def survey(path: Path) -> LesHouchesFile:
             total += header[2]
             squares += header[2] ** 2
             bosons[_boson(particles)] += 1
+            content.add(int(header[1]), particles)
             resonances = [abs(p[0]) for p in particles if p[1] == 1 and abs(p[0]) in (_TOP, _Z, _W)]
             undecayed &= resonances in ([_Z], [_W])
     if not bosons:
@@ -106,6 +109,8 @@ def survey(path: Path) -> LesHouchesFile:
         raise InputError(
             f"{path}: its weights sum to {total:.3g}, so it cannot be normalised. Use more events."
         )
+    with closing(_lines(path)) as lines:
+        content.check(path, (line for _, line in lines))
     mean_error = math.sqrt(max(squares - total**2 / events, 0)) / events
     cross_section, error = _cross_section(path, init, total, total / events, mean_error)
     energy = 2 * math.sqrt(init[0][2] * init[0][3])

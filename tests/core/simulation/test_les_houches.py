@@ -160,3 +160,30 @@ def test_a_replaced_file_is_not_mixed_with_the_old_events(tmp_path, lhe):
     simulate(tmp_path / "out", processes="Zbb", lhe=lhe(), events=1)
     with pytest.raises(ConfigError, match="from another Les Houches file"):
         simulate(tmp_path / "out", processes="Zbb", lhe=lhe(WEIGHTS[::-1]))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("5 1 1 2", "2 1 1 2", "none of its 2 events has an outgoing b quark"),
+        ("<initrwgt>", " 1 = ickkw ! 0 no matching\n<initrwgt>", r"jet merging \(ickkw = 1\)"),
+        ("<initrwgt>", "30.0\t= ktdurham\n<initrwgt>", "jet merging"),
+        ("<wgt ", "<scales pt_clust_4='20'></scales>\n<wgt ", "clustering scales"),
+    ],
+)
+def test_a_file_that_is_not_plain_v_and_bb_is_refused(tmp_path, lhe_text, old, new, message):
+    (tmp_path / "a.lhe").write_text(lhe_text([1.0, 1.0]).replace(old, new), encoding="utf-8")
+    with pytest.raises(InputError, match=message):
+        survey(tmp_path / "a.lhe")
+
+
+def test_doubts_about_the_hard_process(tmp_path, lhe_text):
+    path, card = tmp_path / "a.lhe", " 0 = ickkw\n -1.0 = ktdurham\n 0.0 = ptlund\n<initrwgt>"
+    text = lhe_text([1.0, 1.0]).replace("<initrwgt>", card)
+    path.write_text(text.replace("5 1 1 2", "2 1 1 2", 2), encoding="utf-8")
+    with pytest.warns(AnalysisWarning, match="only 1 of its 2 events"):
+        survey(path)
+    more = text.replace("\n5 7 ", "\n6 8 ", 1).replace("<wgt", "21 1 1 2 0 0 0 0 1 1 0 0 9\n<wgt", 1)
+    path.write_text(more, encoding="utf-8")
+    with pytest.warns(AnalysisWarning, match="processes with 2, 3 outgoing partons"):
+        survey(path)

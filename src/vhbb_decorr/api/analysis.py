@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -42,6 +42,10 @@ from vhbb_decorr.selection.event_store import first_events, read_events
 from vhbb_decorr.selection.fileset import Fileset, load_fileset
 from vhbb_decorr.selection.samples import with_relatives
 
+if TYPE_CHECKING:
+    from distributed import Client
+    from distributed.deploy import Cluster
+
 FilesetSource = Path | str | Mapping[str, Any]
 
 
@@ -50,6 +54,7 @@ class Analysis:
 
     `config` is a YAML file, a mapping or a `Config`. `select` and `run` store it in the directory.
     The other methods start from the stored one, and take from `config` the sections that it sets.
+    `scheduler` is an address, or a dask `Client` or cluster of yours, which is left running.
     Doubtful results are raised as `AnalysisWarning`, and a user's mistake as `VhbbError`.
     """
 
@@ -59,7 +64,7 @@ class Analysis:
         config: ConfigSource = None,
         *,
         workers: int | None = None,
-        scheduler: str | None = None,
+        scheduler: "str | Client | Cluster | None" = None,
     ) -> None:
         self.directory = Path(directory)
         self._layout = RunDirectory(self.directory)

@@ -1,44 +1,24 @@
 """A client of the cluster that the settings describe, checked before any work goes to it."""
 
 import logging
-import os
 import socket
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-import dask
-from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client
 from distributed.comm import parse_address, parse_host_port
 from distributed.versions import VersionMismatchWarning
 
 from vhbb_decorr.cluster import tasks
 from vhbb_decorr.cluster.batch import batch_cluster
+from vhbb_decorr.cluster.encryption import joining_security
+from vhbb_decorr.cluster.local import local_cluster
 from vhbb_decorr.cluster.worker_checks import check_workers
 from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.foundation.errors import ClusterError
-
-_MOST_WORKERS = 8
-_WORKER_ENVIRONMENT = {
-    "OMP_NUM_THREADS": 1,
-    "MKL_NUM_THREADS": 1,
-    "OPENBLAS_NUM_THREADS": 1,
-    # dask's default makes glibc give every array back to the system, and fault its pages in again.
-    "MALLOC_TRIM_THRESHOLD_": 256 * 2**20,
-    "MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
-}
-_LOCAL: dict[str, object] = {
-    "distributed.worker.multiprocessing-method": "spawn",  # TensorFlow hangs after a fork
-    "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
-    "distributed.scheduler.worker-ttl": None,  # a worker that compiles misses its heartbeats
-    "distributed.scheduler.http.routes": [],
-    "distributed.worker.http.routes": [],
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "500ms",
-}
 
 
 @contextmanager
@@ -46,29 +26,56 @@ def connect(settings: ClusterSettings, shared: Path | None = None) -> Iterator[C
     """Start or join the cluster, and stop what was started. Workers must be able to write to `shared`."""
     with ExitStack() as stack:
         stack.enter_context(_quiet())
-        if settings.scheduler:
-            client = _join(settings.scheduler, settings.connect_timeout)
+        foreign = True
+        if settings.borrowed is not None:
+            client = _borrow(settings.borrowed)
+        elif settings.scheduler:
+            client = _join(settings)
         elif settings.htcondor or settings.slurm:
             client = Client(stack.enter_context(batch_cluster(settings)), set_as_default=False)
         else:
-            client = Client(stack.enter_context(_local_cluster(settings)), set_as_default=False)
-        stack.callback(client.close)
+            client, foreign = (
+                Client(stack.enter_context(local_cluster(settings)), set_as_default=False),
+                False,
+            )
+        if client is not settings.borrowed:
+            stack.callback(client.close)
         tasks.patience[client] = settings.patience
-        if settings.scheduler or settings.htcondor or settings.slurm:
+        if foreign:
             check_workers(client, shared, settings.patience)
         yield client
 
 
-def _join(address: str, timeout: float) -> Client:
+def _borrow(target: Any) -> Client:
+    """The caller's client, or one of our own on the caller's cluster. Either brings its own security."""
+    kind = type(target).__name__
+    if getattr(target, "asynchronous", False):
+        raise ClusterError(f"The {kind} is asynchronous. Give one that was made with asynchronous=False.")
+    status = getattr(target, "status", None)
+    if (status := getattr(status, "name", status)) in ("closing", "closed", "stopped", "failed"):
+        raise ClusterError(f"The {kind} given as scheduler is {status}. Start a new one.")
+    if isinstance(target, Client):
+        return target
+    try:
+        return Client(target, set_as_default=False)
+    except (OSError, RuntimeError, TypeError) as error:
+        raise ClusterError(
+            f"The {kind} cannot be joined ({error}). Give a Client of it as scheduler."
+        ) from None
+
+
+def _join(settings: ClusterSettings) -> Client:
+    (address, security), timeout = joining_security(settings), settings.connect_timeout
     try:
         _await_greeting(address, timeout)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", VersionMismatchWarning)  # check_workers names those that matter
-            return Client(address, timeout=timeout, set_as_default=False)
+            return Client(address, timeout=timeout, security=security, set_as_default=False)
     except Exception as error:  # an address can be wrong in many ways, each with an error of its own
+        check = "the address and the certificates" if security else "the address (tls:// if it is encrypted)"
         raise ClusterError(
             f"No dask scheduler answers at {address} ({str(error) or type(error).__name__}). "
-            "Check the address, or leave out --scheduler to work on this machine."
+            f"Check {check}, or leave out --scheduler to work on this machine."
         ) from None
 
 
@@ -80,35 +87,6 @@ def _await_greeting(address: str, timeout: float) -> None:
         if scheme == "tcp":
             with socket.create_connection(parse_host_port(place, 8786), timeout) as connection:
                 connection.recv(1)
-
-
-@contextmanager
-def _local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
-    with (
-        dask.config.set(_LOCAL),
-        _restored([*_WORKER_ENVIRONMENT, "PYTHONHASHSEED", "__DASK_PARENT_PID"]),
-        _main_hidden(),
-    ):
-        try:
-            cluster = LocalCluster(
-                n_workers=settings.workers or min(CPU_COUNT, _MOST_WORKERS),
-                threads_per_worker=1,
-                processes=True,
-                memory_limit=0,
-                host="127.0.0.1",
-                dashboard_address=None,
-                # Even without a dashboard the scheduler listens, by default on port 8787.
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                silence_logs=logging.CRITICAL,
-            )
-        except (OSError, RuntimeError) as error:
-            raise ClusterError(
-                f"The local workers did not start ({error}). Try fewer with --workers."
-            ) from error
-        try:
-            yield cluster
-        finally:
-            cluster.close()
 
 
 @contextmanager
@@ -126,29 +104,3 @@ def _quiet() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
-
-
-@contextmanager
-def _restored(names: list[str]) -> Iterator[None]:
-    """dask sets its workers' environment by changing ours."""
-    before = {name: os.environ.get(name) for name in names}
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-
-
-@contextmanager
-def _main_hidden() -> Iterator[None]:
-    """A spawned process runs the main script again if it can find it, and with it the whole analysis."""
-    main = vars(sys.modules["__main__"])
-    hidden: dict[str, object] = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
-    main["__spec__"] = None
-    try:
-        yield
-    finally:
-        main.update(hidden)

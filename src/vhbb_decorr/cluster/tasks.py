@@ -1,13 +1,13 @@
 """Many small tasks on a cluster, a few at a time, with its faults turned into our errors."""
 
+import asyncio
 import pickle
 import queue
-import time
 import uuid
 import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, wait
 from contextlib import closing
 from functools import partial
 from typing import Any, TypeVar
@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import cloudpickle
 from distributed import Client, Future, KilledWorker
 
+from vhbb_decorr.cluster.staff import Staff, scheduler_lost
 from vhbb_decorr.foundation.errors import ClusterError, VhbbError
 from vhbb_decorr.foundation.version import __version__
 
@@ -67,16 +68,15 @@ def _stream(
         return
     running: dict[Future, list[Item]] = {}
     finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
-    threads = _threads(client)
-    checked = staffed = time.monotonic()
+    staff = Staff(client, resources, patience.get(client, 60.0))
     # A task and not `scatter`: dask can make it again when the workers that held it are gone.
     shared = client.submit(_keep, function, __version__, pure=False)
     try:
         while waiting or running:
-            window = max(_TASKS_PER_THREAD * threads, _LEAST_WINDOW)
+            window = max(_TASKS_PER_THREAD * staff.threads, _LEAST_WINDOW)
             # Many at once, because each message to the scheduler costs as much as several tasks.
             if waiting and len(running) <= 0.75 * window:
-                batches = _bundles(waiting, window - len(running), bundle, threads)
+                batches = _bundles(waiting, window - len(running), bundle, staff.threads)
                 # Pickled here, so that dask does not search each item for futures.
                 packed = [cloudpickle.dumps(batch) for batch in batches]
                 keys = [f"vhbb-{uuid.uuid4().hex}" for _ in batches]
@@ -85,18 +85,11 @@ def _stream(
                     running[future] = batch
                     future.add_done_callback(finished.put)
             done = _drain(finished)
-            for future, results in _gather(client, done).items():
+            for future, results in _gather(client, done, staff).items():
                 if isinstance(results, VhbbError):
                     raise results
                 yield running.pop(future), results
-            if time.monotonic() - checked > _POLL:
-                threads, checked = _threads(client), time.monotonic()
-                staffed = checked if threads or done else staffed
-                if checked - staffed > (limit := patience.get(client, 60.0)):
-                    raise ClusterError(
-                        f"The cluster has had no worker for {limit:g} s. Start workers and run the command "
-                        "again, or raise cluster.worker_timeout."
-                    )
+            staff.check(progress=bool(done))
     finally:
         for future in (shared, *running):
             future.release()
@@ -121,41 +114,40 @@ def _drain(finished: "queue.SimpleQueue[Future]") -> list[Future]:
     return done
 
 
-def _gather(client: Client, done: list[Future]) -> dict[Future, Any]:
+def _gather(client: Client, done: list[Future], staff: Staff) -> dict[Future, Any]:
     results: dict[Future, Any] = {}
     while left := [future for future in done if future not in results]:
         try:
-            results |= zip(left, client.gather(left), strict=True)
+            results |= zip(left, _fetch(client, left, staff), strict=True)
         except KilledWorker:
             killed = [f for f in left if f.status == "error" and isinstance(f.exception(), KilledWorker)]
             results |= dict.fromkeys(killed or left)
         except (CancelledError, OSError) as error:
             if all(future.status != "error" for future in left):
-                raise _lost(error) from None
+                raise scheduler_lost(error) from None
             raise
     return results
+
+
+def _fetch(client: Client, futures: list[Future], staff: Staff) -> list[Any]:
+    """`gather` waits for ever for a result whose worker has left, unless another comes to make it again."""
+
+    async def gather() -> list[Any]:
+        return await client.gather(futures, asynchronous=True)
+
+    fetching = asyncio.run_coroutine_threadsafe(gather(), client.loop.asyncio_loop)
+    try:
+        while not wait([fetching], _POLL).done:
+            staff.check()
+        return fetching.result()
+    finally:
+        fetching.cancel()
 
 
 def _deadly(what: str) -> ClusterError:
     return ClusterError(
         f"Workers died again and again while they held {what}. They may be short of memory: give them "
         "more, or make the tasks smaller, as with --chunksize."
-    )
-
-
-def _threads(client: Client) -> int:
-    try:
-        if client.status != "running":
-            raise OSError(f"the connection is {client.status}")
-        return sum(client.nthreads().values())
-    except (CancelledError, OSError) as error:
-        raise _lost(error) from None
-
-
-def _lost(error: BaseException) -> ClusterError:
-    return ClusterError(
-        f"The dask scheduler was lost ({' '.join(str(error).split())}). Finished work is kept: "
-        "start it again and repeat the command."
     )
 
 

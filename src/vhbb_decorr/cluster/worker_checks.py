@@ -51,7 +51,7 @@ def check_workers(client: Client, shared: Path | None, patience: float) -> None:
                 )
         if answer["fault"]:
             raise ClusterError(
-                f"{who} cannot write to {shared} ({answer['fault']}). Workers write their results there: "
+                f"{who} cannot write to {shared} ({answer['fault']}). A scan's workers read the events there: "
                 "choose a folder on a file system that all machines share."
             )
 

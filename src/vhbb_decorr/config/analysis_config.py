@@ -197,13 +197,19 @@ def with_options(config: Config, section: str, **options: Any) -> Config:
     return with_defaults(config, config._defaults)
 
 
-def with_cluster(config: Config, workers: int | None, scheduler: str | None) -> Config:
-    """`config` on the cluster that the options name, in place of its own."""
+def with_cluster(config: Config, workers: int | None, scheduler: Any) -> Config:
+    """`config` on the cluster that the options name. `scheduler` is an address, a dask client or a cluster."""
     if workers is None and scheduler is None:
         return config
     if workers is not None and scheduler is not None:
         raise ConfigError("--workers starts a local cluster and --scheduler joins yours. Give only one.")
     cleared = config.cluster.model_copy(update=dict.fromkeys(("workers", "scheduler", "htcondor", "slurm")))
+    if not isinstance(scheduler, str | None):
+        if {"scheduler_info", "scheduler_address"}.isdisjoint(dir(scheduler)):
+            raise ConfigError(
+                f"scheduler must be an address, a dask Client or a cluster, not {scheduler!r:.60}."
+            )
+        return config.model_copy(update={"cluster": cleared.borrowing(scheduler)})
     config = config.model_copy(update={"cluster": cleared})
     return with_options(config, "cluster", workers=workers, scheduler=scheduler)
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
-from vhbb_decorr.foundation.settings import Settings
+from vhbb_decorr.foundation.settings import ConfigPath, Settings
 
 
 class BatchSettings(Settings):
@@ -33,6 +33,24 @@ class SlurmSettings(BatchSettings):
     walltime: str = Field("02:00:00", description="Time limit of a job.")
 
 
+class Certificates(Settings):
+    """The files for TLS."""
+
+    ca_file: ConfigPath = Field(description="Certificate of the authority that signed all others.")
+    cert: ConfigPath = Field(description="Our certificate.")
+    key: ConfigPath | None = Field(None, description="Its private key, unless `cert` holds that too.")
+
+
+class Borrowed:
+    """The caller's dask client or cluster. A config travels to workers, and this stays behind."""
+
+    def __init__(self, target: Any = None) -> None:
+        self.target = target
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Borrowed, ()
+
+
 class ClusterSettings(Settings):
     """The dask cluster: local processes unless a scheduler or a batch system is given."""
 
@@ -40,10 +58,27 @@ class ClusterSettings(Settings):
     scheduler: str | None = Field(None, description="Address of a running dask scheduler.")
     htcondor: HTCondorSettings | None = Field(None, description="Submit workers to HTCondor.")
     slurm: SlurmSettings | None = Field(None, description="Submit workers to Slurm.")
+    security: bool = Field(
+        False, description="Use TLS. Without certificates, a cluster that we start gets temporary ones."
+    )
+    certificates: Certificates | None = Field(
+        None, description="Files for TLS. Default: those in dask's config."
+    )
     connect_timeout: float = Field(5.0, gt=0, description="Seconds to wait for the scheduler to answer.")
     worker_timeout: float | None = Field(
         None, gt=0, description="Seconds to wait while there is no worker. Default: 60, or 3600 for jobs."
     )
+
+    _borrowed: Borrowed | None = PrivateAttr(None)
+
+    @field_validator("scheduler", mode="before")
+    @classmethod
+    def _an_address(cls, value: Any) -> Any:
+        if hasattr(value, "scheduler_info"):
+            raise ValueError(
+                "a config holds an address. Give the object itself as Analysis(..., scheduler=client)"
+            )
+        return value
 
     @model_validator(mode="after")
     def _one_place(self) -> "ClusterSettings":
@@ -55,6 +90,21 @@ class ClusterSettings(Settings):
         return self
 
     @property
+    def borrowed(self) -> Any:
+        """The caller's own client or cluster, if one was given."""
+        return self._borrowed and self._borrowed.target
+
+    def borrowing(self, target: Any) -> "ClusterSettings":
+        settings = self.model_copy()
+        settings._borrowed = Borrowed(target)
+        return settings
+
+    @property
     def patience(self) -> float:
-        """Seconds to wait while there is no worker."""
-        return self.worker_timeout or (3600.0 if self.htcondor or self.slurm else 60.0)
+        """Seconds to wait while there is no worker. Jobs may have to queue."""
+        queued = (
+            self.htcondor
+            or self.slurm
+            or hasattr(getattr(self.borrowed, "cluster", self.borrowed), "job_cls")
+        )
+        return self.worker_timeout or (3600.0 if queued else 60.0)

@@ -52,7 +52,7 @@ def select(
         vet(resolve_config(config, defaults, events.columns), events)
 
     with directory.new_selection(key) as staging:
-        with connect(cluster, directory.root) as client:
+        with connect(cluster) as client:
             meanwhile()
             found = select_events(fileset, config, staging.root, client, try_config)
         for sentence in found.applied:

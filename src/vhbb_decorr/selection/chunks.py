@@ -17,13 +17,14 @@ from distributed import Client
 from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import VhbbError
+from vhbb_decorr.selection.delivery import Delivery
 from vhbb_decorr.selection.file_summary import FileSummary
 from vhbb_decorr.selection.files import is_remote
 from vhbb_decorr.selection.plan import DatasetPlan
 from vhbb_decorr.selection.processor import SelectingProcessor
-from vhbb_decorr.selection.survey import bad_file
+from vhbb_decorr.selection.retries import attempts
+from vhbb_decorr.selection.survey import bad_file, require_visible
 
-_REMOTE_ATTEMPTS = 3
 # How the Runner's own errors begin when it cannot get as far as the processor.
 _NOT_OPENED = ("Failed to open file", "Failed creating nanoevents")
 
@@ -66,15 +67,18 @@ class StreamingExecutor(ExecutorBase):
     client: Client | None = None
     advance: Callable[[int], None] | None = None
     skip_bad_files: bool = False
+    delivery: Delivery | None = None
 
     def __call__(self, items: Any, function: Callable[..., Any], accumulator: Any) -> tuple[Any, int]:
-        assert self.client is not None
+        assert self.client is not None and self.delivery is not None
         total = accumulator or {"out": empty_output()}
         for item, output in run_tasks(self.client, partial(_attempt, function), items, _describe, bundle=8):
             for path, faults in output.get("faults", {}).items():
+                require_visible(path, faults[0])
                 if not self.skip_bad_files:
                     raise bad_file(path, faults[0])
             if "out" in output:
+                self.delivery.receive(output["out"].pop("files", {}))
                 output["out"] = nominal_share(item, output["out"])
             add_into(total, output)
             if self.advance:
@@ -104,6 +108,8 @@ def run_chunks(
     items: Sequence[WorkItem], processor: SelectingProcessor, executor: StreamingExecutor
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The added output of the chunks, and the reason for each file that proved unreadable."""
+    delivery = executor.delivery
+    assert delivery is not None
     runner = Runner(executor, schema=BaseSchema, metadata_cache={})
     root = [item for item in items if item.usermeta["is_ttree"]]
     results = []
@@ -115,7 +121,7 @@ def run_chunks(
                 runner.run(
                     group,
                     # As a plain function, so that the exact sums are not rounded before all are added.
-                    processor.process,
+                    partial(delivery.call, processor, "process"),
                     uproot_options={"array_cache": None, **source},
                     # Describing the 1500 branches of a NanoAOD file takes longer than reading twenty.
                     iteritems_options={"filter_name": _no_branch},
@@ -124,7 +130,7 @@ def run_chunks(
     # The Runner fails on a Parquet file with a column of text, and takes ten seconds for each chunk of a
     # NanoAOD RNTuple. These chunks go to the same processor without it.
     if others := [item for item in items if not item.usermeta["is_ttree"]]:
-        results.append(executor(others, partial(_process_directly, processor), None)[0])
+        results.append(executor(others, partial(_process_directly, delivery, processor), None)[0])
     total: dict[str, Any] = {"out": empty_output(), "faults": {}}
     for result in results:
         add_into(total, result)
@@ -135,8 +141,8 @@ def _no_branch(name: str) -> bool:
     return False
 
 
-def _process_directly(processor: SelectingProcessor, item: WorkItem) -> dict[str, Any]:
-    return {"out": processor._process(metadata_of(item))}
+def _process_directly(delivery: Delivery, processor: SelectingProcessor, item: WorkItem) -> dict[str, Any]:
+    return {"out": delivery.call(processor, "_process", metadata_of(item))}
 
 
 def metadata_of(item: WorkItem) -> dict[str, Any]:
@@ -151,7 +157,7 @@ def _describe(item: WorkItem) -> str:
 
 def _attempt(function: Callable[[WorkItem], dict[str, Any]], item: WorkItem) -> dict[str, Any]:
     """Run one chunk on a worker, and take our errors out of the Runner's wrapping."""
-    for _ in range(_REMOTE_ATTEMPTS if is_remote(item.filename) else 1):
+    for _ in attempts(is_remote(item.filename)):
         try:
             return {"out": function(item)["out"]}
         except VhbbError:

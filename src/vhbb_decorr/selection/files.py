@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -15,6 +16,7 @@ import fsspec
 
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.readers.parquet import natural_order
+from vhbb_decorr.selection.retries import patiently
 
 _WITH_TREE = re.compile(r"(.+\.(?:root(?:\.\d+)?|h5|hdf5?|xlsx|npz)):([^:]+)", re.IGNORECASE)
 _STAMP_BYTES = 4096
@@ -99,7 +101,7 @@ def _expand(name: str, folder: Path, where: str) -> list[str]:
 def _expand_url(url: str, where: str) -> list[str]:
     try:
         system, pattern = fsspec.url_to_fs(url)
-        paths = sorted(system.glob(pattern), key=natural_order)
+        paths = sorted(patiently(True, partial(system.glob, pattern)), key=natural_order)
     except Exception as error:  # each protocol has its own
         raise ConfigError(f"{where}: cannot list {url} ({error}). Check it, or list the files.") from None
     # Most protocols answer without the server's part of the URL.

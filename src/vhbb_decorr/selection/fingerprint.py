@@ -17,15 +17,14 @@ from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.selection.dataset import Dataset
 from vhbb_decorr.selection.files import is_remote, stamp
 from vhbb_decorr.selection.fileset import Fileset
+from vhbb_decorr.selection.retries import attempts
 
 
 def fingerprint(fileset: Fileset, config: Config) -> str:
     """Changes with the files' content, the metadata and the settings, but not with the chunk size."""
     datasets = fileset.with_metadata(config.input.datasets).datasets
     paths = [file.path for dataset in datasets for file in dataset.files[: _reach(dataset, config)]]
-    with ThreadPoolExecutor(16) as pool:
-        stamps = list(pool.map(_stamp, paths))
-    return digest(settings_digest(config), datasets, stamps)
+    return digest(settings_digest(config), datasets, _stamps(paths))
 
 
 def settings_digest(config: Config) -> str:
@@ -50,10 +49,17 @@ def _reach(dataset: Dataset, config: Config) -> int | None:
     return None if shared_out or config.input.skip_bad_files else config.input.max_files
 
 
-def _stamp(path: str) -> str | None:
-    found = stamp(path)
+def _stamps(paths: list[str]) -> list[str | None]:
+    found: dict[str, str | None] = {}
+    wanted = paths
+    with ThreadPoolExecutor(16) as pool:
+        for _ in attempts(remote=True):
+            found |= zip(wanted, pool.map(stamp, wanted), strict=True)
+            if not (wanted := [path for path in wanted if found[path] is None and is_remote(path)]):
+                break
     # Workers may reach a server that we cannot, so its files never count as unchanged.
-    return uuid.uuid4().hex if found is None and is_remote(path) else found
+    found |= dict.fromkeys(wanted, uuid.uuid4().hex)
+    return [found[path] for path in paths]
 
 
 def _paths(node: Any) -> Iterator[Path]:

@@ -63,6 +63,11 @@ def weight_sum(
 ) -> tuple[float, float | None, list[str]]:
     """The sum for the files in `used`; the stated total that it is a share of, if any; and notes."""
     notes = _unused(dataset, "xsec")
+    if "placeholder_xsec" in dataset.other_keys:
+        notes.append(
+            "its xsec is a placeholder that init wrote, so yields and significances mean NOTHING. Give the "
+            "cross section, and remove placeholder_xsec from its metadata."
+        )
     if dataset.process is None:
         notes.append("its metadata names no process, so it is a process of its own.")
     if not any(item.summary.entries for item in used):

@@ -26,6 +26,7 @@ from vhbb_decorr.selection.chunks import (
     run_chunks,
     work_items,
 )
+from vhbb_decorr.selection.delivery import Delivery, delivery_to
 from vhbb_decorr.selection.distinct import key_columns
 from vhbb_decorr.selection.fileset import Fileset
 from vhbb_decorr.selection.fingerprint import settings_digest
@@ -143,9 +144,12 @@ def _complete(
             add_into(total, nominal_share(item, counts))
         else:
             missing.append(item)
-    with progress("Selecting events", sum(map(len, missing))) as advance:
+    with progress("Selecting events", sum(map(len, missing))) as advance, delivery_to(pending) as delivery:
         executor = StreamingExecutor(
-            client=client, advance=advance, skip_bad_files=processor.config.input.skip_bad_files
+            client=client,
+            advance=advance,
+            skip_bad_files=processor.config.input.skip_bad_files,
+            delivery=delivery,
         )
         output, faults = run_chunks(missing, processor, executor)
     add_into(total, output)
@@ -173,12 +177,17 @@ def _repeating(
         and not surveyed.keeps_numbers(plan.name)
         for variation in (None, *_variations(plan.metadata, varied))
     ]
-    results = run_tasks(client, partial(_audit, assembly.pending), tasks, lambda task: f"dataset '{task[0]}'")
-    return {task[0] for task, repeats in results if repeats}
+    with delivery_to(assembly.pending) as delivery:
+        audit = partial(_audit, delivery)
+        results = run_tasks(client, audit, tasks, lambda task: f"dataset '{task[0]}'")
+        return {task[0] for task, repeats in results if (audit(task) if repeats is None else repeats)}
 
 
-def _audit(pending: Path, task: tuple[str, str | None, list[str], int]) -> bool:
-    _, variation, names, rows = task
+def _audit(delivery: Delivery, task: tuple[str, str | None, list[str], int]) -> bool | None:
+    """None on a worker that cannot see the parts."""
+    if not delivery.is_shared:
+        return None
+    (_, variation, names, rows), pending = task, delivery.marker.parent
     return numbers_repeat([parts.part_path(pending, name, variation) for name in names], rows, pending)
 
 

@@ -1,16 +1,20 @@
 """A look at every file before the selection: is it sound, how long is it, what do its weights sum to."""
 
+import errno
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, Protocol
 
 from vhbb_decorr.config.analysis_config import Config
-from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.foundation.errors import ClusterError, InputError
 from vhbb_decorr.selection.declarations import declarations
 from vhbb_decorr.selection.file_summary import FileSummary, SurveyedFile
-from vhbb_decorr.selection.files import File, stamp
+from vhbb_decorr.selection.files import File, is_remote, stamp
 from vhbb_decorr.selection.fileset import Fileset
 from vhbb_decorr.selection.plan import Survey
+from vhbb_decorr.selection.retries import patiently
 
 
 class Inspector(Protocol):
@@ -52,6 +56,8 @@ def survey(fileset: Fileset, processor: Inspector, mapper: Mapper) -> Survey:
         if not wanted:
             break
         for (name, file, _), item in mapper(partial(_look, processor), wanted, "Checking files"):
+            if item.fault:
+                require_visible(file.path, item.fault)
             if item.fault and not config.input.skip_bad_files:
                 raise bad_file(file.path, item.fault)
             found[name][file] = item
@@ -65,9 +71,19 @@ def bad_file(path: str, fault: str) -> InputError:
     return InputError(f"{path}: {fault}. Restore the file, or leave it out with --skip-bad-files.")
 
 
+def require_visible(path: str, fault: str) -> None:
+    """A file that only the worker cannot find is sound, and must not be skipped."""
+    if os.strerror(errno.ENOENT) in fault and not is_remote(path) and Path(path).is_file():
+        raise ClusterError(
+            f"{path}: is here, but a worker does not find it. Put the files on a file system that the workers "
+            "share, or give their URLs."
+        )
+
+
 def _look(processor: Inspector, task: tuple[str, File, bool | None]) -> SurveyedFile:
     _, file, is_mc = task
     try:
-        return SurveyedFile(file, processor.inspect(file.path, file.tree, is_mc), stamp(file.path))
+        summary = patiently(is_remote(file.path), partial(processor.inspect, file.path, file.tree, is_mc))
+        return SurveyedFile(file, summary, stamp(file.path))
     except OSError as error:
         return SurveyedFile(file, FileSummary("", 0, b""), fault=str(error))

@@ -14,6 +14,7 @@ from distributed import Client
 from tests.core.selection.toys import dataset, events, write
 from vhbb_decorr import ClusterError, InputError, load_config
 from vhbb_decorr.cluster import tasks
+from vhbb_decorr.cluster.gpu_slots import gpu_slot
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.config.cluster_settings import ClusterSettings
@@ -102,6 +103,16 @@ def test_a_killed_worker_changes_nothing(cluster, joining, tmp_path):
     assert left[0] > 10
     assert selection == whole
     assert read_events(tmp_path / "out").nominal.equals(read_events(tmp_path / "whole").nominal)
+
+
+def test_the_workers_of_a_node_take_different_gpus(cluster):
+    cluster.wait_for_workers(2)
+    slots = [
+        cluster.submit(gpu_slot, workers=[name], pure=False).result() for name in [*cluster.nthreads()] * 2
+    ]
+    assert slots[:2] == slots[2:]
+    assert len(set(slots)) == 2
+    assert gpu_slot() is None
 
 
 def test_an_item_that_kills_workers_is_named_and_spares_the_rest(cluster):

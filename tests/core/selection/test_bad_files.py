@@ -2,6 +2,7 @@ import functools
 import http.server
 import re
 import threading
+import types
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ import uproot
 
 from tests.core.selection.toys import assert_same_physics, dataset, events, write
 from vhbb_decorr import InputError
+from vhbb_decorr.selection import retries
 
 POINTER = b"version https://git-lfs.github.com/spec/v1\noid sha256:4d7a\nsize 12345\n"
 
@@ -85,7 +87,8 @@ class RangeHandler(http.server.SimpleHTTPRequestHandler):
         pass
 
 
-def test_urls_and_their_globs(select, clean, tmp_path):
+def test_urls_and_their_globs(select, clean, tmp_path, monkeypatch):
+    monkeypatch.setattr(retries, "PAUSES", (0.01,))
     write(tmp_path / "a.root", events(0, 150), [400])
     write(tmp_path / "b.root", events(150, 400), [600])
     handler = functools.partial(RangeHandler, directory=tmp_path)
@@ -100,3 +103,34 @@ def test_urls_and_their_globs(select, clean, tmp_path):
             server.shutdown()
     with pytest.raises(InputError, match="its protocol cannot be used here"):
         select(dataset("nonesuch://127.0.0.1/a.root"))
+
+
+def test_a_server_that_fails_for_a_moment_loses_no_file(select, clean, tmp_path, monkeypatch):
+    write(tmp_path / "a.root", events(), [1000])
+    healthy, pauses = threading.Event(), []
+
+    class Flaky(RangeHandler):
+        def parse_request(self):
+            if super().parse_request() and not healthy.is_set():
+                self.send_error(503)
+            return healthy.is_set()
+
+    def pause(seconds):
+        pauses.append(seconds)
+        healthy.set()
+
+    def fail_again(events):
+        healthy.clear()
+
+    monkeypatch.setattr(retries, "time", types.SimpleNamespace(sleep=pause))
+    with http.server.ThreadingHTTPServer(
+        ("127.0.0.1", 0), functools.partial(Flaky, directory=tmp_path)
+    ) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        files = dataset(f"http://127.0.0.1:{server.server_port}/a.root")
+        try:
+            outcome = select(files, vet=fail_again, input={"skip_bad_files": True})
+        finally:
+            server.shutdown()
+    assert_same_physics(outcome, clean)
+    assert pauses == [retries.PAUSES[0]] * 2  # in the survey, and in the chunk

@@ -93,10 +93,10 @@ def select(client, tmp_path_factory):
     """`select(fileset, **config)`. One dataset may stand for the fileset."""
     base, numbers = tmp_path_factory.mktemp("selected"), itertools.count()
 
-    def run(fileset, folder=None, **config):
+    def run(fileset, folder=None, vet=None, **config):
         fileset = {"toy": fileset} if isinstance(fileset, dict) and "files" in fileset else fileset
         folder = folder or base / str(next(numbers))
-        return Outcome(select_events(load_fileset(fileset), load_config(config), folder, client), folder)
+        return Outcome(select_events(load_fileset(fileset), load_config(config), folder, client, vet), folder)
 
     return run
 

@@ -1,0 +1,134 @@
+"""Workers as processes on this machine."""
+
+import asyncio
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import resource_tracker
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import LocalCluster
+
+from vhbb_decorr.cluster.encryption import own_security
+from vhbb_decorr.config.cluster_settings import ClusterSettings
+from vhbb_decorr.foundation.errors import ClusterError
+
+_MOST_WORKERS = 8
+_WORKER_ENVIRONMENT = {
+    "OMP_NUM_THREADS": 1,
+    "MKL_NUM_THREADS": 1,
+    "OPENBLAS_NUM_THREADS": 1,
+    # dask's default makes glibc give every array back to the system, and fault its pages in again.
+    "MALLOC_TRIM_THRESHOLD_": 256 * 2**20,
+    "MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
+}
+_LOCAL: dict[str, object] = {
+    "distributed.worker.multiprocessing-method": "spawn",  # TensorFlow hangs after a fork
+    "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
+    "distributed.scheduler.worker-ttl": None,  # a worker that compiles misses its heartbeats
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
+
+
+@contextmanager
+def local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
+    with (
+        dask.config.set(_LOCAL),
+        _restored([*_WORKER_ENVIRONMENT, "PYTHONHASHSEED", "__DASK_PARENT_PID"]),
+        _main_hidden(),
+        ExitStack() as stack,
+    ):
+        with _interrupt_withheld():
+            cluster = _start(settings)
+            stack.callback(_stop, cluster)
+        yield cluster
+
+
+def _start(settings: ClusterSettings) -> LocalCluster:
+    security = own_security(settings)
+    try:
+        return LocalCluster(
+            n_workers=settings.workers or min(CPU_COUNT, _MOST_WORKERS),
+            threads_per_worker=1,
+            processes=True,
+            memory_limit=0,
+            host="127.0.0.1",
+            security=security,
+            dashboard_address=None,
+            # Even without a dashboard the scheduler listens, by default on port 8787.
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+        )
+    except (OSError, RuntimeError) as error:
+        raise ClusterError(f"The local workers did not start ({error}). Try fewer with --workers.") from error
+
+
+def _stop(cluster: LocalCluster) -> None:
+    """dask would let a running task finish first. Nobody waits for one, and it writes by rename."""
+
+    async def dismiss() -> None:
+        await asyncio.gather(
+            *(nanny.close(timeout=1) for nanny in cluster.workers.values()), return_exceptions=True
+        )
+
+    with _interrupt_withheld():
+        if sys.exception() is not None:
+            with suppress(OSError, RuntimeError):
+                cluster.sync(dismiss)
+        cluster.close()
+
+
+@contextmanager
+def _interrupt_withheld() -> Iterator[None]:
+    """Ctrl-C takes effect after the block, and never reaches the processes that descend from it.
+
+    A terminal sends it to the workers too, and each would print a traceback and be started again.
+    """
+    if not hasattr(signal, "pthread_sigmask") or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    resource_tracker.ensure_running()  # its first start would lift the mask
+    caught: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, signal.SIG_DFL if handler is None else handler)
+    if caught:
+        signal.raise_signal(signal.SIGINT)
+
+
+@contextmanager
+def _restored(names: list[str]) -> Iterator[None]:
+    """dask sets its workers' environment by changing ours."""
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """A spawned process runs the main script again if it can find it, and with it the whole analysis."""
+    main = vars(sys.modules["__main__"])
+    hidden: dict[str, object] = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    main["__spec__"] = None
+    try:
+        yield
+    finally:
+        main.update(hidden)

@@ -8,7 +8,7 @@ import vhbb_decorr
 import vhbb_methods
 import vhbb_processors
 
-OF_EXTRAS = ("vhbb_decorr.export.onnx_", "vhbb_decorr.__main__")
+OF_EXTRAS = ("vhbb_decorr.export.onnx_", "vhbb_decorr.simulation.generator", "vhbb_decorr.__main__")
 
 if __name__ == "__main__":
     for package in vhbb_decorr, vhbb_methods, vhbb_processors:

@@ -1,7 +1,7 @@
 """MIND, from Windischhofer, Zgubič and Bortoletto, arXiv:1907.02098."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field, PositiveInt
@@ -18,6 +18,7 @@ class Mind(Method):
     lam = 5.0
     lam_grid = (0.0, 1.0, 2.5, 5.0, 10.0, 20.0)
     min_flatness = 20.0
+    light_options: ClassVar[Mapping[str, Any]] = {"hidden": (16, 16)}
 
     class Options(Settings):
         hidden: tuple[PositiveInt, ...] = Field(

@@ -111,6 +111,8 @@ class Method:
     """A held-out 1/JSD clearly below this counts as a failed training. None promises nothing."""
     uses_signal: ClassVar[bool] = False
     """Whether the penalty reads `batch.signal`."""
+    light_options: ClassVar[Mapping[str, Any]] = {}
+    """Cheaper options that are enough for the penalty where a calibrated transform follows it."""
 
     class Options(Settings):
         """The method's own settings, given in the config under `training.options.NAME`."""
@@ -144,4 +146,8 @@ class Method:
 
     def transform(self, sample: ScoredSample) -> Transform:
         """Fit a map of the trained score."""
+        raise NotImplementedError
+
+    def calibrate(self, transform: Transform, fitted: ScoredSample, unseen: ScoredSample) -> Transform:
+        """Correct a transform that was `fitted` to training events, with events that the network never saw."""
         raise NotImplementedError

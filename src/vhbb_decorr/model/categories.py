@@ -44,6 +44,10 @@ class Categories:
         content = {"format_version": FORMAT_VERSION, "count": self.count, "thresholds": stored}
         write_json(Path(folder) / _FILE, content)
 
+    @staticmethod
+    def stored_in(folder: Path | str) -> bool:
+        return (Path(folder) / _FILE).exists()
+
     @classmethod
     def load(cls, folder: Path | str) -> "Categories":
         """Read what `save` wrote."""

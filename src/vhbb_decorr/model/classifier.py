@@ -1,37 +1,57 @@
 """A trained model together with its categories: all that is needed to sort events into regions."""
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.model.categories import Categories
+from vhbb_decorr.model.columns import names_of, pick
+from vhbb_decorr.model.elementwise import Flat, elementwise, is_awkward
 from vhbb_decorr.model.identity import event_keys
 from vhbb_decorr.model.model import Model
+
+NO_CATEGORY = -1
+"""Of an event without a score."""
 
 
 @dataclass(frozen=True, eq=False)
 class Classifier:
-    """What `models/NAME/` of a run directory holds."""
+    """What `models/NAME/` of a run directory holds. A model of a plain table may have no categories."""
 
     model: Model
-    categories: Categories
+    categories: Categories | None
 
     @classmethod
     def load(cls, folder: Path | str) -> "Classifier":
         """Read a saved classifier. This runs no code from it, and needs no TensorFlow."""
-        return cls(Model.load(folder), Categories.load(folder))
+        return cls(Model.load(folder), Categories.load(folder) if Categories.stored_in(folder) else None)
 
-    def apply(self, table: pd.DataFrame) -> pd.DataFrame:
-        """An event table with the columns `score` and `category`.
+    def apply(self, table: Any, keys: ArrayLike | None = None, unseen: bool = False) -> Any:
+        """The DataFrame, mapping or awkward array with `score` and `category` added; see `Model.score`.
 
-        A model of the one-third split has no score for a third of the simulation. Those rows are left
-        out, and the weights of the others grow to make up for them.
+        An event without a score has the category -1. A model of the one-third split has no score for a
+        third of the simulation: of all events but those whose `process` is "data", unless `unseen` vouches
+        for them. The `weight` of the others grows to make up for it, and a DataFrame loses those rows.
         """
-        return categorise(held_out_scores(self.model, table), self.categories, self.model.group)
+        scored = _scored(self.model, self.categories, table, keys, unseen)
+        if self.model.held_out_fraction < 1 and not unseen and "weight" not in names_of(table):
+            warnings.warn(
+                "The model was trained on a third of the simulation, so a third of these events get no score. "
+                "Multiply the weights of the others by 1.5. If they are collision data or a new sample, pass "
+                "unseen=True.",
+                AnalysisWarning,
+                stacklevel=2,
+            )
+        return scored
 
 
 def keys_of(table: pd.DataFrame) -> np.ndarray:
@@ -39,25 +59,70 @@ def keys_of(table: pd.DataFrame) -> np.ndarray:
 
 
 def held_out_scores(model: Model, table: pd.DataFrame) -> pd.DataFrame:
-    """The rows that have an unbiased score, with `score` and `fold`, weighted to stand for all."""
-    if not model.held_out_fraction:
-        raise ConfigError(
-            "The model was trained on all of its events (split: none), so an analysis could judge it on events "
-            "that it saw. Train it with the split 'folds' or 'third'."
-        )
-    keys = keys_of(table)
-    table = table.assign(score=model.score(table, keys), fold=model.fold(keys))
-    if model.held_out_fraction == 1:
-        return table
-    is_data = (table["process"] == DATA).to_numpy()
-    table.loc[is_data, "score"] = model.score(table[is_data], keys[is_data], unseen=True)
-    for name in table.columns:
-        if name == "weight" or (name.startswith("weight_") and name.endswith(("_up", "_down"))):
-            table[name] = table[name] * np.where(is_data, 1, 1 / model.held_out_fraction)
-    return table[table["score"].notna()].reset_index(drop=True)
+    """The rows that no network of theirs trained on, with `score` and `fold`, weighted to stand for all."""
+    return _scored(model, None, table, None, False, with_fold=True)
 
 
 def categorise(scored: pd.DataFrame, categories: Categories, group: str | None) -> pd.DataFrame:
     """The result of `held_out_scores`, with `category` in place of `fold`."""
-    category = categories.assign(scored["score"], None if group is None else scored[group], scored["fold"])
-    return scored.drop(columns="fold").assign(category=category)
+    found = _category(categories, scored["score"], None if group is None else scored[group], scored["fold"])
+    return scored.drop(columns="fold").assign(category=found)
+
+
+def _category(categories: Categories, score: Any, group: Any, fold: Any) -> np.ndarray:
+    return np.where(np.isnan(score), np.int8(NO_CATEGORY), categories.assign(score, group, fold))
+
+
+def _scored(
+    model: Model, categories: Categories | None, table: Any, keys: Any, unseen: bool, with_fold: bool = False
+) -> Any:
+    if not (model.held_out_fraction or unseen):
+        raise ConfigError(
+            "The model was trained on all of its events (split: none), so an analysis could judge it on events "
+            "that it saw. Train it with the split 'folds' or 'third', or apply it to new events with unseen=True."
+        )
+    partly = model.held_out_fraction < 1 and not unseen
+    process = pick(table, ["process"]) if partly and "process" in names_of(table) else {}
+    needed = model._needed(table, keys) | process
+    new = elementwise(partial(_classify, model, categories, unseen), needed)
+    withheld = new.pop("withheld")
+    if not with_fold:
+        del new["fold"]
+    for name in filter(_is_weight, names_of(table)) if partly else ():
+        grow = partial(_grown, name, 1 / model.held_out_fraction)
+        new |= elementwise(grow, pick(table, [name]) | process)
+
+    if isinstance(table, pd.DataFrame):
+        table = table.assign(**new)
+        return table[~withheld].reset_index(drop=True) if partly else table
+    if isinstance(table, np.ndarray):
+        arrays = {name: table[name] for name in names_of(table)} | new
+        return np.rec.fromarrays(list(arrays.values()), names=list(arrays))
+    if not is_awkward(table):
+        return {**table, **new}
+    import awkward as ak
+
+    for name, values in new.items():
+        table = ak.with_field(table, values, name)
+    return table
+
+
+def _classify(model: Model, categories: Categories | None, unseen: bool, flat: Flat) -> Mapping[str, Any]:
+    score, fold, withheld = model._evaluate(flat, unseen or _is_data(flat))
+    found = {"score": np.ma.masked_invalid(score), "fold": fold, "withheld": withheld}
+    if categories:
+        found["category"] = _category(categories, score, model.group and flat.values[model.group], fold)
+    return found
+
+
+def _is_data(flat: Flat) -> np.ndarray:
+    return flat.values["process"] == DATA if "process" in flat.values else np.zeros(flat.length, bool)
+
+
+def _is_weight(name: Any) -> bool:
+    return name == "weight" or (str(name).startswith("weight_") and name.endswith(("_up", "_down")))
+
+
+def _grown(name: str, factor: float, flat: Flat) -> dict[str, np.ndarray]:
+    weight, missing = flat.values[name] * np.where(_is_data(flat), 1, factor), ~flat.complete()
+    return {name: np.ma.masked_array(np.where(missing, np.nan, weight), missing) if flat.missing else weight}

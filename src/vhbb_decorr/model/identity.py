@@ -1,17 +1,21 @@
 """Everything random about an event comes from its identity, so no order or chunking can change it."""
 
 import math
+from functools import partial
+from typing import Any
 
 import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
 from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.model.elementwise import Flat, elementwise, is_awkward, is_lazy
 
 # Stored models depend on these for ever.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FOLD_SALT = np.uint64(0xD1B54A32D192ED03)
 _DRAW_SALT = np.uint64(0x8CB92BA72F3D8DD7)
+_OBJECT_SALT = np.uint64(0xA24BAED4963EE407)
 
 
 @numba.njit(cache=True, inline="always")
@@ -41,10 +45,47 @@ def as_keys(numbers: ArrayLike) -> np.ndarray:
     return np.require(array, np.uint64, ["C", "W"])
 
 
-def event_keys(run: ArrayLike, lumi: ArrayLike, event: ArrayLike) -> np.ndarray:
-    """One 64-bit key for each event. For a plain table, `event_keys(0, 0, row_numbers)` will do."""
-    numbers = [np.asarray(part) for part in (run, lumi, event)]
-    return _keys(*(as_keys(part.copy()) for part in np.broadcast_arrays(*numbers)))
+def event_keys(run: ArrayLike, lumi: ArrayLike, event: ArrayLike) -> Any:
+    """One 64-bit key for each event. For a plain table, `event_keys(0, 0, row_numbers)` will do.
+
+    The keys are a NumPy array, unless the numbers are masked, jagged or lazy. Then they answer in kind.
+    """
+    given = {"run": run, "lumi": lumi, "event": event}
+    if all(map(_is_plain, given.values())):
+        numbers = [np.asarray(part) for part in given.values()]
+        return _keys(*(as_keys(part.copy()) for part in np.broadcast_arrays(*numbers)))
+    constants = {name: part for name, part in given.items() if np.isscalar(part)}
+    arrays = {name: part for name, part in given.items() if name not in constants}
+    return elementwise(partial(_masked_keys, constants), arrays)["key"]
+
+
+def _is_plain(numbers: Any) -> bool:
+    if not is_awkward(numbers):
+        return not np.ma.isMaskedArray(numbers)
+    return (
+        not is_lazy(numbers)
+        and numbers.ndim == 1
+        and not numbers.layout.is_option
+        and numbers.layout.backend.nplike.known_data
+    )
+
+
+def _masked_keys(constants: dict[str, Any], flat: Flat) -> dict[str, np.ndarray]:
+    present = flat.complete()
+    keys = np.zeros(flat.length, np.uint64)
+    keys[present] = event_keys(**constants, **{name: own[present] for name, own in flat.values.items()})
+    return {"key": np.ma.masked_array(keys, ~present)}
+
+
+def object_keys(keys: np.ndarray, event: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Keys for the random draws of objects. Those that share their event's key are told apart by their place.
+
+    The first object keeps the event's key. A place, unlike content, survives a variation of the jets.
+    """
+    place = np.arange(len(event)) - np.searchsorted(event, event)
+    known, number = keys[present], event[present]
+    distinct = number[1:][(number[1:] == number[:-1]) & (known[1:] != known[:-1])]
+    return np.where((place > 0) & ~np.isin(event, distinct), event_keys(_OBJECT_SALT, keys, place), keys)
 
 
 @numba.njit(cache=True, nogil=True)

@@ -1,25 +1,32 @@
 """The networks of all groups and folds, and their stored form."""
 
-import hashlib
-import io
-import zipfile
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vhbb_decorr.foundation.atomic import atomic_file
-from vhbb_decorr.foundation.documents import read_stored, write_json
-from vhbb_decorr.foundation.errors import InputError, StorageError
-from vhbb_decorr.model.columns import column, numbers
-from vhbb_decorr.model.identity import as_keys
+from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.model.columns import is_table, names_of, numbers, pick
+from vhbb_decorr.model.elementwise import Flat, elementwise
+from vhbb_decorr.model.groups import group_members
+from vhbb_decorr.model.identity import as_keys, object_keys
+from vhbb_decorr.model.model_files import read_model, write_model
 from vhbb_decorr.model.network import Network
+from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.model.split import Split
 
-FORMAT_VERSION = 1
+_KEYS = "keys of the events"
+
+
+class _Scored(NamedTuple):
+    score: np.ndarray
+    fold: np.ndarray
+    withheld: np.ndarray
+    """Where the score is missing because the only network may have trained on the event."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,39 +66,105 @@ class Model:
         axes = [name for network in networks for transform in network.transforms for name in transform.knots]
         return list(dict.fromkeys([*self.inputs, *axes]))
 
-    def fold(self, keys: ArrayLike) -> np.ndarray:
-        """Each event's fold. Under the one-third split, fold 0 was trained on, and 1 and 2 are held out."""
-        return self.split.fold(keys)
+    @property
+    def placeholders(self) -> dict[str, tuple[float, ...]]:
+        """The values, such as -999, that stand for a missing one in each column."""
+        gaps = getattr(next(iter(self.networks.values()))[0], "gaps", None)
+        return dict(gaps.placeholders) if gaps else {}
 
-    def score(self, columns: Mapping[str, Any], keys: ArrayLike, unseen: bool = False) -> np.ndarray:
+    def fold(self, keys: Any) -> Any:
+        """Each event's fold, from its key or from the table that `score` takes.
+
+        Under the one-third split, fold 0 was trained on, and 1 and 2 are held out.
+        """
+        given = self._identifying(keys, None) if is_table(keys) else self._identifying(None, keys)
+        return elementwise(self._folds, given)["fold"]
+
+    def without_transforms(self) -> "Model":
+        """The networks alone. Their score, between 0 and 1, is the one that the transforms take."""
+        bare = {group: tuple(replace(n, transforms=()) for n in own) for group, own in self.networks.items()}
+        return replace(self, networks=bare)
+
+    def score(self, columns: Any, keys: ArrayLike | None = None, unseen: bool = False) -> Any:
         """A score for each event, from a network that did not train on it.
 
-        Where no such network exists the score is NaN, unless `unseen` vouches that these events were
-        not in the training sample. `keys` come from `event_keys`.
-        """
-        identities = as_keys(keys)
-        values = {name: numbers(columns, name, len(identities)) for name in self._numeric}
-        fold = self.split.fold(identities)
-        scores = np.full(len(identities), np.nan)
-        for group, member in self._members(columns, len(identities)).items():
-            for index, network in enumerate(self.networks[group]):
-                every = unseen and self.split.networks == 1
-                rows = np.flatnonzero(member if every else member & ~self.split.trains(index, fold))
-                scores[rows] = network.score(values, identities, rows)
-        return scores
+        `columns` is a DataFrame, a mapping of arrays or an awkward array of records. With awkward input the
+        result is an awkward array, and if inputs are jagged it has a score for each object. `keys` come
+        from `event_keys`; by default they are made from the columns that identified the training events.
 
-    def _members(self, columns: Mapping[str, Any], length: int) -> dict[Any, np.ndarray]:
-        if self.group is None:
-            return {None: np.ones(length, bool)}
-        values = column(columns, self.group, length)
-        members = {group: values == group for group in self.networks}
-        known = np.logical_or.reduce(list(members.values()))
-        if not known.all():
+        The score is missing (NaN, or None in an awkward array) for an event that is masked or None, or in
+        none of the model's groups. It is also missing where every network trained on the event's fold,
+        unless `unseen` vouches that these events were not in the training sample.
+        """
+        return elementwise(partial(self._scores, unseen), self._needed(columns, keys))["score"]
+
+    def _needed(self, table: Any, keys: ArrayLike | None) -> dict[str, Any]:
+        columns = pick(table, self.columns)
+        return self._identifying(table, keys) | columns
+
+    def _identifying(self, table: Any, keys: ArrayLike | None) -> dict[str, Any]:
+        if keys is not None:
+            return {_KEYS: [keys] if np.isscalar(keys) else keys}
+        identity = RowIdentity.of(self).columns
+        if absent := [name for name in identity if name not in names_of(table)]:
             raise InputError(
-                f"The model has networks for {self.group} = {', '.join(map(str, self.networks))}, but an "
-                f"event has {self.group} = {values[np.argmin(known)]}. Train a model on such events too."
+                f"There is no column '{absent[0]}'. The model takes each event's fold from {', '.join(identity)}. "
+                "Add those columns, or give `keys` from `event_keys`."
             )
-        return members
+        return pick(table, identity)
+
+    def _checked(self, flat: Flat) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The columns as the networks take them, and which events are not missing."""
+        networks = [network for group in self.networks.values() for network in group]
+        optional = frozenset.intersection(*(network.optional_inputs for network in networks))
+        present = flat.complete(*optional)
+        if flat.missing.keys() >= set(self.inputs):
+            present &= ~np.logical_and.reduce([flat.missing[name] for name in self.inputs])
+        values, absent = dict(flat.values), ~present
+        for name in filter(values.__contains__, self._numeric):
+            if name in flat.missing:
+                values[name] = np.where(flat.missing[name], np.nan, numbers(values, name, flat.length, True))
+            gaps = np.isnan(numbers(values, name, flat.length, True)) if name in optional else False
+            values[name] = numbers(values, name, flat.length, absent | gaps)
+        return values, present
+
+    def _keys(self, flat: Flat, values: Mapping[str, np.ndarray], present: np.ndarray) -> np.ndarray:
+        keys, rows = np.zeros(flat.length, np.uint64), slice(None) if present.all() else present
+        if _KEYS in values:
+            keys[rows] = as_keys(values[_KEYS][rows])
+        else:
+            identity = RowIdentity.of(self)
+            source = values if identity.by_content else flat.values
+            keys[rows] = identity.keys({name: source[name][rows] for name in identity.columns})
+        return keys
+
+    def _folds(self, flat: Flat) -> dict[str, np.ndarray]:
+        values, present = self._checked(flat)
+        fold = self.split.fold(self._keys(flat, values, present))
+        return {"fold": np.ma.masked_array(np.where(present, fold, -1), ~present) if flat.missing else fold}
+
+    def _scores(self, unseen: bool, flat: Flat) -> dict[str, np.ndarray]:
+        return {"score": np.ma.masked_invalid(self._evaluate(flat, unseen).score, copy=False)}
+
+    def _evaluate(self, flat: Flat, unseen: bool | np.ndarray) -> "_Scored":
+        values, present = self._checked(flat)
+        keys = self._keys(flat, values, present)
+        fold = self.split.fold(keys)
+        if flat.event is not None and (_KEYS in values or not RowIdentity.of(self).by_content):
+            keys = object_keys(keys, flat.event, present)
+
+        members = {None: present}
+        if self.group is not None:
+            members = group_members(self.group, flat.values[self.group], self.networks, present)
+        scores, withheld = np.full(flat.length, np.nan), np.zeros(flat.length, bool)
+        for group, member in members.items():
+            if self.split.networks == 1:
+                withheld |= member & self.split.trains(0, fold) & np.logical_not(unseen)
+            for index, network in enumerate(self.networks[group]):
+                barred = withheld if self.split.networks == 1 else self.split.trains(index, fold)
+                own = np.flatnonzero(member & ~barred)
+                scores[own] = network.score(values, keys, own)
+        return _Scored(scores, fold, withheld)
 
     def save(self, folder: Path | str) -> None:
         """Write model.json and arrays.npz. Other files in the folder stay."""
@@ -99,44 +172,23 @@ class Model:
         arrays: dict[str, np.ndarray] = {}
         for place, (group, networks) in enumerate(self.networks.items()):
             stored = [network.stored() for network in networks]
-            groups.append({"value": group, "networks": [description for description, _ in stored]})
+            groups.append({"value": group, "networks": [own for own, _ in stored]})
             for index, (_, named) in enumerate(stored):
                 arrays |= {f"{place}.{index}.{name}": array for name, array in named.items()}
-        raw = _archive(arrays)
-        with atomic_file(Path(folder) / "arrays.npz") as scratch:
-            scratch.write_bytes(raw)
-        document = {
-            "format_version": FORMAT_VERSION,
+        description = {
             "inputs": self.inputs,
             "protected": self.protected,
             "group": self.group,
             "split": asdict(self.split),
             "groups": groups,
-            "arrays_sha256": hashlib.sha256(raw).hexdigest(),
             "info": self.info,
         }
-        write_json(Path(folder) / "model.json", document)
+        write_model(Path(folder), description, arrays)
 
     @classmethod
     def load(cls, folder: Path | str) -> "Model":
         """Read a saved model. This runs no code from it."""
-        folder = Path(folder)
-        if not (folder / "model.json").is_file():
-            raise StorageError(
-                f"{folder}: holds no model.json. Name a model's folder, such as DIR/models/mind."
-            )
-        document = read_stored(folder / "model.json", FORMAT_VERSION)
-        try:
-            raw = (folder / "arrays.npz").read_bytes()
-            if hashlib.sha256(raw).hexdigest() != document["arrays_sha256"]:
-                raise ValueError("arrays.npz is not the one saved with model.json")
-            with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
-                return cls._restore(document, dict(archive))
-        except (OSError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
-            cause = f"{error} is missing" if isinstance(error, KeyError) else error
-            raise StorageError(
-                f"{folder}: the model is damaged ({cause}). Copy the whole folder again, or train it anew."
-            ) from None
+        return read_model(Path(folder), cls._restore)
 
     @classmethod
     def _restore(cls, document: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Model":
@@ -155,9 +207,3 @@ class Model:
         if {len(group) for group in networks.values()} != {split.networks}:
             raise ValueError("it does not have one network for each fold")
         return cls(inputs, tuple(document["protected"]), document["group"], split, networks, document["info"])
-
-
-def _archive(arrays: Mapping[str, np.ndarray]) -> bytes:
-    buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **arrays)
-    return buffer.getvalue()

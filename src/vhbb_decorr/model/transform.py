@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -9,7 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vhbb_decorr.foundation.errors import MethodError
-from vhbb_decorr.model.columns import numbers
+from vhbb_decorr.model.columns import numbers, pick
+from vhbb_decorr.model.elementwise import Flat, elementwise
+
+_OLD = "the score"  # a protected variable may itself be called score
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +45,7 @@ class Transform:
         if not np.isfinite(self.table).all():
             raise MethodError("A transform's table must be finite, though it need not lie between 0 and 1.")
 
-    @property
+    @cached_property
     def bounds(self) -> tuple[float, float]:
         """The range of this one table's results: [0, 1], widened where the table leaves it."""
         return min(float(self.table.min()), 0.0), max(float(self.table.max()), 1.0)
@@ -51,18 +55,32 @@ class Transform:
         """The chain as single tables, in order."""
         return (self,) if self.then is None else (replace(self, then=None), *self.then.steps)
 
-    def apply(self, score: ArrayLike, columns: Mapping[str, Any]) -> np.ndarray:
-        """The new score of events that have this `score` and these protected `columns`."""
-        length = np.size(score)
-        values = [numbers(columns, name, length) for name in self.knots]
-        values.append(numbers({"score": score}, "score", length))
-        axes = [*self.knots.values(), self.score_knots]
-        result = np.zeros(length)
-        for corner in product(*map(neighbours, axes, values)):
+    def apply(self, score: ArrayLike, columns: Any) -> Any:
+        """The new score of events that have this `score` and these protected `columns`.
+
+        Awkward and masked arrays are answered in kind, with a missing score wherever a value is missing.
+        """
+        protected = pick(columns, [name for step in self.steps for name in step.knots])
+        return elementwise(self._flat, {_OLD: score} | protected)["score"]
+
+    def _flat(self, flat: Flat) -> dict[str, np.ndarray]:
+        missing = ~flat.complete()
+        values = {name: numbers(flat.values, name, flat.length, missing) for name in flat.values}
+        if flat.missing:
+            values = {name: np.where(missing, 0, own) for name, own in values.items()}
+        score = values[_OLD]
+        for step in self.steps:
+            score = step._interpolate([*(values[name] for name in step.knots), score])
+        return {
+            "score": np.ma.masked_array(np.where(missing, np.nan, score), missing) if flat.missing else score
+        }
+
+    def _interpolate(self, values: list[np.ndarray]) -> np.ndarray:
+        result = np.zeros(len(values[-1]))
+        for corner in product(*map(neighbours, [*self.knots.values(), self.score_knots], values)):
             indices, shares = zip(*corner, strict=True)
             result += self.table[indices] * np.prod(shares, axis=0)
-        result = np.clip(result, *self.bounds)
-        return result if self.then is None else self.then.apply(result, columns)
+        return np.clip(result, *self.bounds)
 
 
 def neighbours(knots: np.ndarray, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

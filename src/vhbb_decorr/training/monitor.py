@@ -92,8 +92,9 @@ class Monitor:
 
     def __init__(self, data: TrainingData, part: Portion) -> None:
         self._data = data
+        known = ~np.isnan(data.columns[data.variables[0].name])
         self._rows = [
-            thin(rows[~data.is_signal[rows] & (data.weights[rows] != 0)], _EVENTS)
+            thin(rows[~data.is_signal[rows] & (data.weights[rows] != 0) & known[rows]], _EVENTS)
             for rows in (part.train, part.held_out)
         ]
         self._mine = Mine()

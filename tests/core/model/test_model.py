@@ -146,7 +146,7 @@ def edit(folder, change):
             lambda f: (f / "arrays.npz").write_bytes((f / "arrays.npz").read_bytes()[:900]),
             "not the one saved",
         ),
-        (lambda f: edit(f, lambda d: d.update(format_version=2)), "Upgrade"),
+        (lambda f: edit(f, lambda d: d.update(format_version=3)), "Upgrade"),
         (lambda f: edit(f, lambda d: d["inputs"].append("y")), "do not match"),
         (lambda f: edit(f, lambda d: d["groups"][0]["networks"][0].update(gaussians=9)), "do not match"),
         (lambda f: edit(f, lambda d: d["groups"][0]["networks"].pop()), "each fold"),

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from vhbb_decorr.config.analysis_config import Config, load_config
     from vhbb_decorr.config.fit_config import load_fit_config
     from vhbb_decorr.config.training_settings import TrainingSettings
+    from vhbb_decorr.export.correction_file import export_correctionlib
     from vhbb_decorr.export.onnx_model import export_onnx
     from vhbb_decorr.foundation.errors import (
         AnalysisWarning,
@@ -50,6 +51,8 @@ if TYPE_CHECKING:
     from vhbb_decorr.selection.processor import SelectedChunk
     from vhbb_decorr.templates.filling import Processor
     from vhbb_decorr.training.data import TrainingData
+    from vhbb_decorr.training.keras_model import DecorrelatedModel
+    from vhbb_decorr.training.keras_penalty import DecorrelationPenalty
     from vhbb_decorr.training.trainer import train
 
 # Before any kernel is defined: ours, or those of a plugin, which imports this package first.
@@ -66,6 +69,8 @@ __all__ = [
     "ConfigError",
     "Decorrelated",
     "DecorrelatedClassifier",
+    "DecorrelatedModel",
+    "DecorrelationPenalty",
     "DeviceError",
     "Expression",
     "FileSummary",
@@ -90,6 +95,7 @@ __all__ = [
     "decorrelate",
     "demo",
     "event_keys",
+    "export_correctionlib",
     "export_onnx",
     "fit_transform",
     "init",
@@ -119,6 +125,7 @@ _MODULES = {
         "StorageError",
         "VhbbError",
     ],
+    "export.correction_file": ["export_correctionlib"],
     "export.onnx_model": ["export_onnx"],
     "foundation.expressions": ["Expression"],
     "api.method_check": ["check_method"],
@@ -144,6 +151,8 @@ _MODULES = {
     "api.decorrelation": ["Decorrelated", "decorrelate"],
     "training.data": ["TrainingData"],
     "config.training_settings": ["TrainingSettings"],
+    "training.keras_model": ["DecorrelatedModel"],
+    "training.keras_penalty": ["DecorrelationPenalty"],
     "training.trainer": ["train"],
 }
 

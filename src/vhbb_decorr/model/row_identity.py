@@ -50,13 +50,17 @@ class RowIdentity:
 
     def keys(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         """A key for each row of checked columns."""
+        return event_keys(*self.numbers(columns))
+
+    def numbers(self, columns: Mapping[str, np.ndarray]) -> list[Any]:
+        """The run, luminosity block and event number that give each row its key."""
         values = [columns[name] for name in self.columns]
         if not self.by_content:
-            return event_keys(*[0] * (3 - len(values)), *values)
+            return [*[0] * (3 - len(values)), *values]
         total = np.zeros(len(values[0]), np.uint64)
         for column, factor in zip(values, self.factors, strict=True):
             total += as_keys(_word(column)) * factor
-        return event_keys(0, 0, total)
+        return [0, 0, total]
 
 
 def _word(values: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.classifier import keys_of
 from vhbb_decorr.model.model import Model
+from vhbb_decorr.pipeline import table_results
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import STAMP, read_record, write_record
 from vhbb_decorr.readers.rows import Rows
@@ -132,6 +133,8 @@ def train(run: Run, settings: TrainingSettings, name: str) -> None:
         announce(f"Model {name}: up to date")
         return
     model = trainer.train(data, settings)
+    if "identity" in run.record:  # the events are a table's rows, and so the model can score any such table
+        model.info["identity"] = run.record["identity"]
     with atomic_directory(folder) as scratch:
         model.save(scratch)
         write_record(scratch / STAMP, key=key, events=events, selection=[run.selection_key, run.signal])
@@ -161,6 +164,8 @@ def adopt(run: Run, source: Path, name: str) -> None:
 
 def is_current(run: Run, name: str) -> bool:
     """Whether `models/NAME` was trained on these events, or was brought in on purpose."""
+    if table_results.is_own(run.directory, name):
+        return table_results.is_current(run.directory, name, lambda: run.events.nominal)
     stamp = read_record(run.directory.model(name) / STAMP)
     if not stamp or "source" in stamp or stamp["selection"] == [run.selection_key, run.signal]:
         return bool(stamp)

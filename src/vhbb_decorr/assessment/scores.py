@@ -1,24 +1,26 @@
 """What held-out scores achieve on a table, with errors and a verdict."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from vhbb_decorr.assessment.verdict import Sculpting, sculpting_entry, verdict
+from vhbb_decorr.assessment.model_noise import transform_noise
+from vhbb_decorr.assessment.verdict import sculpting_entry, verdict
 from vhbb_decorr.config.fit_settings import FitSettings
+from vhbb_decorr.fit.closure import Closure, closure, panel_of_events
+from vhbb_decorr.model.model import Model
 from vhbb_decorr.statistics.asimov import asimov_significance
-from vhbb_decorr.statistics.bins import bin_index, effective_events
+from vhbb_decorr.statistics.bins import bin_index
 from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.statistics.efficiency import efficiency_against_mass
-from vhbb_decorr.statistics.flatness import flatness
 from vhbb_decorr.statistics.quantiles import thresholds
+from vhbb_decorr.statistics.sculpting import NO_TRANSFORM, ProtectedBins, Sculpting, measure_sculpting
 from vhbb_decorr.statistics.significance import binned_significance
-from vhbb_decorr.statistics.spurious import spurious_signal
 from vhbb_decorr.training.learning import Labelled
 
-_BINS = 12
+_LOWER = ("the lowest scores", "the scores below the cut")
 _SHOWN_BINS = 16
 _LIMITS = FitSettings()
 
@@ -45,92 +47,84 @@ def assess(
     discrete: Sequence[str],
     working_point: float,
     are_yields: bool,
+    model: Model | None = None,
+    applied: bool = False,
 ) -> dict[str, Any]:
     """The figures of one entry of the results, by protected column.
 
-    The selection keeps the share `working_point` of the signal. Significances need weights that `are_yields`.
+    The selection keeps the share `working_point` of the signal. Significances and a bound on the bias need
+    weights that `are_yields`. `model` gave the scores, and was trained on these rows unless it is `applied`.
     """
     is_signal, weights = rows.is_signal, rows.weights.astype(float)
-    cut = float(thresholds(score[is_signal], weights[is_signal], working_point))
-    passing = score >= cut
-    rng = np.random.default_rng(0)
-    found, efficiency, shapes, significances = {}, {}, {}, {}
-    for name in protected:
-        values = rows.columns[name].astype(float)
-        edges, shown = _edges(values[~is_signal], weights[~is_signal], name in discrete)
-        signal, selected, inclusive = (
-            _fill(values, weights * among, edges)
-            for among in (passing & is_signal, passing & ~is_signal, ~is_signal)
+    noise = transform_noise(model, rows.keys, weights[~is_signal], applied) if model else NO_TRANSFORM
+    restored = noise.restored(weights)
+    # The verdict also looks below the cut, where it halves the signal that is left.
+    cuts = thresholds(score[is_signal], weights[is_signal], [(1 + working_point) / 2, working_point])
+    category, passing = np.digitize(score, cuts), score >= cuts[1]
+    bins = ProtectedBins({name: rows.columns[name] for name in protected}, discrete, weights, is_signal)
+
+    def measure(name: str, inside: np.ndarray) -> Sculpting:
+        pairs = bins.pair(name, inside, weights), bins.pair(name, inside, restored)
+        signal = bins.fill(name, weights * (inside & is_signal)).values
+        return measure_sculpting(signal, *pairs, noise, _LIMITS.bootstrap)
+
+    found = {name: measure(name, passing) for name in bins.edges}
+    judged = {f"{name} after the cut": own for name, own in found.items()}
+    for level in np.unique(category[~is_signal & ~passing]):
+        judged |= {f"{name} at {_LOWER[level]}": measure(name, category == level) for name in bins.edges}
+
+    efficiency, shapes = {}, {}
+    for name, edges in bins.edges.items():
+        known = bins.known[name]
+        values = rows.columns[name][known].astype(float)
+        curves = efficiency_against_mass(
+            score[known], values, restored[known], is_signal[known], edges, _LIMITS.working_points
         )
-        found[name] = Sculpting(
-            flatness(selected, inclusive, _LIMITS.bootstrap, rng),
-            spurious_signal(signal.values, selected, inclusive, _LIMITS.bootstrap, rng),
-            float(effective_events(selected.values.sum(), selected.variances.sum())),
-        )
-        significances[name] = (
-            asimov_significance(signal.values, selected.values[None]),
-            binned_significance(signal.values, selected.values),
-        )
-        curves = efficiency_against_mass(score, values, weights, is_signal, edges, _LIMITS.working_points)
         efficiency[name] = {
             "group": None,
             "variable": name,
             "edges": edges,
             "curves": list(map(asdict, curves)),
         }
+        has_levels = name in discrete or len(np.unique(values)) < len(edges)
+        shown = edges if has_levels else np.linspace(edges[0], edges[-1], _SHOWN_BINS + 1)
         parts = {"background": ~is_signal, "selected": passing & ~is_signal, "signal": passing & is_signal}
         shapes[name] = {"edges": shown} | {
-            part: _fill(values, weights * among, shown)._asdict() for part, among in parts.items()
+            part: _fill(values, (weights * among)[known], shown)._asdict() for part, among in parts.items()
         }
 
+    asimov, binned, bias = None, None, Closure()
+    for name in list(bins.edges)[:1]:
+        known = bins.known[name]
+        events = (own[known] for own in (category, rows.columns[name], weights, is_signal))
+        order = 0 if name in discrete else _LIMITS.transfer_order
+        bias = closure([panel_of_events(*events, bins.edges[name])], order, None, noise.added)
+        if are_yields:
+            signal, selected = (
+                bins.fill(name, weights * (passing & side)).values for side in (is_signal, ~is_signal)
+            )
+            asimov, binned = (
+                asimov_significance(signal, selected[None]),
+                binned_significance(signal, selected),
+            )
+
     auc, auc_error = area_under_curve(score, is_signal, weights)
-    asimov, binned = significances[protected[0]] if are_yields and protected else (None, None)
+    signal_kept, background_kept = weights @ (passing & is_signal), weights @ (passing & ~is_signal)
+    signal_share = None if are_yields else signal_kept / (background_kept or np.nan)
     return {
         "auc": auc,
         "auc_error": auc_error,
-        "threshold": cut,
-        "signal_efficiency": weights @ (passing & is_signal) / (weights @ is_signal),
-        "background_efficiency": weights @ (passing & ~is_signal) / (weights @ ~is_signal),
+        "threshold": float(cuts[1]),
+        "signal_efficiency": signal_kept / (weights @ is_signal),
+        "background_efficiency": background_kept / (weights @ ~is_signal),
         "asimov_significance": asimov,
         "binned_significance": binned,
-        "inverse_jsd": {name: own.flatness.inverse_jsd for name, own in found.items()},
         **sculpting_entry(found),
         "efficiency_against_mass": efficiency,
         "shapes": shapes,
-        "verdict": _verdict(found),
+        "closure": bias.entry() if found else None,
+        "verdict": verdict(judged, bias, _LIMITS, f"the shape of {' and '.join(found)}", signal_share),
     }
-
-
-def _verdict(found: Mapping[str, Sculpting]) -> dict[str, str] | None:
-    judged = verdict(found, _LIMITS)
-    if judged is None:
-        return None
-    # What is protected need not be a mass, nor the table a simulation.
-    sentence, _, details = judged["text"].partition(". ")
-    return judged | {
-        "text": f"{sentence.replace('mass shape', 'shape').replace('simulated ', '')}. {details}"
-    }
-
-
-def _edges(values: np.ndarray, weights: np.ndarray, is_discrete: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Bins of equal background yield to measure in, and of equal width to look at; or one for each value.
-
-    The end bins take what lies beyond them.
-    """
-    levels = np.unique(values)
-    if is_discrete or len(levels) <= _BINS:
-        middles = (levels[1:] + levels[:-1]) / 2
-        margin = np.diff(levels).min() / 2 if len(levels) > 1 else 0.5
-        edges = np.concatenate([[levels[0] - margin], middles, [levels[-1] + margin]])
-        return edges, edges
-    low, *quantiles, high = thresholds(values, weights, [0.995, *np.arange(_BINS - 1, 0, -1) / _BINS, 0.01])
-    # A value that many rows share is an edge several times, and gets a bin to itself.
-    shared, counts = np.unique(quantiles, return_counts=True)
-    after = levels[np.minimum(np.searchsorted(levels, shared[counts > 1]) + 1, len(levels) - 1)]
-    inner = np.setdiff1d([*shared, *after], levels[:1])
-    low = low if low < inner[0] else levels[0]
-    high = high if high > inner[-1] else inner[-1] + (inner[-1] - low) / _BINS
-    return np.array([low, *inner, high]), np.linspace(low, high, _SHOWN_BINS + 1)
 
 
 def _fill(values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> Histogram:

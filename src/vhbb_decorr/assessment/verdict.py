@@ -1,61 +1,25 @@
-"""How far each region's background is sculpted, with errors, and the verdict on a classifier."""
+"""The one verdict on a score's flatness: from all its categories, and a bound on the bias of a fit."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
-from vhbb_decorr.statistics.bins import effective_events
-from vhbb_decorr.statistics.efficiency import efficiency_against_mass
-from vhbb_decorr.statistics.flatness import Flatness, flatness
-from vhbb_decorr.statistics.spurious import SpuriousSignal, spurious_signal
-from vhbb_decorr.templates.formulas import column, fit_variable, sample_weights
-from vhbb_decorr.templates.region_spectra import Spectrum, background
+from vhbb_decorr.fit.closure import Closure
+from vhbb_decorr.statistics.sculpting import Sculpting, is_sculpted
 
-# Two tests in each of two regions: at these levels an independent score fails about 3 times in 100.
-_CHANCE = 0.01
+# An independent score shows a sign of distortion about twice in 100, however many categories it has.
+_CHANCE, _LEAST_CHANCE = 0.02, 0.001
 _SIGMAS = 3
 _TOO_FEW = 25
-
-
-@dataclass(frozen=True)
-class Sculpting:
-    """One region's background beside the inclusive one."""
-
-    flatness: Flatness
-    spurious: SpuriousSignal
-    effective_background: float
-
-    def level(self, sculpted_below: float) -> str:
-        """`sculpted`, `residual`, `flat`, or `unknown` if there are too few events to tell."""
-        distorted = self.flatness.p_value < _CHANCE
-        if self.effective_background < _TOO_FEW:
-            return "unknown"
-        if distorted and self.flatness.inverse_jsd < sculpted_below:
-            return "sculpted"
-        if not distorted and self.flatness.noise_floor < sculpted_below:
-            return "unknown"
-        faking = abs(self.spurious.value) > _SIGMAS * self.spurious.error + 1e-6
-        return "residual" if distorted or faking else "flat"
-
-
-def measure_sculpting(spectrum: Spectrum, replicas: int, rng: np.random.Generator) -> Sculpting:
-    """Compare the region's total background with the inclusive one."""
-    region, inclusive = background(spectrum.selected), background(spectrum.inclusive)
-    return Sculpting(
-        flatness(region, inclusive, replicas, rng),
-        spurious_signal(spectrum.selected.values[0], region, inclusive, replicas, rng),
-        float(effective_events(region.values.sum(), region.variances.sum())),
-    )
 
 
 def sculpting_entry(regions: Mapping[str, Sculpting]) -> dict[str, Any]:
     """The measurements as they stand in the results."""
     return {
+        "inverse_jsd": {name: found.flatness.inverse_jsd for name, found in regions.items()},
         "inverse_jsd_error": {name: found.flatness.error for name, found in regions.items()},
         "inverse_jsd_floor": {name: found.flatness.noise_floor for name, found in regions.items()},
         "spurious_signal": {name: asdict(found.spurious) for name, found in regions.items()},
@@ -63,48 +27,83 @@ def sculpting_entry(regions: Mapping[str, Sculpting]) -> dict[str, Any]:
     }
 
 
-def efficiency_curves(
-    table: pd.DataFrame, config: FitConfig, spectrum: Spectrum, working_points: Sequence[float]
-) -> dict[str, Any]:
-    """Background efficiency against the region's variable, among all events of its group."""
-    events, region = spectrum.inclusive_events, spectrum.region
-    curves = efficiency_against_mass(
-        column(table, "score")[events.rows],
-        fit_variable(table, region, config, events.rows),
-        sample_weights(table, config)[events.rows],
-        events.process == 0,
-        region.binning,
-        working_points,
-    )
-    axis = {"group": spectrum.group, "variable": region.variable, "edges": region.binning}
-    return axis | {"curves": [asdict(curve) for curve in curves]}
+def verdict(
+    categories: Mapping[str, Sculpting],
+    closure: Closure,
+    settings: FitSettings,
+    shape: str = "the mass shape",
+    signal_share: float | None = None,
+) -> dict[str, Any] | None:
+    """The `level`, the `bound` on the bias in statistical errors, and a `text` that says what they mean.
 
-
-_VERDICTS = {
-    "sculpted": "The background is SCULPTED: the score's selection changes its mass shape strongly",
-    "unknown": "There is too little simulated background to tell whether the mass shape is kept",
-    "residual": "The background keeps its mass shape nearly, but the distortion is more than chance explains",
-    "flat": "The background keeps its mass shape, as far as this sample can tell",
-}
-
-
-def verdict(tight: Mapping[str, Sculpting], settings: FitSettings) -> dict[str, str] | None:
-    """The worst level among the tight regions, with a sentence and the figures behind it."""
-    if not tight:
+    Where weights are not yields, no bias can be bounded. Then `signal_share` is the signal over the
+    background in the top category, and the text says what the sample could hide.
+    """
+    if not categories:
         return None
-    levels = {found.level(settings.sculpted_below) for found in tight.values()}
-    worst = next(level for level in _VERDICTS if level in levels)
-    details = " ".join(_describe(name, found) for name, found in tight.items())
-    return {"level": worst, "text": f"{_VERDICTS[worst]}. {details}"}
+    chance = max(_CHANCE / len(categories), _LEAST_CHANCE)
+    tested = {name: own for name, own in categories.items() if own.effective_background >= _TOO_FEW}
+    distorted = {name: own for name, own in tested.items() if own.test.p_value < chance}
+    scarce = {
+        name: own
+        for name, own in categories.items()
+        if name not in tested or own.test.noise_floor < settings.sculpted_below
+    }
+    bound = closure.bound if signal_share is None else np.nan
+    size = _bias(closure) if signal_share is None else _bump(closure, signal_share)
+
+    if any(is_sculpted(own.test, settings.sculpted_below, chance) for own in distorted.values()):
+        level, text = "sculpted", f"The background is SCULPTED: the selection changes {shape} strongly{size}."
+    elif distorted or abs(closure.value) > _SIGMAS * closure.error + 1e-6:
+        slightly = "" if abs(closure.value) > 2 * closure.fit_error and signal_share is None else " slightly"
+        level, text = "residual", f"The selection distorts {shape}{slightly}{size}."
+    elif scarce or not (signal_share is not None or bound <= settings.bias_tolerance):
+        level, text = (
+            "unknown",
+            f"This sample shows no distortion of {shape}, but it cannot rule one out{size}.",
+        )
+    else:
+        level, text = "flat", f"The selection keeps {shape} in every category{size}."
+
+    if np.isfinite(bound):
+        text += (
+            f" That bounds the bias at {bound:.2f} times the statistical error on μ, where "
+            f"{settings.bias_tolerance:g} is tolerated."
+        )
+    elif signal_share is not None and level in ("flat", "unknown"):
+        text += _could_hide(categories, closure, signal_share)
+    if distorted:
+        name, own = min(distorted.items(), key=lambda item: item[1].test.inverse_jsd)
+        text += (
+            f" The distortion is largest in {name}: 1/JSD is {own.flatness.inverse_jsd:.0f}, where an "
+            f"independent score would give about {own.flatness.noise_floor:.0f}."
+        )
+    elif scarce:
+        name, own = min(scarce.items(), key=lambda item: item[1].effective_background)
+        text += f" There are only {own.effective_background:.0f} effective background events in {name}."
+    return {"level": level, "text": text, "bound": bound}
 
 
-def _describe(name: str, found: Sculpting) -> str:
-    shape, spurious = found.flatness, found.spurious
-    if not np.isfinite([shape.inverse_jsd, shape.noise_floor]).all():
-        return f"{name}: 1/JSD is not defined."
-    text = (
-        f"{name}: 1/JSD = {shape.inverse_jsd:.0f} (an independent score would give {shape.noise_floor:.0f})"
+def _bias(closure: Closure) -> str:
+    if not np.isfinite(closure.bound):
+        return ""
+    return f": it would bias μ by {closure.value:z.2f} ± {closure.error:.2f} in a fit that relies on flatness"
+
+
+def _bump(closure: Closure, signal_share: float) -> str:
+    value, error = closure.value * signal_share, closure.error * signal_share
+    if not abs(value) > _SIGMAS * error:
+        return ""
+    return f": it fakes a signal of {value:.1%} ± {error:.1%} of the background after the cut"
+
+
+def _could_hide(categories: Mapping[str, Sculpting], closure: Closure, signal_share: float) -> str:
+    fewest = min(own.effective_background for own in categories.values())
+    hidden = (abs(closure.value) + closure.error) * signal_share
+    if hidden < 1:
+        what = f"a signal-shaped bump of {hidden:.1%} of the background after the cut"
+    else:
+        what = f"a change of {min(2 * np.sqrt(10 / max(fewest, 1)), 1):.0%} in a tenth of that background"
+    return (
+        f" A sample of this size could hide {what}. With weights that are yields, the bias on μ is bounded."
     )
-    if np.isfinite([spurious.value, spurious.error]).all():
-        text += f", spurious signal {spurious.value:.2f} ± {spurious.error:.2f} times the expected signal"
-    return text + "."

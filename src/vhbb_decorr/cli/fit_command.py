@@ -8,9 +8,31 @@ import click
 from vhbb_decorr.cli import options
 from vhbb_decorr.cli.calling import close, open_analysis
 
+background = options.together(
+    click.option(
+        "--background",
+        type=click.Choice(["simulation", "data", "pooled"]),
+        help="Add the fit NAME@data or NAME@pooled, which relies on the score's flatness.",
+    ),
+    click.option("--transfer-order", metavar="N", type=int, help="Its polynomial's order. Default: 1."),
+    click.option(
+        "--keep-template",
+        "keep_templates",
+        metavar="PROCESS...",
+        multiple=True,
+        callback=lambda _context, _option, names: names or None,
+        help="Peaking backgrounds that keep their template in it.",
+    ),
+    click.option(
+        "--closure", metavar="X", type=float, help="Its closure uncertainty in μ. Default: measured."
+    ),
+)
+
 
 @click.command(cls=options.Command)
-@options.together(options.directory, options.config, options.names, options.unblind)
+@options.together(
+    options.directory, options.config, options.names, options.unblind, background, options.categories
+)
 @options.switch("--pulls", "Give the fitted parameters.")
 @options.switch("--ranking", "Rank the parameters by their impact.")
 @options.switch("--scan", "Scan the likelihood in the signal strength.")

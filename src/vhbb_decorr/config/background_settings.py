@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
+from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import Settings
 
 SIMULATION = "simulation"
@@ -39,6 +40,20 @@ class BackgroundSettings(Settings):
         description="The verdict 'flat' needs |closure| plus its error to be within so many times the "
         "statistical error on the signal strength.",
     )
+
+    @property
+    def pooled_order(self) -> int | None:
+        """`spectrum_order`, if the background is `pooled`."""
+        return self.spectrum_order if self.background == "pooled" else None
+
+    def require_bins(self, bins: int, where: str) -> None:
+        """Raise unless so many mass bins can tell a signal from the transfer function."""
+        if self.transfer_order > bins - 2:
+            cure = f"Give --transfer-order {bins - 2}, or more bins." if bins > 1 else "Give it more bins."
+            raise ConfigError(
+                f"A transfer function of order {self.transfer_order} would absorb any signal in the {bins} "
+                f"usable mass bins of {where}. {cure}"
+            )
 
     @field_validator("keep_templates", mode="before")
     @classmethod

@@ -10,6 +10,8 @@ from vhbb_decorr.fit.transfer_model import Panel, TransferModel, cells
 from vhbb_decorr.foundation.errors import FitError
 from vhbb_decorr.statistics.bins import bin_index
 from vhbb_decorr.statistics.bootstrap import Histogram
+from vhbb_decorr.templates.partition import stacked
+from vhbb_decorr.templates.region_spectra import Spectrum
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ def closure(
     On the events that cross-fitted transforms were fitted to, it is 0: what they cancel of this sample's
     noise is the bias that they give new events, so the sample's full error is already theirs.
     """
+    if not panels:
+        return Closure()
     model = TransferModel(panels, order, spectrum_order)
     try:
         best = model.fit(model.simulated)
@@ -70,3 +74,17 @@ def panel_of_events(
         for w in (weights * is_signal, weights * ~is_signal, weights**2 * ~is_signal)
     )
     return Panel.of(signal[None], Histogram(values, variances), edges)
+
+
+def panels_of_spectra(
+    families: Sequence[Sequence[Spectrum]], processes: Sequence[str], kept: Sequence[str]
+) -> list[Panel]:
+    """A panel for each family that has background to estimate. The `kept` processes stay templates."""
+    is_template = np.array([index == 0 or name in kept for index, name in enumerate(processes)])
+    panels = []
+    for spectra in families:
+        values, variances = stacked(spectra)
+        estimated = Histogram(values[~is_template].sum(axis=0), variances[~is_template].sum(axis=0))
+        if (estimated.values > 0).any():
+            panels.append(Panel.of(values[is_template], estimated, spectra[0].region.binning))
+    return panels

@@ -22,6 +22,7 @@ from vhbb_decorr.templates.region_spectra import (
     templates_document,
     tight_spectra,
 )
+from vhbb_decorr.templates.samples import as_samples
 
 FastFit = Callable[[list[np.ndarray]], float]
 """From each region's (processes, bins) to the Asimov significance."""
@@ -30,6 +31,7 @@ FastFit = Callable[[list[np.ndarray]], float]
 def quick_figures(table: pd.DataFrame, config: FitConfig, signal: str) -> dict[str, Any]:
     """`asimov_significance`, `binned_significance`, `tight_regions`, `templates`, and by region
     `inverse_jsd` and `region_significance`. Nothing is written, and collision data play no part."""
+    table = as_samples(table, config)
     model = build_model(config, simulated_processes(table, signal))
     spectra = fill_spectra(table, config, model.processes)
     return {

@@ -24,7 +24,8 @@ class Panel:
     """(templates, categories, bins): the signal, then the backgrounds that keep their template."""
     background: Histogram
     """(categories, bins) of the backgrounds that are estimated."""
-    edges: np.ndarray
+    position: np.ndarray
+    """Of each bin, between 0 and 1."""
 
     @classmethod
     def of(cls, templates: ArrayLike, background: Histogram, edges: ArrayLike) -> "Panel":
@@ -38,7 +39,7 @@ class Panel:
         return cls(
             merged(np.asarray(templates, dtype=float)),
             Histogram(*map(merged, background)),
-            np.asarray(edges, dtype=float)[[*starts, -1]],
+            positions(np.asarray(edges, dtype=float)[[*starts, -1]]),
         )
 
     @property
@@ -52,7 +53,7 @@ class Terms:
     """One panel's part of the model. Its parameters are all 1 (or 0, if constrained) for `panel.flat`."""
 
     def __init__(self, panel: Panel, order: int, spectrum_order: int | None, first: int, cell: int) -> None:
-        self.flat, position = panel.flat, positions(panel.edges)
+        self.flat, position = panel.flat, panel.position
         categories, bins = self.flat.shape
         self.transfer_basis = bernstein(position, max(min(order, bins - 2), 0))
         pooled = spectrum_order is not None

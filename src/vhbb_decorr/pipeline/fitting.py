@@ -1,12 +1,18 @@
 """Fits and the search for cuts, on a run directory."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from vhbb_decorr.assessment.model_noise import has_transforms
+from vhbb_decorr.config.analysis_config import with_options
+from vhbb_decorr.config.background_settings import SIMULATION, BackgroundSettings, analysis_name, split_name
 from vhbb_decorr.config.cut_search_settings import optimised_name
 from vhbb_decorr.config.fit_config import FitConfig
+from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.foundation.atomic import atomic_directory
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.foundation.version import __version__
@@ -15,6 +21,7 @@ from vhbb_decorr.model.classifier import Classifier
 from vhbb_decorr.pipeline import scoring, trained_models
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import STAMP, read_record, write_record
+from vhbb_decorr.statistics.sculpting import NO_TRANSFORM
 from vhbb_decorr.templates.regions import category_config
 
 
@@ -28,7 +35,9 @@ def search_cuts(run: Run, regions: int, seed: int = 0) -> str:
     name, floor = optimised_name(regions), run.config.categories.min_effective_background
     folder, variables = run.directory.cuts(name), run.config.cut_search
     base = run.baseline_regions() or run.classifier_regions()
-    key = digest(__version__, cuts_basis(run), seed, floor, base.document, variables, base.grouping)
+    key = digest(
+        __version__, cuts_basis(run), seed, floor, base.document, variables, base.grouping, base.folds
+    )
     if read_record(folder / STAMP).get("key") != key:
         from vhbb_decorr.templates.cut_search import optimise_cuts
 
@@ -50,15 +59,38 @@ def cut_analyses(run: Run) -> dict[str, Any]:
 
 
 def fit_all(run: Run, unblind: bool) -> None:
-    """Fit every analysis. Optimised categories are compared with as many optimised cut regions."""
-    models = trained_models.current_models(run)
+    """Fit every analysis. Optimised categories are compared with as many optimised cut regions.
+
+    A background from data is added for the classifiers, since cuts sculpt, and for cuts only if there is none.
+    """
+    models, background = trained_models.current_models(run), run.config.fit.background
+    simulated = bool(set(run.events.nominal["process"].unique()) - {run.signal, DATA})
     for name in models:
         _ensure_scores(run, name)
         count = Categories.load(run.directory.model(name)).count
-        if count and run.config.cut_search and optimised_name(count) not in cut_analyses(run):
+        if simulated and count and run.config.cut_search and optimised_name(count) not in cut_analyses(run):
             search_cuts(run, count)
-    for name in [*cut_analyses(run), *models]:
+    names = [*cut_analyses(run), *models]
+    added = [analysis_name(name, background) for name in models or names if background != SIMULATION]
+    added += [own for own in run.directory.names("fits") if own not in names and split_name(own)[0] in names]
+    for name in dict.fromkeys([*(names if simulated or not added else ()), *added]):
         fit(run, name, unblind)
+
+
+def fit_chosen(run: Run, names: Sequence[str], unblind: bool, categories: int | None = None) -> None:
+    """Fit these analyses, or all, with the config's background, and first optimise so many `categories`."""
+    if categories is not None:
+        settings = with_options(run.config, "categories", count=categories).categories
+        cuts = cut_analyses(run)
+        for name in [split_name(own)[0] for own in names] or trained_models.current_models(run):
+            if name not in cuts:
+                require_model(run, name, list(cuts))
+                scoring.score(run, name, settings)
+    for name in names:
+        is_bare = split_name(name)[1] == SIMULATION
+        fit(run, analysis_name(name, run.config.fit.background) if is_bare else name, unblind)
+    if not names:
+        fit_all(run, unblind)
 
 
 def fit_baselines(run: Run) -> None:
@@ -73,13 +105,16 @@ def _ensure_scores(run: Run, name: str) -> None:
         scoring.score(run, name, run.config.categories, keep_count=True)
 
 
-def fit(run: Run, name: str, unblind: bool = False) -> None:
-    """Bring `fits/NAME` up to date."""
+def fit(run: Run, analysis: str, unblind: bool = False) -> None:
+    """Bring `fits/ANALYSIS` up to date. Its name says which background it has."""
     cuts = cut_analyses(run)
+    is_own = analysis in cuts or analysis in run.directory.names("models")
+    name, background = (analysis, SIMULATION) if is_own else split_name(analysis)
+    settings = _settings(run, analysis, background)
     if name in cuts:
         values = read_record(run.directory.cuts(name) / STAMP).get("values")
         about = {"kind": "cuts"} | ({"cuts": values} if values else {})
-        _fit(run, name, run.regions(cuts[name]), None, about, unblind)
+        _fit(run, name, settings, run.regions(cuts[name]), None, about, unblind)
         return
     require_model(run, name, list(cuts))
     _ensure_scores(run, name)
@@ -88,7 +123,18 @@ def fit(run: Run, name: str, unblind: bool = False) -> None:
     about = {key: info[key] for key in ("method", "lam", "seed", "steps", "schedule", "checks")}
     about |= {"kind": "classifier", "categories": classifier.categories.count}
     config = category_config(classifier.categories, run.classifier_regions())
-    _fit(run, name, config, classifier, about, unblind)
+    _fit(run, name, settings, config, classifier, about, unblind)
+
+
+def _settings(run: Run, analysis: str, background: str) -> FitSettings:
+    """A fit with another background than the one asked for keeps the model that it was given."""
+    settings, own = run.config.fit, {}
+    if background not in (settings.background, SIMULATION):
+        before = read_record(run.directory.fit(analysis) / STAMP).get("settings", {}).get("fit", {})
+        keys = (BackgroundSettings.model_fields.keys() & before.keys()) - settings.model_fields_set
+        stored = BackgroundSettings.model_validate({key: before[key] for key in keys})
+        own = {key: getattr(stored, key) for key in keys}
+    return settings.model_copy(update=own | {"background": background})
 
 
 def require_model(run: Run, name: str, others: list[str]) -> None:
@@ -107,24 +153,30 @@ def require_model(run: Run, name: str, others: list[str]) -> None:
 def _fit(
     run: Run,
     name: str,
+    settings: FitSettings,
     config: FitConfig,
     classifier: Classifier | None,
     about: dict[str, Any],
     unblind: bool,
 ) -> None:
-    folder, settings, systematics = run.directory.fit(name), run.config.fit, run.systematics
+    analysis = analysis_name(name, settings.background)
+    folder, systematics = run.directory.fit(analysis), run.systematics
+    is_template_fit = settings.background == SIMULATION
+    unused = {"cuts", "classifier", *(("spectrum_order", "closure") if is_template_fit else ())}
     basis = scoring.basis(run, name) if classifier else cuts_basis(run)
     used = {
-        "fit": settings.model_dump(mode="json", exclude={"cuts", "classifier"}),
+        "fit": settings.model_dump(mode="json", exclude=unused),
         "systematics": [item.model_dump(mode="json") for item in systematics],
         "unblind": unblind,
     }
-    key = digest(__version__, basis, config.document, config.grouping.column, config.mass, used)
-    outputs = ("config.yml", "workspace.json", "templates.json")
+    key = digest(
+        __version__, basis, config.document, config.grouping.column, config.mass, config.protected, used
+    )
+    outputs = ["workspace.json", "templates.json", *["config.yml"] * is_template_fit]
     if read_record(folder / STAMP).get("key") == key and all((folder / file).exists() for file in outputs):
         return
 
-    with progress(f"Fitting {name}"), atomic_directory(folder) as scratch:
+    with progress(f"Fitting {analysis}"), atomic_directory(folder) as scratch:
         from vhbb_decorr.pipeline.analysing import analyse
 
         entry = analyse(
@@ -136,6 +188,9 @@ def _fit(
             settings=settings,
             unblind=unblind,
             expect_flat=bool(classifier and _decorrelates(classifier)),
+            noise_of=lambda table: (
+                scoring.noise_of(run, name, classifier.model, table) if classifier else NO_TRANSFORM
+            ),
         )
         if classifier:
             entry["warnings"] = classifier.model.info["warnings"] + entry["warnings"]
@@ -144,5 +199,4 @@ def _fit(
 
 def _decorrelates(classifier: Classifier) -> bool:
     """Whether the training tried to. With λ = 0 and no transform, sculpting is what was asked for."""
-    networks = [network for group in classifier.model.networks.values() for network in group]
-    return classifier.model.info["lam"] != 0 or any(network.transforms for network in networks)
+    return classifier.model.info["lam"] != 0 or has_transforms(classifier.model)

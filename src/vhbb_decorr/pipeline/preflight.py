@@ -1,12 +1,14 @@
 """Refusing a config that cannot work, from a few selected events and before any long work."""
 
+import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from vhbb_decorr.config.analysis_config import Config
+from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import BUILT_IN
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
@@ -57,6 +59,20 @@ def check_model(model: Model, config: Config, events: pd.DataFrame) -> None:
         )
 
 
+def check_background(config: Config, processes: Collection[str], signal: str, has_model: bool) -> None:
+    """The fileset's processes allow the fit's background."""
+    fit, backgrounds = config.fit, set(processes) - {signal, DATA}
+    for name in set(fit.keep_templates) - backgrounds:
+        raise ConfigError(f"fit.keep_templates: '{name}' is no background. {suggest(name, backgrounds)}")
+    if fit.background != SIMULATION:
+        backgrounds -= set(fit.keep_templates)
+    if not backgrounds and DATA in processes and not (fit.background == "data" and has_model):
+        raise ConfigError(
+            "The fileset has no simulated background to train on or to fit. Add one, or take the background "
+            "from the collision data with a saved model: --model PATH --background data."
+        )
+
+
 def check_fits(
     config: Config, events: pd.DataFrame, signal: str, unblind: bool, classifier: bool = True
 ) -> None:
@@ -72,6 +88,13 @@ def check_fits(
         analyses.append(category_config(unset, classifier_regions(config, groups)))
     for analysis in analyses:
         _require(analysis.source, sorted(analysis.columns), events, numbers=False)
+    regions = {region.name: region for analysis in analyses for region in analysis.regions}
+    for name in fit.control_regions:
+        if name not in regions and not re.search(r"cat\d+$", name):
+            message = f"fit.control_regions: no analysis has a region '{name}'. {suggest(name, regions)}"
+            warnings.warn(message, AnalysisWarning, stacklevel=2)
+    if fit.background != SIMULATION and fit.binning:
+        fit.require_bins(len(fit.binning) - 1, "fit.binning")
     backgrounds = set(events["process"]) - {signal, DATA}
     mass = (
         events.loc[events["process"] == signal, config.mass].dropna().to_numpy()

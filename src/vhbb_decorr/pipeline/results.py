@@ -1,8 +1,10 @@
 """results.json: the fits that still follow from the directory's events and models."""
 
+import itertools
 import warnings
 from typing import Any
 
+from vhbb_decorr.config.background_settings import FROM_DATA, SIMULATION, analysis_name
 from vhbb_decorr.foundation.documents import write_json
 from vhbb_decorr.foundation.errors import AnalysisWarning
 from vhbb_decorr.pipeline import fitting, points, scoring, trained_models
@@ -18,7 +20,7 @@ def publish(run: Run) -> dict[str, Any]:
     directory = run.directory
     results: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
-        "luminosity": run.config.luminosity,
+        "luminosity": run.luminosity,
         "analyses": {},
         "skipped_files": run.record["skipped_files"],
         "warnings": list(run.record["notes"]),
@@ -30,10 +32,17 @@ def publish(run: Run) -> dict[str, Any]:
     cuts, models = fitting.cut_analyses(run), trained_models.current_models(run)
     bases = {name: scoring.basis(run, name) for name in models}
     bases = dict.fromkeys(cuts, fitting.cuts_basis(run)) | bases
-    for name, basis in bases.items():
-        stamp = read_record(directory.fit(name) / STAMP)
+    cutflow = read_record(directory.cutflow).get("cutflow", {})
+    has_data = any(
+        [*cutflow[name].values()][-1] for name in run.record["collision_datasets"] if name in cutflow
+    )
+    for (base, basis), background in itertools.product(bases.items(), (SIMULATION, *FROM_DATA)):
+        name = analysis_name(base, background)
+        stamp = read_record(directory.fit(name) / STAMP) if name in directory.names("fits") else {}
         if stamp and stamp["basis"] == basis:
-            results["analyses"][name] = stamp["entry"]
+            results["analyses"][name] = entry = {"background": SIMULATION, **stamp["entry"]}
+            # The release called a fit unblinded if its window hid all the data.
+            entry["blinded"] |= has_data and not stamp["settings"]["unblind"]
     results["warnings"] += [
         f"The model '{name}' was trained on other events than those selected now, so it is left out. "
         f"Train it again, or delete {directory.model(name)}."

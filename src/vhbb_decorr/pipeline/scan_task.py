@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from vhbb_decorr.assessment.region_flatness import region_inverse_jsd
 from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.fit.figures_of_merit import quick_figures
@@ -13,9 +14,10 @@ from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.points import Outcome, Point
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import RunDirectory
-from vhbb_decorr.pipeline.scoring import categories_for
+from vhbb_decorr.pipeline.scoring import categories_for, noise_of
 from vhbb_decorr.pipeline.trained_models import training_data
 from vhbb_decorr.templates.regions import category_config
+from vhbb_decorr.templates.samples import as_samples
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.trainer import train_many
 
@@ -60,7 +62,10 @@ class Scanner:
             scored = held_out_scores(model, run.events.nominal)
             categories = categories_for(run, scored, run.config.categories)
             regions = category_config(categories, run.classifier_regions())
-            figures = quick_figures(categorise(scored, categories, model.group), regions, run.signal)
+            table = as_samples(categorise(scored, categories, model.group), regions)
+            figures = quick_figures(table, regions, run.signal)
+            noise = noise_of(run, None, model, table)
+            figures["inverse_jsd"] = region_inverse_jsd(table, regions, run.signal, noise)
         except Exception as error:
             return Outcome(_explain(error), model, seconds=seconds)
         return Outcome("", model, categories, figures, seconds)

@@ -6,17 +6,22 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from vhbb_decorr.assessment.model_noise import transform_noise
+from vhbb_decorr.config.analysis_config import with_options
+from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.config.category_settings import CategorySettings
 from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import plain
+from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.model.categories import Categories
-from vhbb_decorr.model.classifier import categorise, held_out_scores
+from vhbb_decorr.model.classifier import categorise, held_out_scores, keys_of
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record
 from vhbb_decorr.selection.event_store import read_origins
+from vhbb_decorr.statistics.sculpting import TransformNoise
 
 _COLUMNS = ["dataset", "run", "luminosityBlock", "event", "score", "category"]
 _ORIGIN = ["file", "entry"]
@@ -26,13 +31,30 @@ def categories_for(run: Run, scored: pd.DataFrame, settings: CategorySettings) -
     """Thresholds on these scores."""
     from vhbb_decorr.templates.category_search import choose_categories
 
-    return choose_categories(scored, run.signal, settings, run.baseline_regions(), run.classifier_regions())
+    regions = run.baseline_regions(), run.classifier_regions()
+    return choose_categories(scored, run.signal, settings, *regions, _transfer_order(run, settings))
+
+
+def _transfer_order(run: Run, settings: CategorySettings) -> int | None:
+    """That of the fit which the categories are chosen for; None for the fit to simulated templates."""
+    fit = run.config.fit
+    return None if (settings.optimise_for or fit.background) == SIMULATION else fit.transfer_order
+
+
+def noise_of(run: Run, name: str | None, model: Model, table: pd.DataFrame) -> TransformNoise:
+    """What the transforms of `models/NAME`, or of a scan's model, mean for the figures of these events."""
+    applied = name is not None and "source" in read_record(run.directory.model(name) / STAMP)
+    background = table["weight"].to_numpy()[~table["process"].isin([run.signal, DATA]).to_numpy()]
+    return transform_noise(model, keys_of(table), background, applied)
 
 
 def choice_key(run: Run, settings: CategorySettings) -> str:
     """All that `categories_for` depends on, beside the events and their scores."""
     documents = [config and config.document for config in (run.baseline_regions(), run.classifier_regions())]
-    return digest(run.signal, settings.model_dump(), documents)
+    # What the release did not have is left out while it has its default, so that its scores stay current.
+    order, drops = _transfer_order(run, settings), run.config.fit.overflow == "drop"
+    others = [order, drops] if order is not None or drops else []
+    return digest(run.signal, settings.model_dump(exclude={"optimise_for"}), documents, *others)
 
 
 def basis(run: Run, name: str) -> str | None:
@@ -60,7 +82,8 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
     """Bring `scores/NAME.parquet` and the model's categories up to date.
 
     A model from elsewhere keeps its thresholds unless another number of categories is asked for. With
-    `keep_count`, a model keeps the number that it has unless `settings` gives one.
+    `keep_count`, a model keeps the number that it has, and the fit that they were chosen for, unless
+    `settings` gives a number.
     """
     folder = run.directory.model(name)
     model = Model.load(folder)
@@ -68,6 +91,11 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
     had = Categories.load(folder) if (folder / "categories.json").exists() else None
     if had and keep_count and settings.count is None:
         settings = settings.model_copy(update={"count": had.count})
+        before = stored_stamp(run, name).get("transfer_order")
+        if before and not settings.optimise_for and run.config.fit.background == SIMULATION:
+            run = Run(
+                run.directory, with_options(run.config, "fit", background="data", transfer_order=int(before))
+            )
     kept = (
         had
         if had and "source" in read_record(folder / STAMP) and settings.count in (None, had.count)
@@ -90,6 +118,8 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
         found = found.rename(columns={f"({key})": key for key in _ORIGIN})
         table = pa.Table.from_pandas(found[columns], preserve_index=False)
     stamp = {"format_version": str(FORMAT_VERSION), "basis": _basis(run, name, categories), "choice": choice}
+    if (order := _transfer_order(run, settings)) is not None:
+        stamp["transfer_order"] = str(order)
     with atomic_file(run.directory.scores(name)) as scratch, scratch.open("wb") as stream:
         pq.write_table(table.replace_schema_metadata(stamp), stream)
     categories.save(folder)  # last, so that a full disk leaves the old thresholds with the old scores

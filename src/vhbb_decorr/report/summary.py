@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from vhbb_decorr.assessment import study
+from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.config.cut_search_settings import optimised_name
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.report.table import MISSING, Table, flatness, gain, number
@@ -21,7 +22,17 @@ def baseline(analyses: Analyses, chosen: str | None) -> tuple[str, float | None]
 
 
 def _cuts(analyses: Analyses) -> dict[str, float]:
-    return {name: entry["asimov_significance"] for name, entry in analyses.items() if entry["kind"] == "cuts"}
+    return {name: entry["asimov_significance"] for name, entry in _templated(analyses, "cuts").items()}
+
+
+def _templated(analyses: Analyses, kind: str) -> Analyses:
+    return {
+        name: entry for name, entry in analyses.items() if entry["kind"] == kind and not _from_data(entry)
+    }
+
+
+def _from_data(entry: Mapping[str, Any]) -> bool:
+    return entry.get("background", SIMULATION) != SIMULATION
 
 
 def tight_flatness(entry: Mapping[str, Any]) -> float | None:
@@ -46,7 +57,7 @@ def answer(analyses: Analyses, scan: pd.DataFrame | None, chosen: str | None) ->
             if choice.is_flat
             else f"No point of the scan reaches {rule}: this is the flattest."
         )
-    models = {name: entry for name, entry in analyses.items() if entry["kind"] == "classifier"}
+    models = _templated(analyses, "classifier")
     # By flatness and not by significance, so that the lead is never the luckiest of several seeds.
     levels = {"flat": 0, "residual": 1, "unknown": 2, "sculpted": 3}
     for name in sorted(models, key=lambda n: levels[(models[n]["verdict"] or {"level": "unknown"})["level"]]):
@@ -58,6 +69,7 @@ def answer(analyses: Analyses, scan: pd.DataFrame | None, chosen: str | None) ->
             f"{name} ({', '.join(how)}) reaches {value:.2f}σ{gains}, with 1/JSD of "
             f"{flatness(tight_flatness(entry))} or more in the tight regions."
         )
+    sentences += [_relying(name, entry) for name, entry in analyses.items() if _from_data(entry)]
     if not sentences and (cuts := _cuts(analyses)):
         best = max(cuts, key=cuts.__getitem__)
         sentences.append(
@@ -66,6 +78,19 @@ def answer(analyses: Analyses, scan: pd.DataFrame | None, chosen: str | None) ->
     if any(entry["blinded"] for entry in analyses.values()):
         sentences.append("Collision data in the signal window are blinded.")
     return sentences or ["The events are selected. Nothing is fitted yet."]
+
+
+def _relying(name: str, entry: Mapping[str, Any]) -> str:
+    """Its significance is not compared with the template fits', which trust the simulation for more."""
+    source = (
+        "takes its background from data" if entry["background"] == "data" else "pools its categories' spectra"
+    )
+    text = f"{name} {source} and expects {entry['asimov_significance']:.2f}σ"
+    size, whole = entry["background_model"]["closure_uncertainty"], entry["asimov_significance_systematics"]
+    if size is not None and whole is not None:
+        text += f", or {whole:.2f}σ with all uncertainties, of which closure is {size:.2f} in μ"
+    is_sculpted = (entry["verdict"] or {}).get("level") == "sculpted"
+    return f"{text}. Do not trust it: the background is SCULPTED." if is_sculpted else f"{text}."
 
 
 def _against(value: float, analyses: Analyses, chosen: str | None, categories: int | None = None) -> str:
@@ -85,16 +110,21 @@ def _gains(name: str, reference: float | None) -> str:
 def comparison(analyses: Analyses, chosen: str | None) -> Table:
     """A row for each analysis."""
     name, reference = baseline(analyses, chosen)
-    header = ["analysis", "Asimov σ", "gain", "with MC stat.", "with syst.", "Δμ", "1/JSD", "shape"]
+    header = ["analysis", "Asimov σ", "gain", "Δμ (stat.)", "with MC stat.", "with syst.", "Δμ (total)"]
+    header += ["1/JSD", "closure", "shape"]
     rows = [
         [
             analysis,
             number(entry["asimov_significance"], 2, entry["asimov_significance_error"]),
-            gain(entry["asimov_significance"], reference),
+            MISSING if _from_data(entry) else gain(entry["asimov_significance"], reference),
+            number(entry["signal_strength_uncertainty"]),
             number(entry["asimov_significance_mcstat"]),
             number(entry["asimov_significance_systematics"]),
-            number(entry["signal_strength_uncertainty"]),
+            number(entry["signal_strength_uncertainty_systematics"]),
             flatness(tight_flatness(entry)),
+            number(entry["closure"]["value"], 2, entry["closure"]["error"])
+            if entry.get("closure")
+            else MISSING,
             entry["verdict"]["level"] if entry["verdict"] else MISSING,
         ]
         for analysis, entry in analyses.items()
@@ -103,6 +133,10 @@ def comparison(analyses: Analyses, chosen: str | None) -> Table:
         f"Expected significances; ± is the bootstrap error from the simulation's size. {_gains(name, reference)}"
         "Δμ is the uncertainty on the signal strength. 1/JSD is the lowest of the tight regions (for cuts, of all)."
     )
+    if any(entry.get("closure") for entry in analyses.values()):
+        caption += (
+            " Closure is the μ that a fit which relies on flatness finds in the simulated background alone."
+        )
     return Table(header, rows, caption).without_empty_columns()
 
 
@@ -155,19 +189,23 @@ def scan_table(scan: pd.DataFrame, analyses: Analyses, chosen: str | None) -> Ta
 
 
 def cutflow_table(cutflow: Mapping[str, Mapping[str, int]], blinded: set[str]) -> Table:
-    """The last count of a `blinded` dataset, less the sidebands in the plots, would give the window away."""
+    """The last count of a `blinded` dataset, less the sidebands in the plots, would give the window away.
+
+    So would a count that is hardly larger.
+    """
     cuts = list(next(iter(cutflow.values())))
     rows = [[cut, *(f"{counts[cut]:,}" for counts in cutflow.values())] for cut in cuts]
     for place, (name, counts) in enumerate(cutflow.items(), 1):
         for row, cut in zip(rows, cuts, strict=True):
-            if name in blinded and counts[cut] == counts[cuts[-1]]:
+            if name in blinded and counts[cut] - counts[cuts[-1]] <= 3 * counts[cuts[-1]] ** 0.5:
                 row[place] = "blinded"
     return Table(["cut", *cutflow], rows, "Unweighted events left after each cut.")
 
 
-def yield_table(yields: Mapping[str, Mapping[str, float]], luminosity: float) -> Table:
+def yield_table(yields: Mapping[str, Mapping[str, float]], luminosity: float | None) -> Table:
     groups = list(next(iter(yields.values())))
     rows = [
         [name, *(number(own[group], 1) for group in groups)] for name, own in yields.items() if name != DATA
     ]
-    return Table(["process", *groups], rows, f"Expected events at {luminosity:g} fb⁻¹.")
+    basis = f"at {luminosity:g} fb⁻¹" if luminosity else "as the weights in the files give them"
+    return Table(["process", *groups], rows, f"Expected events {basis}.")

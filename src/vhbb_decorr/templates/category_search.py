@@ -12,6 +12,7 @@ from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.statistics.quantiles import thresholds
+from vhbb_decorr.statistics.transfer import positions, quick_q0
 from vhbb_decorr.templates.formulas import column, members
 from vhbb_decorr.templates.group_sample import (
     GroupSample,
@@ -27,13 +28,19 @@ _ALL, _NONE = -1e300, 1e300
 
 
 def choose_categories(
-    table: pd.DataFrame, signal: str, settings: CategorySettings, cuts: FitConfig | None, config: FitConfig
+    table: pd.DataFrame,
+    signal: str,
+    settings: CategorySettings,
+    cuts: FitConfig | None,
+    config: FitConfig,
+    transfer_order: int | None = None,
 ) -> Categories:
     """Thresholds for a table with `score` and `fold`. Collision data and unscored events play no part.
 
     Without `settings.count`, loose and tight keep as much signal as the regions of `cuts` that
     `settings.like` names. Otherwise the edges maximise the Asimov significance in the binning of `config`, and the
-    edges of each fold are chosen on the other folds.
+    edges of each fold are chosen on the other folds. With a `transfer_order`, the significance is that of the
+    fit with its background from data.
     """
     table = table[table["score"].notna()]
     samples = group_samples(table, signal, config)
@@ -46,7 +53,7 @@ def choose_categories(
     wanted = {g: s.floor(count, settings.min_effective_background) for g, s in samples.items()}
     floors = dict(wanted)
     while True:
-        categories = _cross_fitted(samples, score, fold, count, floors)
+        categories = _cross_fitted(samples, score, fold, count, floors, transfer_order)
         # The floor was met on the other folds. Where the judged events fall short, ask for more.
         short = False
         for group, sample in samples.items():
@@ -83,6 +90,7 @@ def _cross_fitted(
     fold: np.ndarray,
     count: int,
     floors: Mapping[Any, float],
+    order: int | None,
 ) -> Categories:
     rows: dict[Any, list[tuple[float, ...]]] = {group: [] for group in samples}
     folds = np.concatenate([fold[sample.rows] for sample in samples.values()])
@@ -94,7 +102,7 @@ def _cross_fitted(
             group: _Ladder(group, sample.subset(fold[sample.rows] != judged, 1 / share), score)
             for group, sample in samples.items()
         }
-        steps = _climb(ladders, count, {group: floor * share for group, floor in floors.items()})
+        steps = _climb(ladders, count, {group: floor * share for group, floor in floors.items()}, order)
         for group, ladder in ladders.items():
             rows[group].append(tuple(ladder.edges[steps[group][:-1]].tolist()))
     return Categories({group: tuple(edges) for group, edges in rows.items()}, count)
@@ -104,7 +112,7 @@ class _Ladder:
     """One group's histograms, summed up to each candidate edge. Steps index those edges."""
 
     def __init__(self, group: Any, sample: GroupSample, score: np.ndarray) -> None:
-        self.group = group
+        self.group, self.position = group, positions(sample.edges)
         scores, signal = score[sample.rows], sample.process == 0
         inner = np.empty(0)
         if sample.weight[signal].sum() > 0:
@@ -143,11 +151,20 @@ class _Ladder:
         )
 
 
-def _climb(ladders: Mapping[Any, _Ladder], count: int, floors: Mapping[Any, float]) -> dict[Any, list[int]]:
+def _climb(
+    ladders: Mapping[Any, _Ladder], count: int, floors: Mapping[Any, float], order: int | None
+) -> dict[Any, list[int]]:
     """Move one edge at a time to its best place, until none moves."""
 
     def significance(steps: Mapping[Any, list[int]]) -> float:
-        return joint_significance([part for g, s in steps.items() for part in ladders[g].between(s).values])
+        parts = {group: ladders[group].between(own).values for group, own in steps.items()}
+        if order is None:
+            return joint_significance([region for own in parts.values() for region in own])
+        # What `pooled` adds comes from the inclusive spectrum, so the same edges are best for it.
+        return sum(
+            quick_q0(own[:, 0], own[:, 1:].sum(axis=1), ladders[g].position, order)
+            for g, own in parts.items()
+        )
 
     steps = {group: ladder.start(count, floors[group]) for group, ladder in ladders.items()}
     best, moved = significance(steps), True

@@ -1,6 +1,6 @@
 """The simulated events of one group as arrays, for searches that bin them many times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.statistics.asimov import asimov_significance
 from vhbb_decorr.statistics.bins import bin_index, effective_events, fit_ready
 from vhbb_decorr.statistics.bootstrap import Histogram
-from vhbb_decorr.templates.formulas import fit_variable, sample_weights
+from vhbb_decorr.templates.formulas import fit_variable, has_bin, sample_weights
 from vhbb_decorr.templates.regions import region_like
 
 _DEFAULT_FLOOR = 400.0
@@ -28,11 +28,14 @@ class GroupSample:
     bin: np.ndarray
     weight: np.ndarray
     shape: tuple[int, int]
+    edges: tuple[float, ...]
 
     def subset(self, chosen: np.ndarray, scale: float) -> "GroupSample":
         """Some of the events, with their weights scaled."""
         weight = self.weight[chosen] * scale
-        return GroupSample(self.rows[chosen], self.process[chosen], self.bin[chosen], weight, self.shape)
+        return replace(
+            self, rows=self.rows[chosen], process=self.process[chosen], bin=self.bin[chosen], weight=weight
+        )
 
     def floor(self, regions: int, asked: float | None) -> float:
         """The fewest effective background events that each of so many regions must hold."""
@@ -47,7 +50,7 @@ class GroupSample:
         return Histogram(*sums)
 
 
-def simulated_processes(table: pd.DataFrame, signal: str) -> list[str]:
+def simulated_processes(table: pd.DataFrame, signal: str, need_background: bool = True) -> list[str]:
     """The signal, then the backgrounds by name."""
     found = {str(name) for name in table["process"].unique()} - {DATA}
     if signal not in found:
@@ -55,8 +58,11 @@ def simulated_processes(table: pd.DataFrame, signal: str) -> list[str]:
             f"No event of the signal process '{signal}' was selected. Check its name and the cutflow. "
             + (suggest(signal, found) if found else "")
         )
-    if len(found) == 1:
-        raise InputError("No simulated background event was selected. Check the fileset and the cutflow.")
+    if len(found) == 1 and need_background:
+        raise InputError(
+            "No simulated background event was selected. Check the fileset and the cutflow. Without one, only "
+            "'--background data' can be fitted, with a saved model and the categories that it has."
+        )
     return [signal, *sorted(found - {signal})]
 
 
@@ -73,11 +79,11 @@ def group_samples(table: pd.DataFrame, signal: str, config: FitConfig) -> dict[A
     process, weight = process_index(table, processes), sample_weights(table, config)
     samples = {}
     for group, member in config.grouping.split(table, len(table)).items():
-        rows = np.flatnonzero(member & (process >= 0))
         region = region_like(config, group, "", "True")
+        rows = np.flatnonzero(member & (process >= 0) & has_bin(table, region, config))
         index = bin_index(fit_variable(table, region, config, rows), region.binning)
         shape = (len(processes), len(region.binning) - 1)
-        sample = GroupSample(rows, process[rows], index, weight[rows], shape)
+        sample = GroupSample(rows, process[rows], index, weight[rows], shape, region.binning)
         if min(sample.weight[sample.process == 0].sum(), sample.weight[sample.process > 0].sum()) > 0:
             samples[group] = sample
     if not samples:

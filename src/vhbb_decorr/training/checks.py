@@ -10,10 +10,11 @@ from scipy.special import kolmogorov
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.model.network import Network
 from vhbb_decorr.model.scaling import thin
-from vhbb_decorr.statistics.flatness import flatness
+from vhbb_decorr.statistics.bins import effective_events
+from vhbb_decorr.statistics.flatness import Flatness, flatness
+from vhbb_decorr.statistics.sculpting import Pair, ProtectedBins, is_sculpted, noisier
 from vhbb_decorr.training.batch_table import Portion
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.sculpting import Sculpting
 
 _EVENTS = 400_000
 _REPLICAS = 100
@@ -29,7 +30,7 @@ class _Scores:
 
     @property
     def effective(self) -> float:
-        return float(self.weight.sum() ** 2 / (self.weight @ self.weight))
+        return _effective(self.weight)
 
     def below(self, points: np.ndarray, side: Any = "right") -> np.ndarray:
         """The share of the weight up to each point. The scores are sorted."""
@@ -44,15 +45,23 @@ def check_network(
     samples = {"train": thin(part.train, _EVENTS), "test": thin(part.held_out, _EVENTS)}
     scores = {name: network.score(data.columns, data.keys, rows) for name, rows in samples.items()}
     judged = "test" if len(part.held_out) else "train"
-    sculpting = Sculpting(data, samples[judged], settings.working_point)
+    bins, point = protected_bins(data, samples[judged]), settings.working_point
+    learnt, seen = (
+        data.weights[rows[~data.is_signal[rows]]].astype(float) for rows in (part.train, samples[judged])
+    )
+    # On other events than its own, a transform adds the noise that it was fitted to.
+    noise = (
+        _effective(seen) / (_effective(learnt) or np.inf) if network.transforms and judged == "test" else 0
+    )
     check: dict[str, Any] = {
         "held_out": judged == "test",
-        "flatness": _flatness(sculpting, scores[judged], True),
+        "training_background": {"weight": learnt.sum(), "squares": learnt @ learnt},
+        "flatness": _flatness(bins.histograms(scores[judged], point), noise),
     }
     if settings.per_process:
-        process = data.processes[sculpting.background]
+        process = data.processes[samples[judged]]
         check["process_flatness"] = {
-            name: _flatness(sculpting, scores[judged], process == index)
+            name: _flatness(bins.histograms(scores[judged], point, process == index), noise)
             for index, name in enumerate(data.process_names)
         }
 
@@ -66,10 +75,21 @@ def check_network(
     return check | {"train_against_test": comparison}
 
 
-def _flatness(sculpting: Sculpting, score: np.ndarray, among: np.ndarray | bool) -> dict[str, Any]:
+def protected_bins(data: TrainingData, rows: np.ndarray) -> ProtectedBins:
+    """These rows, binned in each protected variable."""
+    columns = {variable.name: data.columns[variable.name][rows] for variable in data.variables}
+    discrete = [variable.name for variable in data.variables if variable.levels]
+    return ProtectedBins(columns, discrete, data.weights[rows], data.is_signal[rows])
+
+
+def _effective(weights: np.ndarray) -> float:
+    return float(effective_events(weights.sum(), weights @ weights))
+
+
+def _flatness(pairs: Mapping[str, Pair], noise: float) -> dict[str, Any]:
     return {
-        name: vars(flatness(passing, every, _REPLICAS, np.random.default_rng(0)))
-        for name, (passing, every) in sculpting.histograms(score, among).items()
+        name: vars(flatness(*noisier(pair, 1 + noise), _REPLICAS, np.random.default_rng(0)))
+        for name, pair in pairs.items()
     }
 
 
@@ -102,9 +122,7 @@ def warnings_for(check: Mapping[str, Any], label: str, floor: float | None) -> I
     """What is wrong with a network. `floor` is the 1/JSD that it should have reached."""
     events = "held-out" if check["held_out"] else "training"
     for name, found in check["flatness"].items():
-        # Noise adds to the divergence, so only the excess over it counts against the network.
-        excess = 1 / found["inverse_jsd"] - 1 / found["noise_floor"]
-        if floor and found["p_value"] < _P_VALUE and excess > 1 / floor:
+        if floor and is_sculpted(Flatness(**found), floor, _P_VALUE):
             yield (
                 f"Decorrelation failed: the {label} sculpts {name}. On {events} background 1/JSD is "
                 f"{found['inverse_jsd']:.3g}, where at least {floor:.3g} is expected and an independent score "

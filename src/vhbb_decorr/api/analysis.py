@@ -206,7 +206,7 @@ class Analysis:
 
     def report(self) -> Path:
         """Write report.html and its figures."""
-        with self._open() as run:
+        with self._open(events=False) as run:
             self._finish(run, report=True, loud=True)
         return self._layout.report
 
@@ -265,8 +265,8 @@ class Analysis:
         return with_cluster(config, *self._cluster)
 
     @contextmanager
-    def _open(self) -> Iterator[Run]:
-        with self._layout.locked():
+    def _open(self, events: bool = True) -> Iterator[Run]:
+        with self._layout.locked(events=events):
             yield Run(self._layout, stage_config(self._layout, self._config))
 
     def _finish(self, run: Run, report: bool = False, loud: bool = False) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.migrations import read_run
-from vhbb_decorr.pipeline.rundir import RunDirectory, read_record
+from vhbb_decorr.pipeline.rundir import RunDirectory
 from vhbb_decorr.selection.dataset import Dataset
 from vhbb_decorr.selection.fileset import Fileset
 from vhbb_decorr.templates.regions import classifier_regions, regions_of
@@ -99,7 +99,7 @@ class Run:
 def stage_config(directory: RunDirectory, override: Config | None) -> Config:
     """The config that the events were selected with, and over it the sections that `override` sets."""
     source = f"{directory.record} (the stored config)"
-    stored = validate(Config, read_record(directory.record)["config"], source)
+    stored = validate(Config, read_run(directory)["config"], source)
     if override is None:
         return completed(directory, stored)
     merged = stored.model_copy(update={key: getattr(override, key) for key in given(override)})

@@ -7,7 +7,7 @@ from typing import Any
 from vhbb_decorr.config.background_settings import FROM_DATA, SIMULATION, analysis_name
 from vhbb_decorr.foundation.documents import write_json
 from vhbb_decorr.foundation.errors import AnalysisWarning
-from vhbb_decorr.pipeline import fitting, points, scoring, trained_models
+from vhbb_decorr.pipeline import fitting, points, scoring, table_results, trained_models
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record
 
@@ -18,6 +18,7 @@ def publish(run: Run) -> dict[str, Any]:
     This comes last in a command, so one that fails leaves the earlier results as they were.
     """
     directory = run.directory
+    standing = table_results.entries(directory)  # those of decorrelate need neither a fit nor these events
     results: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "luminosity": run.luminosity,
@@ -25,7 +26,8 @@ def publish(run: Run) -> dict[str, Any]:
         "skipped_files": run.record["skipped_files"],
         "warnings": list(run.record["notes"]),
     }
-    if not any(directory.names(collection) for collection in ("models", "fits", "cuts", "scan")):
+    if not directory.holds_analysis or not any(map(directory.names, ("models", "fits", "cuts", "scan"))):
+        results = table_results.merged(results, standing)
         write_json(directory.results, results)  # a selection alone needs no signal
         return results
 
@@ -47,15 +49,17 @@ def publish(run: Run) -> dict[str, Any]:
         f"The model '{name}' was trained on other events than those selected now, so it is left out. "
         f"Train it again, or delete {directory.model(name)}."
         for name in directory.names("models")
-        if name not in models
+        if name not in (*models, *standing)
     ]
     outdated = [directory.fit(name) for name in directory.names("fits") if name not in results["analyses"]]
     outdated += [directory.cuts(name) for name in directory.names("cuts") if name not in cuts]
     outdated += [
         directory.scores(name)
         for name in directory.names("scores")
-        if name not in models or scoring.stored_stamp(run, name).get("basis") != bases[name]
+        if name not in standing
+        and (name not in models or scoring.stored_stamp(run, name).get("basis") != bases[name])
     ]
+    results = table_results.merged(results, standing)
     write_json(directory.results, results)
     for path in outdated:
         directory.retire(path)

@@ -20,6 +20,7 @@ from vhbb_decorr.model.classifier import categorise, held_out_scores, keys_of
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record
+from vhbb_decorr.pipeline.table_results import with_categories
 from vhbb_decorr.selection.event_store import read_origins
 from vhbb_decorr.statistics.sculpting import TransformNoise
 
@@ -117,6 +118,7 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
         found = categorise(scored, categories, model.group).drop(columns=_ORIGIN, errors="ignore")
         found = found.rename(columns={f"({key})": key for key in _ORIGIN})
         table = pa.Table.from_pandas(found[columns], preserve_index=False)
+    table = with_categories(run.directory, name, categories) or table  # decorrelate's scores keep their order
     stamp = {"format_version": str(FORMAT_VERSION), "basis": _basis(run, name, categories), "choice": choice}
     if (order := _transfer_order(run, settings)) is not None:
         stamp["transfer_order"] = str(order)

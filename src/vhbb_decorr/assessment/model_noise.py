@@ -11,8 +11,8 @@ def has_transforms(model: Model) -> bool:
     return any(network.transforms for group in model.networks.values() for network in group)
 
 
-def transform_noise(model: Model, keys: np.ndarray, background: np.ndarray, applied: bool) -> TransformNoise:
-    """For events with these `keys`, whose background has the weights `background`.
+def transform_noise(model: Model, fold: np.ndarray, background: np.ndarray, applied: bool) -> TransformNoise:
+    """For events in these folds, whose background has the weights `background`.
 
     A model that is `applied` was trained elsewhere, though perhaps on these very events.
     """
@@ -28,5 +28,5 @@ def transform_noise(model: Model, keys: np.ndarray, background: np.ndarray, appl
         share = float(effective_events(weights.sum(), weights @ weights) / effective_events(total, squares))
         is_own = is_own or abs(share - 1) < 1e-6
     if is_own and split.kind == "folds":
-        return TransformNoise.across_folds(model.fold(keys), split.folds, share)
+        return TransformNoise.across_folds(fold, split.folds, share)
     return TransformNoise(share)

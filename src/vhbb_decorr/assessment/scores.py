@@ -56,7 +56,9 @@ def assess(
     weights that `are_yields`. `model` gave the scores, and was trained on these rows unless it is `applied`.
     """
     is_signal, weights = rows.is_signal, rows.weights.astype(float)
-    noise = transform_noise(model, rows.keys, weights[~is_signal], applied) if model else NO_TRANSFORM
+    noise = (
+        transform_noise(model, model.fold(rows.keys), weights[~is_signal], applied) if model else NO_TRANSFORM
+    )
     restored = noise.restored(weights)
     # The verdict also looks below the cut, where it halves the signal that is left.
     cuts = thresholds(score[is_signal], weights[is_signal], [(1 + working_point) / 2, working_point])

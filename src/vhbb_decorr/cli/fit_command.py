@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from vhbb_decorr.cli import options
+from vhbb_decorr.cli import fit_flags, options
 from vhbb_decorr.cli.calling import close, open_analysis
 
 background = options.together(
@@ -38,6 +38,7 @@ background = options.together(
 @options.switch("--scan", "Scan the likelihood in the signal strength.")
 @options.switch("--limit", "Set the upper limit on the signal strength.")
 @options.switch("--postfit", "Plot the regions after the fit.")
+@fit_flags.checks
 def fit(directory: Path, **given: Any) -> None:
     """Fit the cut-based and the classifier regions with cabinetry."""
     open_analysis(directory, given).fit(**given)

@@ -14,7 +14,7 @@ from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.statistics.bins import supported_bins
 from vhbb_decorr.statistics.bootstrap import Histogram
-from vhbb_decorr.statistics.sidebands import interpolated
+from vhbb_decorr.statistics.interpolation import interpolated
 from vhbb_decorr.templates.collisions import Collisions, count_collisions, hidden
 from vhbb_decorr.templates.partition import Partition, partition, rebinned, stacked
 from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra

@@ -98,6 +98,8 @@ def fit_from_data(
         counts=channel_counts(channels, config, collisions, names),
         unblinded=bool(data),
         cross_check=significance if model.is_standard else None,
+        names=names,
+        background=_simulated(fast, families) if found.source == "simulation" else None,
     )
     tests = _f_tests(found, settings.transfer_order, bool(data))
     entry = examined.entry | binned_figures(spectra) | {"asimov_significance_error": error}
@@ -145,6 +147,13 @@ def _excess(found: Estimate, model: TransferModel, asimov: np.ndarray) -> float:
         seen, expected = np.nan_to_num(counts), terms.background(asimov)
         ratios += [seen.sum(axis=axis) / expected.sum(axis=axis) for axis in (0, 1)]
     return float(cells(ratios).max())
+
+
+def _simulated(model: TransferModel, families: Sequence[Sequence[str]]) -> dict[str, np.ndarray]:
+    """The simulated background in each channel. A signal is injected over this, so that closure shows."""
+    total = model.simulated
+    pairs = zip(families, model.terms, strict=True)
+    return {name: total[row] for names, terms in pairs for name, row in zip(names, terms.cells, strict=True)}
 
 
 def _f_tests(found: Estimate, order: int, unblinded: bool) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.config.systematics import Systematic
 from vhbb_decorr.fit.background_fit import fit_from_data
+from vhbb_decorr.fit.data_checks import check_against_data
 from vhbb_decorr.fit.fitter import fit_analysis
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.events import EventTable
@@ -33,11 +34,12 @@ def analyse(
     unblind: bool = False,
     expect_flat: bool = True,
     noise_of: Callable[[pd.DataFrame], TransformNoise] = lambda _: NO_TRANSFORM,
+    inputs: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Write the fit's files into the empty `folder`.
 
     With `expect_flat`, the score was made to be flat, and sculpting earns a warning. `noise_of` says what
-    its transforms mean for a table's figures.
+    its transforms mean for a table's figures, and its `inputs` are compared with the collision data.
     """
     settings = settings or FitSettings()
     config = config.under(settings)
@@ -67,7 +69,8 @@ def analyse(
         entry = fit_from_data(events, config, Path(folder), settings=settings, closure=size, **how)
         entry |= {key: _within(own, entry["region_significance"], key) for key, own in judged.items()}
         entry["warnings"][:0] = _reliance(entry, settings, expect_flat and config.needs_score)
-    return entry | {"background": settings.background}
+    checks, doubts = check_against_data(table, config, settings, signal, inputs, expect_flat)
+    return entry | checks | {"background": settings.background, "warnings": entry["warnings"] + doubts}
 
 
 def _within(figures: Any, regions: dict[str, Any], key: str) -> Any:

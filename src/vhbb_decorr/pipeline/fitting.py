@@ -1,6 +1,7 @@
 """Fits and the search for cuts, on a run directory."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from vhbb_decorr.assessment.model_noise import has_transforms
@@ -17,11 +18,11 @@ from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.model.categories import Categories
-from vhbb_decorr.model.classifier import Classifier
+from vhbb_decorr.model.classifier import held_out_scores
+from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import scoring, trained_models
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import STAMP, read_record, write_record
-from vhbb_decorr.statistics.sculpting import NO_TRANSFORM
 from vhbb_decorr.templates.regions import category_config
 
 
@@ -118,12 +119,12 @@ def fit(run: Run, analysis: str, unblind: bool = False) -> None:
         return
     require_model(run, name, list(cuts))
     _ensure_scores(run, name)
-    classifier = Classifier.load(run.directory.model(name))
-    run, info = run.for_model(classifier.model), classifier.model.info
+    model, categories = Model.load(run.directory.model(name)), Categories.load(run.directory.model(name))
+    run, info = run.for_model(model), model.info
     about = {key: info[key] for key in ("method", "lam", "seed", "steps", "schedule", "checks")}
-    about |= {"kind": "classifier", "categories": classifier.categories.count}
-    config = category_config(classifier.categories, run.classifier_regions())
-    _fit(run, name, settings, config, classifier, about, unblind)
+    about |= {"kind": "classifier", "categories": categories.count}
+    config = category_config(categories, run.classifier_regions())
+    _fit(run, name, settings, config, model, about, unblind)
 
 
 def _settings(run: Run, analysis: str, background: str) -> FitSettings:
@@ -155,7 +156,7 @@ def _fit(
     name: str,
     settings: FitSettings,
     config: FitConfig,
-    classifier: Classifier | None,
+    model: Model | None,
     about: dict[str, Any],
     unblind: bool,
 ) -> None:
@@ -163,7 +164,7 @@ def _fit(
     folder, systematics = run.directory.fit(analysis), run.systematics
     is_template_fit = settings.background == SIMULATION
     unused = {"cuts", "classifier", *(("spectrum_order", "closure") if is_template_fit else ())}
-    basis = scoring.basis(run, name) if classifier else cuts_basis(run)
+    basis = scoring.basis(run, name) if model else cuts_basis(run)
     used = {
         "fit": settings.model_dump(mode="json", exclude=unused),
         "systematics": [item.model_dump(mode="json") for item in systematics],
@@ -179,24 +180,33 @@ def _fit(
     with progress(f"Fitting {analysis}"), atomic_directory(folder) as scratch:
         from vhbb_decorr.pipeline.analysing import analyse
 
+        events = run.events
+        how: dict[str, Any] = {"expect_flat": False}
+        if model:
+            categories = Categories.load(run.directory.model(name))
+            events = events.map(
+                lambda own: scoring.with_folds(held_out_scores(model, own), categories, model.group)
+            )
+            how = _classifier_options(run, name, model)
         entry = analyse(
-            run.events.map(classifier.apply) if classifier else run.events,
+            events,
             config,
             scratch,
             signal=run.signal,
             systematics=systematics,
             settings=settings,
             unblind=unblind,
-            expect_flat=bool(classifier and _decorrelates(classifier)),
-            noise_of=lambda table: (
-                scoring.noise_of(run, name, classifier.model, table) if classifier else NO_TRANSFORM
-            ),
+            **how,
         )
-        if classifier:
-            entry["warnings"] = classifier.model.info["warnings"] + entry["warnings"]
+        if model:
+            entry["warnings"] = model.info["warnings"] + entry["warnings"]
         write_record(scratch / STAMP, key=key, basis=basis, settings=used, entry=about | entry)
 
 
-def _decorrelates(classifier: Classifier) -> bool:
-    """Whether the training tried to. With λ = 0 and no transform, sculpting is what was asked for."""
-    return classifier.model.info["lam"] != 0 or has_transforms(classifier.model)
+def _classifier_options(run: Run, name: str, model: Model) -> dict[str, Any]:
+    return {
+        # With λ = 0 and no transform, sculpting is what was asked for.
+        "expect_flat": model.info["lam"] != 0 or has_transforms(model),
+        "noise_of": partial(scoring.noise_of, run, name, model),
+        "inputs": model.inputs,
+    }

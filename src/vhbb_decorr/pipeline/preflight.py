@@ -18,6 +18,7 @@ from vhbb_decorr.methods.protocol import Variable
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.model import Model
+from vhbb_decorr.model.ranges import check_ranges
 from vhbb_decorr.templates.regions import category_config, classifier_regions, regions_of
 
 _ENOUGH = 30  # events from which the place of their mass is known
@@ -53,6 +54,8 @@ def check_training(config: Config) -> None:
 def check_model(model: Model, config: Config, events: pd.DataFrame) -> None:
     """A model from elsewhere can score these events."""
     _require("The saved model", model.columns, events, numbers=False)
+    for doubt in check_ranges(model, events):
+        warnings.warn(doubt, AnalysisWarning, stacklevel=2)
     if model.group != config.training.group:
         raise ConfigError(
             f"The saved model was trained with training.group: {model.group or 'null'}. Set that in the config."

@@ -9,12 +9,12 @@ from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.fit.figures_of_merit import quick_figures
 from vhbb_decorr.foundation.errors import ConfigError, DeviceError, VhbbError
-from vhbb_decorr.model.classifier import categorise, held_out_scores
+from vhbb_decorr.model.classifier import held_out_scores
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.points import Outcome, Point
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import RunDirectory
-from vhbb_decorr.pipeline.scoring import categories_for, noise_of
+from vhbb_decorr.pipeline.scoring import categories_for, noise_of, with_folds
 from vhbb_decorr.pipeline.trained_models import training_data
 from vhbb_decorr.templates.regions import category_config
 from vhbb_decorr.templates.samples import as_samples
@@ -62,7 +62,7 @@ class Scanner:
             scored = held_out_scores(model, run.events.nominal)
             categories = categories_for(run, scored, run.config.categories)
             regions = category_config(categories, run.classifier_regions())
-            table = as_samples(categorise(scored, categories, model.group), regions)
+            table = as_samples(with_folds(scored, categories, model.group), regions)
             figures = quick_figures(table, regions, run.signal)
             noise = noise_of(run, None, model, table)
             figures["inverse_jsd"] = region_inverse_jsd(table, regions, run.signal, noise)

@@ -16,7 +16,7 @@ from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.model.categories import Categories
-from vhbb_decorr.model.classifier import categorise, held_out_scores, keys_of
+from vhbb_decorr.model.classifier import categorise, held_out_scores
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record
@@ -42,11 +42,16 @@ def _transfer_order(run: Run, settings: CategorySettings) -> int | None:
     return None if (settings.optimise_for or fit.background) == SIMULATION else fit.transfer_order
 
 
+def with_folds(scored: pd.DataFrame, categories: Categories, group: str | None) -> pd.DataFrame:
+    """The result of `held_out_scores` with its categories, and still with the folds that `noise_of` reads."""
+    return categorise(scored, categories, group).assign(fold=scored["fold"])
+
+
 def noise_of(run: Run, name: str | None, model: Model, table: pd.DataFrame) -> TransformNoise:
     """What the transforms of `models/NAME`, or of a scan's model, mean for the figures of these events."""
     applied = name is not None and "source" in read_record(run.directory.model(name) / STAMP)
     background = table["weight"].to_numpy()[~table["process"].isin([run.signal, DATA]).to_numpy()]
-    return transform_noise(model, keys_of(table), background, applied)
+    return transform_noise(model, table["fold"].to_numpy(), background, applied)
 
 
 def choice_key(run: Run, settings: CategorySettings) -> str:

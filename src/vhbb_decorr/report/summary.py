@@ -63,10 +63,12 @@ def answer(analyses: Analyses, scan: pd.DataFrame | None, chosen: str | None) ->
     for name in sorted(models, key=lambda n: levels[(models[n]["verdict"] or {"level": "unknown"})["level"]]):
         entry, value = models[name], models[name]["asimov_significance"]
         how = [] if name == entry["method"] else [entry["method"]]
-        how += ["λ adapted" if entry["lam"] is None else f"λ = {entry['lam']:g}", f"seed {entry['seed']}"]
+        if entry.get("steps") != 0:  # a given score that was only flattened has neither
+            how += ["λ adapted" if entry["lam"] is None else f"λ = {entry['lam']:g}", f"seed {entry['seed']}"]
+        listed = ", ".join(how)
         gains = _against(value, analyses, chosen, entry["categories"])
         sentences.append(
-            f"{name} ({', '.join(how)}) reaches {value:.2f}σ{gains}, with 1/JSD of "
+            f"{f'{name} ({listed})' if how else name} reaches {value:.2f}σ{gains}, with 1/JSD of "
             f"{flatness(tight_flatness(entry))} or more in the tight regions."
         )
     sentences += [_relying(name, entry) for name, entry in analyses.items() if _from_data(entry)]

@@ -148,7 +148,10 @@ def _treat(
         ]
         even = found[1].change if len(found) == 2 else 0
         for side, sign in zip(sides, (1, -1), strict=False):
-            side[process, used] = base + sign * found[0].change + even
+            # What falls into bins that are empty in the nominal template has no shape, and counts as yield.
+            stray = np.delete(side[process], used).clip(0).sum()
+            side[process] = 0
+            side[process, used] = base * (1 + stray / base.sum()) + sign * found[0].change + even
         left[used] += np.minimum(found[0].variance, variance.sum())
         (smoothed if any(part.has_shape for part in found) else pruned).append(name)
     spread = nominal.values.clip(0).sum(axis=0) + nominal.variances.sum(axis=0)

@@ -6,6 +6,7 @@ from vhbb_decorr.cli.terminal import say, show
 from vhbb_decorr.pipeline.reporting import hidden_datasets
 from vhbb_decorr.pipeline.run import stage_config
 from vhbb_decorr.pipeline.rundir import RunDirectory, read_record
+from vhbb_decorr.pipeline.table_results import fitted
 from vhbb_decorr.report import fit_tables, summary
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ def show_selection(directory: "Path", counts: dict[str, Any]) -> None:
 
 def show_results(directory: "Path", scan: "pd.DataFrame | None" = None) -> None:
     layout = RunDirectory(directory)
-    analyses = read_record(layout.results)["analyses"]
+    analyses = fitted(read_record(layout.results)["analyses"])
     baseline = stage_config(layout, None).fit.baseline
     show(summary.comparison(analyses, baseline))
     show(summary.inference(analyses))

@@ -7,8 +7,8 @@ import numpy as np
 _LENGTHS = (0.3, 1.0, 1.5, 2.5, 4.0, 8.0)
 """In bins. The shortest leaves a well-measured change as it is, however rough."""
 _SIZES = np.geomspace(1e-4, 2, 44) ** 2
-_EVIDENCE = 2.0
-"""The gain in −2 ln L that a shape must bring. Pure noise brings it about one time in eight."""
+_EVIDENCE = 3.0
+"""The gain in −2 ln L that a shape must bring. Pure noise seldom brings it."""
 
 
 @dataclass(frozen=True)

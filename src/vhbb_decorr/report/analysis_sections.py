@@ -41,7 +41,7 @@ def section(analysis: Fitted, naming: Naming) -> Section:
     ]
     if entry["efficiency_against_mass"]:
         blocks.append(curves.efficiency_against_mass(name, entry["efficiency_against_mass"], naming))
-    if analysis.info:
+    if analysis.info and analysis.info["history"]:  # a given score is not trained
         blocks += _training(name, analysis.info, naming)
     tables = [fit_tables.template_noise(entry), fit_tables.postfit_yields(name, entry)]
     if entry["pulls"]:

@@ -101,7 +101,7 @@ def test_a_background_that_nothing_scales_is_pointed_out(fit):
     assert warned(fit(toy_events(300), {"NormFactors": factors}), "No NormFactor scales ttbar")
 
 
-@pytest.mark.parametrize(("name", "samples"), [("jes", ["VH", "Zjets", "ttbar"]), ("smooth", "Zjets")])
+@pytest.mark.parametrize(("name", "samples"), [("jes", ["Zjets", "ttbar"]), ("smooth", "Zjets")])
 def test_a_restated_systematic_is_fitted_once(name, samples, fit, rebuilt):
     table, options = varied(toy_events())
     smoothed = shape(name, samples, {"Tree": "jes_up"}, {"Tree": "jes_down"})

@@ -91,7 +91,10 @@ def test_expected_limits_are_those_of_data_without_signal(fit, tmp_path):
 
 
 def test_injected_signal_is_found_and_a_bump_in_the_background_is_not_taken_for_none():
-    asimov = inference.discovery(workspace([SIGNAL, FALLING, RISING], np.random.default_rng(0)), True)
+    spec = workspace([SIGNAL, FALLING, RISING])
+    size = {"name": "size", "type": "normsys", "data": {"hi": 1.15, "lo": 1 / 1.15}}
+    spec["channels"][0]["samples"][0]["modifiers"].append(size)
+    asimov = inference.discovery(spec, True)
     found, warnings = inject(asimov, 3, 150)
     assert (found["signal_strength"], warnings) == (pytest.approx(3, abs=1e-3), [])
     assert found["toys"]["spread"] == pytest.approx(found["signal_strength_uncertainty"], rel=0.2)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from vhbb_decorr.report import curves, data_sections, fit_tables, spectra, style
+from vhbb_decorr.report import background_tables, curves, data_sections, fit_tables, spectra, style
 from vhbb_decorr.report.naming import Naming
 from vhbb_decorr.report.page import Block, Picture, Section
 from vhbb_decorr.report.table import MISSING, Table, flatness, number
@@ -39,6 +39,7 @@ def section(analysis: Fitted, naming: Naming) -> Section:
         ),
         _regions(entry),
     ]
+    blocks += background_tables.tables(entry)
     if entry["efficiency_against_mass"]:
         blocks.append(curves.efficiency_against_mass(name, entry["efficiency_against_mass"], naming))
     if analysis.info and analysis.info["history"]:  # a given score is not trained
@@ -60,11 +61,11 @@ def _regions(entry: Mapping[str, Any]) -> Table:
         rows.append(
             [
                 region,
-                number(entry["region_significance"][region]),
-                flatness(value, entry["inverse_jsd_error"][region]),
-                flatness(entry["inverse_jsd_floor"][region]),
+                number(entry["region_significance"].get(region)),
+                flatness(value, entry["inverse_jsd_error"].get(region)),
+                flatness(entry["inverse_jsd_floor"].get(region)),
                 number(spurious.get("value"), 2, spurious.get("error")),
-                number(entry["effective_background"][region], 0),
+                number(entry["effective_background"].get(region), 0),
             ]
         )
     header = [

@@ -18,6 +18,7 @@ from vhbb_decorr.config.analysis_config import (
     with_options,
     with_training,
 )
+from vhbb_decorr.config.background_settings import split_name
 from vhbb_decorr.config.cut_search_settings import optimised_name
 from vhbb_decorr.config.fit_config import load_fit_config
 from vhbb_decorr.config.fit_settings import INCLUSIVE
@@ -96,6 +97,10 @@ class Analysis:
         model: Path | str | None = None,
         categories: int | None = None,
         unblind: bool = False,
+        background: str | None = None,
+        transfer_order: int | None = None,
+        keep_templates: Sequence[str] | None = None,
+        closure: float | None = None,
         chunksize: int | None = None,
         max_files: int | None = None,
         skip_bad_files: bool | None = None,
@@ -105,11 +110,15 @@ class Analysis:
         """All stages, from files to report. Returns the content of results.json.
 
         `settings` are keys of the config's `training`, such as `method`, `lam`, `steps` and `seed`.
-        With `model`, that saved model is applied and none is trained.
+        With `model`, that saved model is applied and none is trained. `background` and the three keywords
+        after it are keys of the config's `fit`.
         """
         stored, files = self._inputs(fileset, chunksize, max_files, skip_bad_files)
         config = with_options(with_training(stored, **settings), "categories", count=categories)
+        estimated = {"transfer_order": transfer_order, "keep_templates": keep_templates, "closure": closure}
+        config = with_options(config, "fit", background=background, **estimated)
         signal = files.signal(config.signal)
+        preflight.check_background(config, {own.process for own in files.datasets}, signal, model is not None)
         for source in (config.fit.classifier, *config.fit.cuts.values()):
             if source not in (None, INCLUSIVE):
                 load_fit_config(source)
@@ -192,16 +201,23 @@ class Analysis:
             self._finish(run)
         return {name: self._layout.scores(name) for name in chosen}
 
-    def fit(self, names: Sequence[str] = (), *, unblind: bool = False, **settings: Any) -> dict[str, Any]:
-        """Fit these analyses, or all. `settings` are keys of the config's `fit`, such as `limit=True`."""
+    def fit(
+        self,
+        names: Sequence[str] = (),
+        *,
+        unblind: bool = False,
+        categories: int | None = None,
+        **settings: Any,
+    ) -> dict[str, Any]:
+        """Fit these analyses, or all. `settings` are keys of the config's `fit`, such as `limit=True`.
+
+        `background="data"` adds `NAME@data`. With `categories`, so many are first optimised for that background.
+        """
         with self._open() as opened:
             run = Run(self._layout, with_options(opened.config, "fit", **settings))
             has_models = bool(self._layout.names("models"))
             preflight.check_fits(run.config, first_events(self.directory), run.signal, unblind, has_models)
-            for name in _listed(names):
-                fitting.fit(run, name, unblind)
-            if not names:
-                fitting.fit_all(run, unblind)
+            fitting.fit_chosen(run, _listed(names), unblind, categories)
             return self._finish(run, loud=True)
 
     def report(self) -> Path:
@@ -288,4 +304,6 @@ def _method_name(settings: TrainingSettings) -> str:
 def _model_name(config: Config, name: str) -> str:
     if name in config.fit.cuts or name.startswith(optimised_name()):
         raise ConfigError(f"'{name}' names a cut-based analysis. Give the model another --name.")
+    if split_name(name)[0] != name:
+        raise ConfigError(f"'{name}' would name a fit with its background from data. Give another --name.")
     return check_name(name)

@@ -39,7 +39,9 @@ main.add_command(start_commands.init)
 @click.option(
     "--model", metavar="PATH", type=options.PATH, help="Apply this saved model instead of training."
 )
-@options.together(options.categories, options.unblind, options.cluster, options.reading)
+@options.together(
+    options.categories, fit_command.background, options.unblind, options.cluster, options.reading
+)
 def run(fileset: Path, out: Path, **given: Any) -> None:
     """Select, train, score, fit and report."""
     open_analysis(out, given).run(fileset, **given)

@@ -1,5 +1,7 @@
 """Two ways to begin: the demo on the shipped sample, and files to start one's own analysis from."""
 
+import textwrap
+from collections.abc import Iterable
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -8,10 +10,11 @@ import yaml
 
 from vhbb_decorr.config.commented import commented_config
 from vhbb_decorr.foundation.documents import read_document, write_text
-from vhbb_decorr.foundation.errors import StorageError
+from vhbb_decorr.foundation.errors import ConfigError, StorageError
 
 SAMPLE = Path(str(resources.files("vhbb_decorr") / "sample"))
 DEMO_METHODS = ("plain", "mind", "mind+quantile")
+_GUESSED = "# What init found and guessed. Check each line before you quote a result."
 
 
 def demo(directory: Path | str = "vhbb-demo", *, workers: int | None = None) -> dict[str, Any]:
@@ -24,24 +27,61 @@ def demo(directory: Path | str = "vhbb-demo", *, workers: int | None = None) -> 
     return results
 
 
-def init(directory: Path | str) -> list[Path]:
-    """Write a commented config, fileset and fit config, which run as they are. Nothing is overwritten."""
+Names = Path | str | Iterable[Path | str]
+
+
+def init(
+    directory: Path | str,
+    files: Names = (),
+    *,
+    signal: Names = (),
+    data: Names = (),
+    mass: str | None = None,
+    weight: str | None = None,
+    tree: str | None = None,
+) -> list[Path]:
+    """Write a commented config and a fileset, which run as they are. Nothing is overwritten.
+
+    They are for `files` (paths, globs, folders or FILE.root:TREE), and the config opens with what was guessed
+    of them. `signal` and `data` name some of them, and `mass`, `weight` and `tree` replace those guesses.
+    Without files they are for the shipped sample, and come with a fit config.
+    """
     from vhbb_decorr.config.fit_config import built_in_text
 
-    fileset = _fileset()
-    texts = {
-        "config.yml": commented_config({"fit.classifier": "fit_config.yml"}),
-        "fileset.yml": _FILESET_HEAD
-        + yaml.safe_dump(fileset, sort_keys=False, allow_unicode=True, width=1000),
-        "fit_config.yml": built_in_text("classifier"),
-    }
-    paths = {Path(directory) / name: text for name, text in texts.items()}
-    for path in paths:
-        if path.exists():
+    folder, (files, signal, data) = Path(directory), map(_words, (files, signal, data))
+    names = ["config.yml", "fileset.yml", *([] if files or signal or data else ["fit_config.yml"])]
+    if folder.is_file():
+        raise StorageError(f"{folder}: is a file. Name the folder to write to first: init DIR FILES...")
+    for name in names:
+        if (path := folder / name).exists():
             raise StorageError(f"{path}: exists already, and init overwrites nothing. Choose another folder.")
-    for path, text in paths.items():
-        write_text(path, text)
-    return list(paths)
+    if files or signal or data:
+        from vhbb_decorr.api.first_config import propose
+
+        found = propose(folder, files, signal, data, mass, weight, tree)
+        head = "".join(
+            textwrap.fill(guess, 108, initial_indent="# - ", subsequent_indent="#   ") + "\n"
+            for guess in found.guesses
+        )
+        config = f"{_GUESSED}\n{head}\n{commented_config(found.settings)}"
+        texts = [config, _FILESET_HEAD.format("Check what each dataset is.") + _as_yaml(found.fileset)]
+    elif mass or weight or tree:
+        raise ConfigError("--mass, --weight and --tree describe your files. Name them: init DIR FILES...")
+    else:
+        head = _FILESET_HEAD.format("This one lists the shipped sample: put your own datasets in its place.")
+        config = commented_config({"fit.classifier": "fit_config.yml"})
+        texts = [config, head + _as_yaml(_fileset()), built_in_text("classifier")]
+    for name, text in zip(names, texts, strict=True):
+        write_text(folder / name, text)
+    return [folder / name for name in names]
+
+
+def _words(names: Names | None) -> list[str]:
+    return [str(name) for name in ([names] if isinstance(names, str | Path) else names or ())]
+
+
+def _as_yaml(fileset: dict[str, Any]) -> str:
+    return yaml.safe_dump(fileset, sort_keys=False, allow_unicode=True, width=1000)
 
 
 def _fileset() -> dict[str, Any]:
@@ -52,10 +92,11 @@ def _fileset() -> dict[str, Any]:
 
 
 _FILESET_HEAD = """\
-# A coffea fileset, in YAML or JSON. This one lists the shipped sample: put your own datasets in its place.
+# A coffea fileset, in YAML or JSON. {}
 #   files      a list of paths, globs or URLs, or a map from each to its tree; relative to this file
 #   process    datasets of one process are added up; the signal is named signal, or has `signal: true`
-#   xsec       the cross section in pb, times any branching ratio and filter efficiency
+#   xsec       the cross section in pb, times any branching ratio and filter efficiency;
+#              for a table whose weights sum to the expected events, leave it out
 #   sumw       optional: the sum of generator weights before any skim, for files without a Runs tree
 #   isMC       false for collision data, which needs no process or xsec
 """

@@ -1,7 +1,9 @@
 """The commands to begin with."""
 
+import re
 import shlex
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -24,9 +26,18 @@ def demo(out: Path, workers: int | None) -> None:
 
 @click.command(cls=options.Command)
 @options.directory
-def init(directory: Path) -> None:
-    """Write a config, fileset and fit config to start from."""
-    config, fileset, fit_config = vhbb_decorr.init(directory)
+@click.argument("files", metavar="[FILES]...", nargs=-1)
+@click.option("--signal", metavar="FILE...", multiple=True, help="The signal's files. Default: by name.")
+@click.option("--data", metavar="FILE...", multiple=True, help="Collision data. Default: by name.")
+@click.option("--mass", metavar="COLUMN", help="The column to protect and fit. Default: a guess.")
+@click.option("--weight", metavar="EXPR", help="The weight of simulation. Default: a guess.")
+@click.option("--tree", metavar="NAME", help="The tree to read, where files hold several.")
+def init(directory: Path, files: tuple[str, ...], **given: Any) -> None:
+    """Write a config and fileset for your files, or for the shipped sample."""
+    *first, last = config, fileset, *_ = vhbb_decorr.init(directory, files, **given)
+    if len(first) == 1:  # the config opens with the guesses
+        guesses = config.read_text(encoding="utf-8").partition("\n\n")[0]
+        click.echo(re.sub(r"(?m)^# ", "", guesses) + "\n")
     command = ["vhbb-decorr", "run", fileset, "--config", config, "--out", directory / "out"]
-    click.echo(f"Wrote {config}, {fileset} and {fit_config}. They run as they are:")
+    click.echo(f"Wrote {', '.join(map(str, first))} and {last}. They run as they are:")
     click.echo(f"  {shlex.join(map(str, command))}")

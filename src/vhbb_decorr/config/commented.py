@@ -3,7 +3,7 @@
 import json
 import textwrap
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from pydantic import BaseModel
@@ -11,6 +11,7 @@ from pydantic_core import to_jsonable_python
 
 from vhbb_decorr.config.analysis_config import Config, with_defaults
 from vhbb_decorr.config.defaults import DEFAULT_PROCESSOR
+from vhbb_decorr.config.object_settings import ObjectSettings
 from vhbb_decorr.foundation.registry import PROCESSORS
 
 _HEAD = """\
@@ -32,6 +33,8 @@ def _lines(settings: BaseModel, prefix: str, chosen: Mapping[str, Any]) -> Itera
     indent = "  " * prefix.count(".")
     for name, field in type(settings).model_fields.items():
         key, default = prefix + name, getattr(settings, name)
+        if prefix == "input." and name in _unread(chosen):
+            continue
         section = default if isinstance(default, BaseModel) else None
         words = (field.description or "") + ("" if section is not None else _inner_keys(field.annotation))
         if not prefix:
@@ -43,6 +46,11 @@ def _lines(settings: BaseModel, prefix: str, chosen: Mapping[str, Any]) -> Itera
         else:
             value = json.dumps(_as_written(chosen.get(key, default)), ensure_ascii=False)
             yield f"{indent}{'' if key in chosen else '#'}{name}: {value}"
+
+
+def _unread(chosen: Mapping[str, Any]) -> Collection[str]:
+    """The keys of `input` that the chosen processor would refuse."""
+    return ObjectSettings.model_fields if chosen.get("processor") == "table" else ()
 
 
 def _as_written(value: Any) -> Any:

@@ -1,0 +1,143 @@
+"""A fileset and a config for a user's files, with all that was guessed said in words."""
+
+import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from vhbb_decorr.api.column_guesses import guess_columns
+from vhbb_decorr.api.dataset_guesses import Sample, find_samples, mark
+from vhbb_decorr.config.defaults import DEFAULT_PROCESSOR
+from vhbb_decorr.config.fit_settings import INCLUSIVE
+from vhbb_decorr.foundation.errors import ConfigError, InputError
+from vhbb_decorr.foundation.registry import PROCESSORS
+from vhbb_decorr.selection.files import File, is_remote, list_files
+
+_TAGGERS = ("UParTAK4B", "PNetB", "DeepFlavB", "DeepB", "CSVV2", "")
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """`settings` has config keys such as "input.weight"."""
+
+    fileset: dict[str, Any]
+    settings: dict[str, Any]
+    guesses: list[str]
+
+
+def propose(
+    folder: Path,
+    files: Sequence[str],
+    signal: Sequence[str],
+    data: Sequence[str],
+    mass: str | None,
+    weight: str | None,
+    tree: str | None,
+) -> Proposal:
+    """For a fileset that will stand in `folder`. A file under `signal` or `data` need not be in `files`."""
+    samples = find_samples(files, tree) if files else []
+    known = {file.path for sample in samples for file in sample.files}
+    if more := [word for word in (*signal, *data) if _is_new(word, known, samples)]:
+        samples = find_samples([*files, *more], tree)
+    guesses = [f"The {len(s.files)} files of {s.name} are one dataset." for s in samples if len(s.files) > 1]
+    guesses += mark(samples, signal, data)
+    has_jets = mass is None and _has_jets(next(sample for sample in samples if sample.is_signal))
+    if has_jets:
+        settings = _for_jets(samples, weight, guesses)
+    else:
+        settings, found = guess_columns(samples, mass, weight)
+        settings |= {"processor": "table", "fit.cuts": {INCLUSIVE: INCLUSIVE}}
+        guesses += found
+    backgrounds = [sample.name for sample in samples if not (sample.is_signal or sample.is_data)]
+    guesses.append(
+        f"Simulated backgrounds, each a process: {', '.join(backgrounds)}. They are never blinded, so if one "
+        "is collision data, name it with --data."
+    )
+    if any(sample.is_data for sample in samples) and not has_jets:
+        guesses.append("No blinding window is set, so all collision data stay hidden. fit.blind sets one.")
+    fileset = {
+        sample.name: {
+            "files": {_relative(file, folder): file.tree for file in sample.files}
+            if any(file.tree for file in sample.files)
+            else [_relative(file, folder) for file in sample.files],
+            "metadata": _metadata(sample, has_jets),
+        }
+        for sample in samples
+    }
+    return Proposal(fileset, settings, guesses)
+
+
+def _is_new(word: str, known: set[str], samples: Sequence[Sample]) -> bool:
+    if word in (sample.name for sample in samples):
+        return False
+    if Path(word).is_dir():
+        return not any(Path(path).is_relative_to(os.path.abspath(word)) for path in known)  # noqa: PTH100
+    with suppress(ConfigError):
+        files = list_files([word], None, Path(), "init")
+        return any(
+            (is_remote(f.path) or Path(f.path).exists())
+            and ({f.path, os.path.normpath(f.path)}.isdisjoint(known) or _is_other_tree(f, samples))
+            for f in files
+        )
+    return False
+
+
+def _is_other_tree(file: File, samples: Sequence[Sample]) -> bool:
+    return bool(file.tree) and all(own.tree != file.tree for sample in samples for own in sample.files)
+
+
+def _has_jets(sample: Sample) -> bool:
+    """Whether the default processor takes these files as they are."""
+    with suppress(InputError):
+        file = sample.files[0]
+        return bool(PROCESSORS.load(DEFAULT_PROCESSOR)().inspect(file.path, file.tree, True).entries)
+    return False
+
+
+def _for_jets(samples: Sequence[Sample], weight: str | None, guesses: list[str]) -> dict[str, Any]:
+    guesses += [
+        f"The files hold jets and leptons, so the processor {DEFAULT_PROCESSOR} selects them, with its own "
+        "mass, regions and blinding window. With --mass, init takes their flat branches instead.",
+        "The files hold no cross sections, so each xsec is a PLACEHOLDER of 1 pb, and no yield or significance "
+        "means anything until you replace them. Set the luminosity too.",
+    ]
+    processor = PROCESSORS.load(DEFAULT_PROCESSOR)()
+    for sample in samples:
+        if not (sample.is_data or sample.is_signal) and "luminosityBlock" in sample.branches:
+            sample.is_data = "genWeight" not in sample.branches
+            guesses += [f"Collision data, since it has no genWeight: {sample.name}."] * sample.is_data
+    settings: dict[str, Any] = {"luminosity": processor.config.luminosity}
+    if any(sample.is_data for sample in samples):
+        shared = sorted(frozenset.intersection(*(sample.branches for sample in samples if sample.branches)))
+        taggers = [name for end in _TAGGERS for name in shared if re.fullmatch(f"(?i)jet.btag.*{end}", name)]
+        if not taggers:
+            raise InputError(
+                "Collision data need a b-tagger, and no branch such as Jet_btagDeepFlavB is in every file. Run "
+                "init without the data, then add them with selection.discriminant."
+            )
+        settings |= {
+            "selection.tagging": "discriminant",
+            "selection.discriminant": taggers[0],
+            "selection.working_point": 0.5,
+        }
+        guesses.append(f"Jets are tagged by {taggers[0]} > 0.5. Put your year's working point in its place.")
+    return settings | ({"input.weight": weight} if weight else {})
+
+
+def _metadata(sample: Sample, needs_xsec: bool) -> dict[str, Any]:
+    if sample.is_data:
+        return {"isMC": False}
+    process = {"process": "signal", "signal": True} if sample.is_signal else {"process": sample.name}
+    return process | ({"xsec": 1.0, "placeholder_xsec": True} if needs_xsec else {})
+
+
+def _relative(file: File, folder: Path) -> str:
+    """Files near the fileset are named from there, so that both can move together."""
+    if is_remote(file.path):
+        return file.path
+    real = Path(file.path).parent.resolve() / Path(file.path).name
+    near = real.is_relative_to(folder.resolve().parent) and len(folder.resolve().parents) > 1
+    return os.path.relpath(real, folder.resolve()) if near else file.path

@@ -1,0 +1,96 @@
+"""A first fileset and config from a user's files."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from tests.ntuples.flat_files import rows, write
+from tests.runs import cli, undertrained
+from vhbb_decorr import ConfigError, init, load_config
+from vhbb_decorr.foundation.documents import read_document
+
+pytestmark = undertrained
+
+
+def ntuple(path, seed, size=1500, simulated=True, **trees):
+    own = rows(size, seed, signal="sig" in str(path.relative_to(path.parents[1])))
+    branches = {"EventNumber": own["evt"], "m_jj": own["mass"] * 1000, "x": own["x"], "y": own["y"]}
+    branches |= {"mT": np.random.default_rng(seed).exponential(4e4, size), "met": own["x"] ** 2}
+    truth = {
+        "totalWeight": own["w"],
+        "weight_pu_up": own["w"],
+        "truth_pt": own["y"] * 2,
+        "only_mc": own["x"] * 2,
+    }
+    return write(path, branches | (truth if simulated else {}), **dict.fromkeys(trees, branches))
+
+
+def kinds(folder):
+    return {
+        name: (own["metadata"].get("process", "data"), len(own["files"]))
+        for name, own in read_document(folder / "fileset.yml").items()
+    }
+
+
+def test_what_it_writes_for_ntuples_runs_blinded(analysis, tmp_path):
+    names = ["sig", "bkg1", "bkg2", "data"]
+    files = [
+        ntuple(tmp_path / f"a b/{name}.root", seed, simulated=name != "data")
+        for seed, name in enumerate(names)
+    ]
+    said = cli("init", tmp_path / "mine", *files).output
+    assert "The weight is totalWeight" in said and "The protected mass is m_jj" in said
+    assert kinds(tmp_path / "mine") == {"sig": ("signal", 1), "data": ("data", 1)} | {
+        n: (n, 1) for n in names[1:3]
+    }
+    config = load_config(tmp_path / "mine/config.yml")
+    assert (config.input.event, config.fit.blind) == ("EventNumber", None)
+    assert set(config.training.inputs) == {"m_jj", "mT", "met", "x", "y"}
+    assert 40e3 <= config.fit.binning[0] < 80e3 and 170e3 < config.fit.binning[-1] <= 210e3
+    entries = analysis(config).run(tmp_path / "mine/fileset.yml", steps=30, method="plain", report=False)[
+        "analyses"
+    ]
+    assert entries["plain"]["blinded"] and entries["inclusive"]["asimov_significance"] > 0.5
+
+
+def test_folders_parts_trees_and_options(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for seed, name in enumerate(
+        ["sig/a1f.root", "sig/b2e.root", "mc/tt_1.root", "mc/tt_2.root", "mc/z_500.root"]
+    ):
+        ntuple(tmp_path / "in" / name, seed, 200, JES=True)
+    ntuple(tmp_path / "else/Muon.root", 9, 200, simulated=False, JES=True)
+    init("a", ["in", "else/*.root"], mass="mT")
+    expected = {"sig": ("signal", 2), "tt": ("tt", 2), "z_500": ("z_500", 1), "Muon": ("data", 1)}
+    assert kinds(tmp_path / "a") == expected and load_config("a/config.yml").mass == "mT"
+    assert read_document("a/fileset.yml")["Muon"]["files"] == {"../else/Muon.root": "nominal"}
+    assert (
+        cli("init", "b", "in/mc/tt_1.root", "--signal", "in/mc/z_500.root", "--data", "in/sig").exit_code == 0
+    )
+    assert kinds(tmp_path / "b") == {"tt": ("tt", 1), "z_500": ("signal", 1), "sig": ("data", 2)}
+    for options, message in (
+        ({}, "--signal one of: tt, z_500"),
+        ({"signal": "tt", "mass": "mjj"}, "mean 'm_jj'"),
+    ):
+        with pytest.raises(ConfigError, match=message):
+            init("c", "in/mc", **options)
+    assert not (tmp_path / "c").exists()
+
+
+def test_nanoaod_gets_the_default_processor_and_marked_cross_sections(analysis, reference, tmp_path):
+    files = [shutil.copy(reference / f"{name}_1.root", tmp_path) for name in ("WH", "WZ")]
+    config, fileset = init(tmp_path / "mine", files)
+    assert load_config(config).processor == "vh0l" and "PLACEHOLDER" in config.read_text(encoding="utf-8")
+    made = analysis(config)
+    assert set(made.select(fileset)["yields"]) == {"signal", "WZ"}
+    assert sum("placeholder" in text for text in made.results()["warnings"]) == 2
+
+
+def test_overlapping_streams_are_noticed(analysis, real_file, tmp_path):
+    config, fileset = init(tmp_path / "mine", real_file("cms_h4l"))
+    made = analysis(config)
+    made.select(fileset)
+    yields = made.events().groupby("process")["weight"].sum()
+    assert load_config(config).mass == "Higgs_mass" and yields["data"] == 90
+    assert yields["signal"] == pytest.approx(2.916, abs=5e-4)

@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from vhbb_decorr import FileSummary, InputError, Processor, SelectedChunk, open_tree
+from vhbb_decorr import FileSummary, Processor, SelectedChunk, open_tree
+from vhbb_processors.identity import check_unchanged
 from vhbb_processors.quality import LuminosityMask
 from vhbb_processors.table_chunk import TableChunk
 from vhbb_processors.table_events import TableEvents
@@ -31,7 +32,7 @@ class TableProcessor(Processor):
         refuse_object_settings(self.config)
         self._keep = self.keep if inputs.keep is None else inputs.keep
         self._mask = LuminosityMask(inputs.lumi_mask) if inputs.lumi_mask else None
-        self._factors = Variations([item for item in systematics if item.type in ("weight", "correction")])
+        self._factors = Variations([item for item in systematics if item.type != "replacement_weight"])
         self._corrections = Variations([item for item in systematics if item.type == "correction"])
 
     def derive(self, events: TableEvents) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
@@ -49,7 +50,5 @@ class TableProcessor(Processor):
     def select(self, metadata: Mapping[str, Any], handle: Any = None) -> SelectedChunk:
         path = metadata["filename"]
         with open_tree(path, metadata["treename"], handle) as tree, np.errstate(all="ignore"):
-            named = tree.is_ttree or "part" in metadata  # coffea's own Runner names other files by path
-            if not tree.entries or (named and metadata["fileuuid"].replace("-", "") != tree.uuid.hex()):
-                raise InputError(f"{path}: was replaced after its events were counted. Run again.")
+            check_unchanged(tree, metadata, handle)
             return TableChunk(self, tree, metadata).select()

@@ -10,7 +10,8 @@ from vhbb_decorr import ConfigError, InputError, SelectedChunk, Tree, event_keys
 from vhbb_processors.table_columns import kept_columns, roles, stand_ins
 from vhbb_processors.table_cuts import Columns, cuts_and_columns, one_type
 from vhbb_processors.table_events import TableEvents
-from vhbb_processors.table_identity import row_numbers, within_file
+from vhbb_processors.table_identity import file_entries, row_numbers, within_file
+from vhbb_processors.table_weights import TableWeights
 
 if TYPE_CHECKING:
     from vhbb_processors.table import TableProcessor
@@ -36,7 +37,6 @@ class TableChunk:
         self.remarks: Counter[str] = Counter()
 
     def select(self) -> SelectedChunk:
-        self._check_normalisation()
         numbers = self._numbers(self.events)
         cutflow, rows, nominal = self._select(self.events, numbers, self.remarks)
         if self.metadata["renumber"] and "event" not in self.roles:
@@ -59,7 +59,8 @@ class TableChunk:
         rows = np.flatnonzero(passed)
         columns = {name: one_type(events.evaluate(name)[rows]) for name in self.kept if name not in derived}
         columns |= {name: derived[name][rows] for name in sorted(derived)}
-        weights = self._weights(events, derived, rows, columns, remarks)
+        weigher = TableWeights(self.owner, self.metadata, events, rows, derived, columns)
+        weights = weigher.columns(remarks, varied=events is self.events and self.varies)
         numbers = {name: values[rows] for name, values in numbers.items()}
         table = {**numbers, "weight": weights["weight"], **columns, **weights}
         if not (finite := np.isfinite(table["weight"])).all():
@@ -68,53 +69,6 @@ class TableChunk:
             )
             rows, table = rows[finite], {name: values[finite] for name, values in table.items()}
         return _Selected(cutflow, rows, table)
-
-    def _weights(
-        self, events: TableEvents, derived: Columns, rows: np.ndarray, columns: Columns, remarks: Counter[str]
-    ) -> Columns:
-        """The columns weight and weight_NAME_up, _down. A variation needs no weight but its nominal one."""
-
-        def base(source: TableEvents, weight: str = self.roles.get("weight", "1")) -> np.ndarray:
-            product = np.full(len(rows), float(self.metadata["scale"]))
-            for formula in (weight, *self.inputs.weight_factors):
-                product *= source.evaluate(formula, derived)[rows]
-            return product
-
-        def with_factors(weight: np.ndarray, varied: bool = False) -> Columns:
-            factors = self.owner._factors if varied else self.owner._corrections
-            told = remarks if varied else Counter[str]()
-            return factors.weights(weight, self.process, events.branches, None, rows, columns, told)
-
-        is_nominal = events is self.events and self.varies
-        weights = with_factors(np.ones(len(rows)) if self.process is None else base(events), is_nominal)
-        nominal = weights["weight"]
-        for item in self.systematics:
-            if item.type == "replacement_weight" and is_nominal and item.acts_on(self.process):
-                varied = {}
-                for way, formula in (("up", item.up), ("down", item.down)):
-                    if formula is None:
-                        varied[way] = 2 * nominal - varied["up"]
-                    elif item.replaces is None:
-                        varied[way] = with_factors(base(events, formula))["weight"]
-                    else:
-                        other = events.replaced({item.replaces: formula}, f"The systematic '{item.name}'")
-                        varied[way] = with_factors(base(other))["weight"]
-                        if not other.is_varied:
-                            raise ConfigError(
-                                f"Systematic '{item.name}': '{item.replaces}' is in neither input.weight nor "
-                                "input.weight_factors, so replacing it changes nothing. Put it there."
-                            )
-                    faulty = ~np.isfinite(varied[way])
-                    remark = f"had no finite weight for {item.name} {way}, and kept the nominal one there"
-                    remarks[remark] += int((faulty & np.isfinite(nominal)).sum())
-                    weights[f"weight_{item.name}_{way}"] = np.where(faulty, nominal, varied[way])
-        names = [
-            f"weight_{item.name}_{way}"
-            for item in self.systematics
-            if item.effect == "weight"
-            for way in item.directions
-        ]
-        return {name: weights.get(name, nominal) for name in ("weight", *names)}
 
     def _varied(self, item: Any, way: str, numbers: Columns, nominal: Columns) -> Columns:
         if not item.acts_on(self.process):
@@ -156,21 +110,6 @@ class TableChunk:
         numbers = row_numbers(events, {"event": "0"} | self.roles)
         # Trees share no entries, so there only the numbers can be made to differ between files.
         in_trees = self.varies and any(s.type == "tree" and s.acts_on(self.process) for s in self.systematics)
-        own = numbers["event"] if in_trees else events.branches.start + np.arange(len(events))
+        own = numbers["event"] if in_trees else file_entries(events)
         copy = self.metadata["copies"].get(self.metadata["filename"], 0)
         return numbers | {"event": within_file(self.tree, copy, own)}
-
-    def _check_normalisation(self) -> None:
-        weight = self.roles.get("weight", "1")
-        if (
-            self.metadata.get("has_xsec")
-            and not self.inputs.sumw
-            and "genWeight" in self.tree.names
-            and "genWeight" not in self.events.needs(weight)
-            and self.tree.sibling("Runs")
-        ):
-            raise InputError(
-                f"{self.tree.path}: Runs/genEventSumw is the sum of genWeight, and the weight is '{weight}'. "
-                "Set input.weight to genWeight, name the right sum as input.sumw, or, if the weights are "
-                "yields, remove xsec."
-            )

@@ -49,13 +49,18 @@ def stand_ins(item: Any, way: str, names: Collection[str]) -> dict[str, str]:
     return {name: varied for name, varied in pairs if varied in names}
 
 
+def varied_trees(tree: Tree, config: Config) -> list[Tree]:
+    """The trees of this file that systematics name, and that have events."""
+    names = [getattr(s, way) for s in config.systematics if s.type == "tree" for way in s.directions]
+    return [other for name in names if (other := tree.sibling(name)) and other.entries]
+
+
 def kept_columns(tree: Tree, config: Config, keep: Sequence[str]) -> dict[str, str]:
     """The branches that become columns, by column name, each as "number" or "text"."""
     kinds = dict.fromkeys(tree.flat_numbers, "number") | dict.fromkeys(tree.texts, "text")
     named = {*keep, *config.input.distinct}
     spent = set(_spent(tree, config))
-    trees = [getattr(s, way) for s in config.systematics if s.type == "tree" for way in s.directions]
-    others = [other.names for name in trees if (other := tree.sibling(name)) and other.entries]
+    others = [other.names for other in varied_trees(tree, config)]
 
     def is_kept(*names: str) -> bool:
         matches = any(fnmatchcase(name, pattern) for name in names for pattern in keep)
@@ -113,7 +118,8 @@ def _cause(name: str, tree: Tree, columns: Collection[str], is_mc: bool) -> str:
             + ("." if is_mc else ", collision data too: leave out what only simulation knows.")
         )
     if fault := tree.faults.get(known.get(name, name)):
-        return f"{tree.path}, column '{name}'{f', {tree.place(fault.row)}' if fault.row is not None else ''}: {fault.cause}"
+        place = "" if fault.row is None else f", {tree.place(fault.row)}"
+        return f"{tree.path}, column '{name}'{place}: {fault.cause}"
     if known.get(name, name) not in (*tree.flat_numbers, *tree.texts):
         return f"'{name}' is not one value for each event. Pick one: input.columns: {{first: '{name}[0]'}}."
     if is_reserved(name):

@@ -3,6 +3,8 @@
 import keyword
 import re
 import unicodedata
+import zlib
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, cast
 
@@ -23,13 +25,13 @@ def column_name(branch: str) -> str:
 
 def spellings(tree: Tree) -> dict[str, str]:
     """Each branch under a name of its own that expressions accept."""
-    found = {name: name for name in tree.names if column_name(name) == name}
-    for branch in sorted(tree.names - found.keys()):
-        name = column_name(branch)
-        while name in found:
-            name += "_"
-        found[name] = branch
-    return found
+    names = {branch: column_name(branch) for branch in tree.names}
+    counts = Counter(names.values())
+    # pt(l+) and pt(l-) get endings that follow from each name alone, and so are the same in every file.
+    return {
+        name if name == branch or counts[name] == 1 else f"{name}_{zlib.crc32(branch.encode()):08x}": branch
+        for branch, name in names.items()
+    }
 
 
 class TableEvents:

@@ -25,6 +25,10 @@ def row_numbers(events: TableEvents, roles: Mapping[str, str]) -> dict[str, np.n
     }
 
 
+def file_entries(events: TableEvents) -> np.ndarray:
+    return events.tree.file_entries(events.branches.start + np.arange(len(events)))
+
+
 def within_file(tree: Tree, copy: int, numbers: np.ndarray) -> np.ndarray:
     """Numbers that tell this file's rows apart, made to differ from those of every other file."""
     digest = hashlib.sha256(tree.uuid + f"{tree.name} {copy}".encode()).digest()
@@ -49,7 +53,7 @@ def _by_content(events: TableEvents) -> np.ndarray:
     sound = set(events.tree.flat_numbers) - events.tree.faults.keys()
     names = sorted(name for name in sound if not LIKE_A_WEIGHT.fullmatch(name))
     if not names:
-        return within_file(events.tree, 0, events.branches.start + np.arange(len(events)))
+        return within_file(events.tree, 0, file_entries(events))
     state = np.zeros(len(events), np.uint64)
     for name in names:
         # Single precision is all that some formats keep. Adding zero makes -0 into 0.

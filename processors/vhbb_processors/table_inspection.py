@@ -7,11 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vhbb_decorr import FileSummary, InputError, Tree
-from vhbb_processors.table_columns import LIKE_A_WEIGHT, SCORING, check_named, kept_columns, roles
+from vhbb_processors.generator_scales import scale_notes
+from vhbb_processors.table_columns import (
+    LIKE_A_WEIGHT,
+    SCORING,
+    check_named,
+    kept_columns,
+    roles,
+    varied_trees,
+)
 from vhbb_processors.table_cuts import cuts_and_columns
 from vhbb_processors.table_events import TableEvents
 from vhbb_processors.table_identity import row_numbers
-from vhbb_processors.weight_sums import stored_sum
+from vhbb_processors.weight_sums import weight_sum
 
 if TYPE_CHECKING:
     from vhbb_processors.table import TableProcessor
@@ -24,11 +32,10 @@ def inspect_table(owner: "TableProcessor", tree: Tree, is_mc: bool) -> FileSumma
     config, inputs = owner.config, owner.config.input
     known: dict[str, Any] = {"is_ttree": tree.is_ttree}
     if is_mc:
-        known["stored_sumw"] = stored_sum(tree, inputs.sumw)
+        known |= weight_sum(tree, inputs.sumw, roles(tree, inputs).get("weight"))
     if not tree.entries:
-        trees = [getattr(s, way) for s in config.systematics if s.type == "tree" for way in s.directions]
-        lost = [name for name in trees if is_mc and (other := tree.sibling(name)) and other.entries]
-        notes = [f"a file has no nominal event, so its tree {name} was not read" for name in lost]
+        lost = varied_trees(tree, config) if is_mc else []
+        notes = [f"a file has no nominal event, so its tree {other.name} was not read" for other in lost]
         return FileSummary(tree.name, 0, tree.uuid, notes=notes, **known)
     head, formulas = TableEvents(tree, 0, min(_HEAD, tree.entries)), roles(tree, inputs)
     _check_branches(head, formulas, inputs, is_mc)
@@ -37,6 +44,7 @@ def inspect_table(owner: "TableProcessor", tree: Tree, is_mc: bool) -> FileSumma
     notes = [*tree.notes, *_unused(head, inputs)]
     if is_mc:
         notes += _weight_notes(tree, formulas.get("weight"), inputs)
+        notes += [note for item in config.systematics for note in scale_notes(tree, item)]
         known["added_sumw"] = _add_weights(tree, formulas.get("weight", "1"))
     if "event" in formulas:
         known["first_events"] = np.column_stack(list(row_numbers(head, formulas).values()))

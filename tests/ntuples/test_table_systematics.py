@@ -5,7 +5,7 @@ import pytest
 
 from tests.ntuples.flat_files import fileset, rows, write
 from tests.runs import undertrained
-from vhbb_decorr import VhbbError
+from vhbb_decorr import AnalysisWarning, VhbbError
 
 pytestmark = undertrained
 INPUT = {"weight": "w", "event": "evt"}
@@ -133,3 +133,16 @@ def test_stored_variations_reach_the_fit(analysis, tmp_path):
     }
     (entry,) = analysis(config).run(files, report=False)["analyses"].values()
     assert 0 < entry["asimov_significance_systematics"] < 0.9 * entry["asimov_significance_mcstat"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "up", "other"),
+    [("weight", "w", "replacement_weight"), ("replacement_weight", "1 + x / 99", "weight")],
+)
+def test_a_whole_weight_is_not_taken_for_a_factor_in_silence(table, tmp_path, kind, up, other):
+    with pytest.warns(AnalysisWarning, match=f"300 events changed weight .* its type is {other}"):
+        table(
+            fileset(tmp_path, sig=rows(signal=True)),
+            input=INPUT,
+            systematics=[{"name": "a", "type": kind, "up": up}],
+        )

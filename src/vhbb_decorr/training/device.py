@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
+from vhbb_decorr.cluster.gpu_slots import gpu_slot
 from vhbb_decorr.foundation.errors import DeviceError
 
 
@@ -28,7 +29,19 @@ def start_tensorflow() -> Any:
 def choose_device(wanted: str) -> str:
     """The logical device for "auto", "cpu" or "gpu"."""
     config = start_tensorflow().config
+    present = config.list_physical_devices("GPU")
+    # TensorFlow opens every GPU that it can see, whichever device is used. Once it has, that is final.
+    with suppress(RuntimeError):
+        if present and wanted == "cpu":
+            config.set_visible_devices([], "GPU")
+        elif len(present) > 1 and (slot := gpu_slot()) is not None:
+            config.set_visible_devices([present[slot % len(present)]], "GPU")
     gpus = [] if wanted == "cpu" else config.list_logical_devices("GPU")
+    if wanted == "gpu" and present and not gpus:
+        raise DeviceError(
+            "A GPU was asked for, but this process has hidden its GPUs, as training with the device 'cpu' "
+            "does. Start a new Python session."
+        )
     if wanted == "gpu" and not gpus:
         raise DeviceError(
             "A GPU was asked for, but TensorFlow finds none. Check the driver with nvidia-smi and install "

@@ -7,8 +7,8 @@ from vhbb_decorr.model.network import Network
 from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.statistics.divergence import inverse_jsd
 from vhbb_decorr.training.batch_table import Portion
+from vhbb_decorr.training.checks import protected_bins
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.sculpting import Sculpting
 
 UPDATES = 100
 """How often in a training λ is adapted."""
@@ -28,14 +28,15 @@ class Multiplier:
     ) -> None:
         self._data, self._target = data, target
         self._rows = thin(part.train, _EVENTS)
-        self._sculpting = Sculpting(data, self._rows, point)
+        self._bins, self._point = protected_bins(data, self._rows), point
         self._limits = recipe.lam / 100, max(*recipe.lam_grid, recipe.lam)
         self.flatness = np.nan
         """The last measurement: that of the least flat variable."""
 
     def adapt(self, lam: float, network: Network) -> float:
         score = network.score(self._data.columns, self._data.keys, self._rows)
-        found = [inverse_jsd(a.values, b.values) for a, b in self._sculpting.histograms(score).values()]
+        pairs = self._bins.histograms(score, self._point).values()
+        found = [inverse_jsd(passing.values, every.values) for passing, every in pairs]
         self.flatness = float(np.min(found)) if found else np.nan
         if np.isnan(self.flatness):  # no background passes
             return lam

@@ -82,6 +82,9 @@ def batch_cluster(settings: ClusterSettings) -> Iterator[Any]:
             # dask's last step doubts that refused jobs have ended. All else is closed by then.
             cluster.status = Status.closed
             cluster.close()
+        for name in ("_job_ca_file", "_job_cert", "_job_key"):  # temporary keys, which closing deletes
+            if (file := vars(cluster).get(name)) is not None:
+                file.close()
 
 
 async def _submit(cluster: Any, jobs: int) -> None:

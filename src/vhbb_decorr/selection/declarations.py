@@ -11,7 +11,8 @@ from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.selection.dataset import Dataset
 from vhbb_decorr.selection.fileset import Fileset
-from vhbb_decorr.selection.samples import lookalikes, samples, with_relatives
+from vhbb_decorr.selection.lookalikes import lookalikes
+from vhbb_decorr.selection.samples import samples, with_relatives
 from vhbb_decorr.selection.varied_datasets import VariedDatasets, varied_datasets
 from vhbb_decorr.selection.years import check_years
 

@@ -5,7 +5,7 @@ import hashlib
 import os
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -40,6 +40,8 @@ def list_files(files: Any, tree: Any, folder: Path, where: str) -> tuple[File, .
     """The files that a dataset's `files` names, with globs expanded."""
     if isinstance(files, str | Path):
         files = [files]
+    elif isinstance(files, Set):
+        files = sorted(files, key=natural_order)
     if not isinstance(files, Mapping | list | tuple) or not files:
         raise ConfigError(f"{where}: has no files. Give 'files' as a list, or as a map from file to tree.")
     found: dict[tuple[str, str | None], File] = {}

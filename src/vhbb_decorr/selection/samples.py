@@ -1,10 +1,8 @@
-"""Which datasets hold the same physics: extensions, which share a sum of weights, and lookalikes."""
+"""Which datasets hold the same physics: extensions, which share a sum of weights."""
 
 import math
 import re
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import combinations
 
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import suggest
@@ -15,11 +13,6 @@ from vhbb_decorr.selection.fileset import Fileset
 _EXTENSION = re.compile(
     r"[-_. ]+ext(ension)?[-_]?\d*(?![a-z0-9])|(?<=[a-z])ext\d+$|-v\d+(?=/)", re.IGNORECASE
 )
-_CAMPAIGN = re.compile(r"(ul)?20[0-3]\d[a-z]*|ul1\d[a-z]*|mc\d\d[a-z]?|(pre|post)(vfp|ee|bpix)|apv")
-_SLICE = re.compile(r"(lhe)?(ht|pt[a-z]?|vpt|m|mll|mtt)?\d+to(\d+|inf)|ht\d*|\dj(ets?)?")
-_INCLUSIVE = ("inclusive", "incl", "inc")
-# Mirror images have equal cross sections, and are different events.
-_MIRRORS = re.compile(r"anti|bar|plus|minus|tau|mu|el?|[pm+-]")
 
 
 def stem(dataset: Dataset) -> str:
@@ -33,7 +26,7 @@ def stem(dataset: Dataset) -> str:
 def with_relatives(fileset: Fileset) -> Fileset:
     """An extension or a variation takes what its metadata leaves open from the dataset that it goes with."""
     datasets = {dataset.name: dataset for dataset in fileset.datasets}
-    for dataset in sorted(fileset.datasets, key=lambda d: _is_extension(d)):
+    for dataset in sorted(fileset.datasets, key=is_extension):
         for key, name in [("extends", dataset.extends), *(("varies", name) for name in dataset.varies)]:
             others = [n for n, d in datasets.items() if n != dataset.name and d.is_mc is not False]
             if name is not None and name not in others:
@@ -49,12 +42,14 @@ def with_relatives(fileset: Fileset) -> Fileset:
                 process=dataset.process or base.label,
                 xsec=dataset.xsec or (base.xsec if len(dataset.varies) <= 1 else None),
                 years=dataset.years or base.years,
+                part=dataset.part or base.part,
                 variation=dataset.variation or base.variation,
             )
     return replace(fileset, datasets=tuple(datasets.values()))
 
 
-def _is_extension(dataset: Dataset) -> bool:
+def is_extension(dataset: Dataset) -> bool:
+    """By its metadata or its name."""
     marks = [match[0] for match in _EXTENSION.finditer(dataset.name)]
     return bool(dataset.extends) or any("ext" in mark.lower() for mark in marks)
 
@@ -62,7 +57,7 @@ def _is_extension(dataset: Dataset) -> bool:
 def _base(dataset: Dataset, datasets: dict[str, Dataset]) -> Dataset | None:
     if named := dataset.extends or next(iter(dataset.varies), None):
         return datasets[named]
-    if dataset.is_mc is False or not (dataset.variation or _is_extension(dataset)):
+    if dataset.is_mc is False or not (dataset.variation or is_extension(dataset)):
         return None
     kin = [
         other
@@ -73,8 +68,10 @@ def _base(dataset: Dataset, datasets: dict[str, Dataset]) -> Dataset | None:
         and stem(other) == stem(dataset)
         and dataset.process in (None, other.label)
         and dataset.years in ((), other.years)
+        and dataset.part in (None, other.part)
     ]
-    return min(kin, key=_is_extension, default=None)
+    bases = [other for other in kin if not is_extension(other)] or kin[:1]
+    return bases[0] if len({(base.label, base.years, base.part) for base in bases}) == 1 else None
 
 
 def samples(fileset: Fileset) -> list[list[Dataset]]:
@@ -92,7 +89,7 @@ def samples(fileset: Fileset) -> list[list[Dataset]]:
         namesakes.setdefault(key, []).append(dataset)
     found = []
     for group in namesakes.values():
-        found += [group] if any(map(_is_extension, group)) else [[dataset] for dataset in group]
+        found += [group] if any(map(is_extension, group)) else [[dataset] for dataset in group]
     for first, *extensions in found:
         for other in extensions:
             _check_extension(first, other, fileset.where(other))
@@ -112,51 +109,3 @@ def _check_extension(first: Dataset, other: Dataset, where: str) -> None:
             f"xsec ({first.xsec:g} pb, not {other.xsec:g}). If they hold different events, give each "
             "its own 'part' in the metadata."
         )
-
-
-def lookalikes(found: Sequence[Sequence[Dataset]]) -> Iterator[str]:
-    """A note for each set of samples that are added up although they seem to hold the same physics."""
-    nominal = [group[0] for group in found if not group[0].variation]
-    doubts: dict[tuple[str, str], list[str]] = {}
-    told: set[tuple[str, str]] = set()
-    for one, other in combinations(nominal, 2):
-        doubt = _doubt(one, other)
-        if doubt and (other.name, doubt) not in told:
-            told.add((other.name, doubt))
-            doubts.setdefault((one.name, doubt), []).append(other.name)
-    for (name, doubt), others in doubts.items():
-        listed = ", ".join(f"'{other}'" for other in others)
-        yield (
-            f"The datasets '{name}' and {listed} are added up, but {doubt}. If they hold different events, "
-            "give each its own 'part' in the metadata."
-        )
-
-
-def _doubt(one: Dataset, other: Dataset) -> str | None:
-    if one.part != other.part or (one.years and other.years and not set(one.years) & set(other.years)):
-        return None
-    words = [set(stem(dataset).split()) for dataset in (one, other)]
-    apart = words[0] ^ words[1]
-    related = one.label == other.label or not (one.process or other.process)
-    if related and any(map(_SLICE.fullmatch, apart)):
-        plain = [{word for word in own if word not in _INCLUSIVE} for own in words]
-        whole = min(plain, key=len)
-        if whole < max(plain, key=len) and not any(map(_SLICE.fullmatch, whole - (words[0] & words[1]))):
-            return "they are named like an inclusive sample and its slices, which overlap. Keep one kind"
-        return None
-    if not (one.xsec and other.xsec):
-        if related and not apart and (_is_extension(one) or _is_extension(other)):
-            return (
-                "they are named like a sample and its extension. Unless their weights were normalised "
-                "together, that doubles the yield: give both their xsec"
-            )
-        return None
-    renamed = all(map(_CAMPAIGN.fullmatch, apart))
-    equal = math.isclose(one.xsec, other.xsec, rel_tol=1e-3)
-    mirrored = len({_MIRRORS.sub("", stem(dataset)).replace(" ", "") for dataset in (one, other)}) == 1
-    if (renamed and (related or equal)) or (equal and one.label == other.label and not mirrored):
-        return (
-            "they look like the same sample, and each gets the whole luminosity. Say in the metadata how they "
-            "belong together, with 'year', 'extends' or 'variation'"
-        )
-    return None

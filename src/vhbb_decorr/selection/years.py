@@ -1,7 +1,7 @@
 """The luminosity that each dataset is normalised to: one for all, or one for each year."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import combinations
 
 from vhbb_decorr.foundation.errors import ConfigError
@@ -29,7 +29,7 @@ def total_luminosity(fileset: Fileset, luminosity: Luminosity) -> float:
 def check_years(fileset: Fileset, luminosity: Luminosity) -> list[str]:
     """Refuse years that cannot be normalised, and return notes on those that leave a doubt."""
     if not isinstance(luminosity, Mapping):
-        return list(_one_for_all(fileset, luminosity))
+        return [*_other_unit([luminosity]), *_one_for_all(fileset, luminosity)]
     for dataset in _scaled(fileset):
         if not dataset.years:
             raise ConfigError(
@@ -42,7 +42,16 @@ def check_years(fileset: Fileset, luminosity: Luminosity) -> list[str]:
                     f"{fileset.where(dataset)}: 'luminosity' in the config has no year '{year}'. Add it. "
                     f"{suggest(year, luminosity)}"
                 )
-    return list(_gaps(fileset, luminosity))
+    return [*_other_unit(luminosity.values()), *_gaps(fileset, luminosity)]
+
+
+def _other_unit(values: Iterable[float]) -> list[str]:
+    """Only projections exceed 1000 fb⁻¹, and their numbers are round."""
+    return [
+        f"The luminosity {value:g} is read as fb⁻¹. If it is in pb⁻¹, write {value / 1000:g}."
+        for value in values
+        if value > 1000 and value % (500 if value < 10_000 else 10_000)
+    ][:1]
 
 
 def _scaled(fileset: Fileset) -> list[Dataset]:

@@ -1,12 +1,13 @@
 """Years, extensions, variations and lookalikes: datasets that hold the same physics."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
 
 from tests.core.selection.toys import dataset, events, write
-from vhbb_decorr import AnalysisWarning, ConfigError, FileSummary, InputError
+from vhbb_decorr import Analysis, AnalysisWarning, ConfigError, FileSummary, InputError
 from vhbb_decorr.config.analysis_config import load_config
 from vhbb_decorr.selection.declarations import declarations
 from vhbb_decorr.selection.files import File
@@ -81,7 +82,7 @@ def test_an_extension_is_more_files_of_its_sample(select, clean, halves):
     ],
 )
 def test_the_names_of_extensions(base, extension, metadata):
-    datasets = {base: tt(files=["a_100"]), extension: {"files": ["b_300"], "xsec": 2} | metadata}
+    datasets = {base: tt(files=["a_100"], part="all"), extension: {"files": ["b_300"], "xsec": 2} | metadata}
     assert planned(datasets)[0] == {base: 5, extension: 5}
     assert {d.label for d in declared(datasets).fileset.datasets} == {"tt"}
 
@@ -139,6 +140,14 @@ def test_what_cannot_be_normalised_is_refused(datasets, luminosity, message):
         ({"a": tt(year=1), "b": tt(year=2, xsec=3)}, 1, "several years"),
         ({"a": tt(year=1), "b": tt(year=2, process="W")}, {1: 1, 2: 1}, "'W' has no dataset for 1"),
         ({"a": tt(year=1), "d": {"isMC": False, "year": 2}}, {1: 1, 2: 1}, "collision data are of 2"),
+        ({"TT": tt(), "TT_hdampUP": tt(process="TT_hdampUP")}, 1, "a sample and its variations"),
+        ({"tt_powheg": {"xsec": 2}, "tt_herwig": {"xsec": 2}}, 1, "look like the same sample"),
+        ({"ggH_M120": tt(), "ggH_M125": tt(xsec=1)}, 1, "at several masses"),
+        ({"X_400": tt(signal=True), "X_1000": tt(signal=True, xsec=1)}, 1, "at several masses"),
+        ({"W": tt(), "W_HT200to400": tt(xsec=1, part="HT200")}, 1, "inclusive sample and its slices"),
+        ({"a": tt()}, 59830, "in pb⁻¹, write 59.83"),
+        ({"a": tt()}, 3000, None),
+        ({"Z_M_50_120": tt(), "Z_M_120_200": tt(xsec=1)}, 1, None),
         ({"DY_HT-100to200": tt(), "DY_HT-200toInf": tt()}, 1, None),
         ({"DY_M-10to50": tt(), "DY_M-50": tt(xsec=1)}, 1, None),
         ({"ST_tW_top": tt(), "ST_tW_antitop": tt()}, 1, None),
@@ -270,3 +279,21 @@ def test_an_empty_config_is_told(tmp_path, text):
     (tmp_path / "config.yml").write_text(text)
     with pytest.warns(AnalysisWarning, match="is empty.*140 fb"):
         load_config(tmp_path / "config.yml")
+
+
+def test_variations_and_years_reach_the_fit(client, halves, tmp_path):
+    other = write(tmp_path / "c.root", events(400, 2000), [1000])
+    nominal = {"VH": dataset(*halves, xsec=0.01, year=1), "tt": dataset(other, process="tt", year=1)}
+    varied = {"tt_PS": dataset(other, process="tt", xsec=2.2, year=1, variation="PS")}
+    config = {"luminosity": {1: 10}, "fit": {"cuts": {"all": "inclusive"}, "baseline": None}}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AnalysisWarning)  # on the size of the sample
+        counts = Analysis(tmp_path / "out", config, scheduler=client).select(nominal | varied)
+        assert Analysis(tmp_path / "out").fit()["luminosity"] == 10
+    workspace = json.loads((tmp_path / "out/fits/all/workspace.json").read_text())
+    samples = [sample for channel in workspace["channels"] for sample in channel["samples"]]
+    for sample in samples:
+        sizes = [m["data"] for m in sample["modifiers"] if (m["name"], m["type"]) == ("PS", "normsys")]
+        assert sizes == ([pytest.approx({"hi": 1.1, "lo": 0.9})] if sample["name"] == "tt" else [])
+    fitted = sum(sum(sample["data"]) for sample in samples if sample["name"] == "tt")
+    assert fitted == pytest.approx(sum(counts["yields"]["tt"].values()))

@@ -1,6 +1,6 @@
 """From cells of text to numbers, with a decimal point or a decimal comma."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -9,9 +9,10 @@ import pyarrow.compute as pc
 
 from vhbb_decorr.readers.rows import Fault
 
-_GAPS = ("", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "null", "none", "?", "-", "–", "—", ".")
+GAPS = ("", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "null", "none", "?", "-", "–", "—", ".")
 _INFINITE = [sign + word for sign in ("", "+", "-") for word in ("inf", "infinity")]
 _MEANT_AS_NUMBERS = 0.1  # the share of numbers from which a column's other cells are mistakes
+_TRIAL = 1000
 _GROUPING = {".": ",", ",": "."}
 _SPACES = " '\u2019\u00a0\u202f\u2009"  # also stand between thousands
 _NUMBER = {
@@ -21,19 +22,19 @@ _NUMBER = {
 
 
 def parse_columns(
-    texts: Mapping[str, pa.ChunkedArray], point_is_usual: bool
+    texts: Mapping[str, pa.ChunkedArray], point_is_usual: bool, proven: Collection[str] = ()
 ) -> tuple[dict[str, np.ndarray], dict[str, Fault]]:
     """Each column as numbers or else as text, and the faults of those that are partly numbers.
 
-    1.234 and 1,234 have two readings. The rest of their column settles it, else the other columns, else
-    for 1.234 `point_is_usual`. If none does, the column gets a fault.
+    1.234 and 1,234 have two readings. The rest of their column settles it, else the other columns, which
+    may have `proven` a mark, else for 1.234 `point_is_usual`. If none does, the column gets a fault.
     """
     columns, faults, readable = {}, {}, {}
     for name, text in texts.items():
-        cells = _tidy(text)
-        filled = len(cells) - cells.null_count
-        matches = {mark: pc.match_substring_regex(cells, pattern) for mark, pattern in _NUMBER.items()}
-        counts = {mark: pc.sum(match, min_count=0).as_py() for mark, match in matches.items()}
+        if (words := _few_words(text)) is not None:
+            columns[name] = words
+            continue
+        cells, filled, matches, counts = _matched(text)
         if marks := [mark for mark, count in counts.items() if count == filled]:
             readable[name] = cells, marks
             continue
@@ -46,7 +47,7 @@ def parse_columns(
                 f"{columns[name][row]!r:.40} is not {kind}. Correct it, or drop the row.", row
             )
 
-    proven = {marks[0] for _, marks in readable.values() if len(marks) == 1}
+    proven = {*proven, *(marks[0] for _, marks in readable.values() if len(marks) == 1)}
     for name, (cells, marks) in readable.items():
         if len(marks) > 1 and (row := _first(cells, "[.,]")) >= 0:
             usual = ["."] if point_is_usual and _first(cells, ",") < 0 and proven != {","} else marks
@@ -61,17 +62,47 @@ def parse_columns(
     return {name: columns[name] for name in texts}, faults
 
 
+def proving_columns(texts: Mapping[str, pa.ChunkedArray]) -> dict[str, str]:
+    """The columns whose cells are numbers with one decimal mark and not with the other, with that mark."""
+    found = {}
+    for name, text in texts.items():
+        _, filled, _, counts = _matched(text)
+        if len(marks := [mark for mark, count in counts.items() if count == filled]) == 1:
+            found[name] = marks[0]
+    return found
+
+
+def _few_words(text: pa.ChunkedArray) -> np.ndarray | None:
+    """A column such as a label, read by its distinct cells. None if any of them is a number."""
+    if len(text) <= _TRIAL or len(pc.unique(text[:_TRIAL])) > _TRIAL // 10:
+        return None
+    encoded = pc.dictionary_encode(text).combine_chunks()
+    distinct = pa.chunked_array([encoded.dictionary])
+    _, filled, _, counts = _matched(distinct)
+    return _text(distinct)[encoded.indices.to_numpy()] if filled and not any(counts.values()) else None
+
+
+def _matched(
+    text: pa.ChunkedArray,
+) -> tuple[pa.ChunkedArray, int, dict[str, pa.ChunkedArray], dict[str, int]]:
+    """The tidy cells, how many are filled, and for each decimal mark which and how many are numbers."""
+    cells = _tidy(text)
+    matches = {mark: pc.match_substring_regex(cells, pattern) for mark, pattern in _NUMBER.items()}
+    counts = {mark: pc.sum(match, min_count=0).as_py() for mark, match in matches.items()}
+    return cells, len(cells) - cells.null_count, matches, counts
+
+
 def _tidy(text: pa.ChunkedArray) -> pa.ChunkedArray:
     """Trimmed and in lower case, with null for a gap and digits for a truth value."""
     cells = pc.replace_substring(pc.ascii_lower(pc.utf8_trim_whitespace(text)), "\u2212", "-")
     for word, digit in ("true", "1"), ("false", "0"):
         cells = pc.if_else(pc.equal(cells, word), digit, cells)
-    return pc.if_else(pc.is_in(cells, pa.array([*_GAPS, *_INFINITE])), None, cells)
+    return pc.if_else(pc.is_in(cells, pa.array([*GAPS, *_INFINITE])), None, cells)
 
 
 def _text(text: pa.ChunkedArray) -> np.ndarray:
     cells = pc.utf8_trim_whitespace(text)
-    return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(_GAPS)), None, cells).to_numpy()
+    return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(GAPS)), None, cells).to_numpy()
 
 
 def _either(matches: Mapping[str, pa.ChunkedArray], row: int) -> bool:

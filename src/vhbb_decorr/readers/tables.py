@@ -15,6 +15,7 @@ from vhbb_decorr.readers.faults import BadFileError, reading
 from vhbb_decorr.readers.formats import Tables
 from vhbb_decorr.readers.opening import named_tree, open_tables
 from vhbb_decorr.readers.rows import Rows, require
+from vhbb_decorr.readers.totals import ends_in_totals
 from vhbb_decorr.readers.trees import Tree
 
 
@@ -89,6 +90,8 @@ def _rows(tree: Tree, wanted: Collection[str], everything: bool | Collection[str
             )
             columns[name] = values.astype(np.int8) if values.dtype == bool else values
     parsed, faults = parse_columns(texts, point_is_usual=True)
+    if tree.lines is None and ends_in_totals(columns | parsed):
+        raise InputError(f"{tree.path}: its last row holds the totals of the others. Drop that row.")
     unread = [name for name in names if name not in columns]
     return Rows(
         tree.path, tree.entries, columns | parsed, faults | tree.faults, unread, tree.lines, tree.notes

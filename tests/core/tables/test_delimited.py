@@ -1,4 +1,5 @@
 import gzip
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -135,3 +136,70 @@ def test_many_batches_of_a_compressed_file(tmp_path):
     rows = read_table(tmp_path / "t", WANTED)
     np.testing.assert_array_equal(rows.numbers("mass"), frame["mass"])
     assert rows.place(44_999) == "line 45001 (data row 45000)"
+
+
+CELLS = [
+    "1",
+    "-2",
+    "+3",
+    "1.5",
+    "1.250",
+    "2,5",
+    "1e3",
+    "",
+    "NA",
+    "inf",
+    " 7 ",
+    "true",
+    "a",
+    '"4"',
+    "#",
+    "mass",
+]
+CELLS += ["2020-01-01", str(2**63 + 1), "0x1F", "1 000", ".5", "5.", "007", "NaN", "1_0", '"a\nb"', '"']
+
+
+@given(
+    st.lists(st.lists(st.sampled_from(CELLS), min_size=1, max_size=3), min_size=3, max_size=3),
+    st.sampled_from(",;\t"),
+    st.sampled_from(["\n", "\r\n"]),
+    st.sampled_from([1, 2**16]),
+)
+def test_the_fast_reader_gives_what_the_tolerant_one_gives(pools, separator, end, trial):
+    rows = [[pool[row % len(pool)] for pool in pools] for row in range(4)]
+    content = "".join(separator.join(cells) + end for cells in [["mass", "x", "label"], *rows])
+
+    def outcome(target, replacement):
+        with mock.patch(f"vhbb_decorr.readers.{target}", replacement):
+            try:
+                found = read(content)
+            except InputError as error:
+                return str(error)
+        columns = {name: (own.dtype.kind, str(own.tolist())) for name, own in found.columns.items()}
+        return columns, found.faults, found.lines.tolist(), found.notes
+
+    assert outcome("regular_text._TRIAL", trial) == outcome("delimited.read_regular", lambda *_: None)
+
+
+def test_an_ordinary_file_takes_the_fast_way():
+    for content in CLEAN, GERMAN, SAVED["title"], SAVED["utf-16 with tabs"]:
+        with mock.patch("vhbb_decorr.readers.delimited._read_tolerantly", side_effect=AssertionError):
+            assert read(content).numbers("mass").tolist() == VALUES["mass"]
+
+
+@pytest.mark.parametrize("last", ["Total,{},{}", ",{},{}", "n,{},{}", ",{},", '"Grand total",,\n,,'])
+def test_a_row_of_totals_is_skipped_and_told(last):
+    frame = pd.DataFrame({"mass": np.arange(20) + 0.25, "label": np.arange(20) % 2})
+    rows = read(frame.to_csv() + last.format(*frame.sum()) + "\n")
+    assert {name: rows.numbers(name).tolist() for name in frame} == frame.to_dict("list")
+    assert rows.notes == [
+        "t.csv: line 22 holds the totals of the rows above it. It was skipped, and has no row in the scores."
+    ]
+    frame.loc["Total"] = frame.sum()
+    with pytest.raises(InputError, match="last row holds the totals"):
+        read_table(frame, WANTED)
+
+
+def test_an_outlier_or_a_sample_named_total_is_no_row_of_totals():
+    assert read(CLEAN + CLEAN.partition("\n")[2] + "2851.25,1,1,1\n").length == 7
+    assert read("mass,label\n1,total\n2,other\n3,total\n").length == 3

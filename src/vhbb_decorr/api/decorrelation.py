@@ -1,33 +1,34 @@
-"""From a table to held-out scores, a model and a report."""
+"""From tables to held-out scores, a model and a report, in a run directory like any other."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from vhbb_decorr.assessment.scores import assess
+from vhbb_decorr.config.analysis_config import ConfigSource, load_config
 from vhbb_decorr.config.training_settings import TrainingSettings
-from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputError
 from vhbb_decorr.foundation.progress import announce
 from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline import table_directory
+from vhbb_decorr.pipeline import fitting, preflight, reporting, results, scoring, table_request, table_results
 from vhbb_decorr.pipeline.intake import Intake, columns_for, for_applying, for_training
-from vhbb_decorr.pipeline.rundir import RunDirectory, check_name
-from vhbb_decorr.pipeline.table_request import Roles, require_only_applying, training_settings
-from vhbb_decorr.readers.tables import read_table
+from vhbb_decorr.pipeline.run import Run, stage_config
+from vhbb_decorr.pipeline.rundir import RunDirectory, check_name, read_record
+from vhbb_decorr.pipeline.table_entry import describe, score_rows
+from vhbb_decorr.pipeline.table_events import TableEvents
+from vhbb_decorr.pipeline.table_request import Roles
+from vhbb_decorr.pipeline.table_samples import SIGNAL, Sources
+from vhbb_decorr.readers.joining import Tables
 from vhbb_decorr.training.learning import flatten, learn
 
 Names = str | Sequence[str] | None
-_TOO_GOOD = 0.999
-_MOSTLY = 0.9
+_COUNTED = "There is no --weight, so the fit takes each simulated row for one expected event."
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +37,18 @@ class Decorrelated:
 
     name: str
     scores: np.ndarray = field(repr=False)
-    """In the table's row order."""
+    """In the tables' row order: the first argument's, then the background's, then the data's."""
     model: Model = field(repr=False)
     results: dict[str, Any] = field(repr=False)
     """Its entry of results.json."""
 
 
 def decorrelate(
-    table: Path | str | pd.DataFrame,
+    table: Tables,
     out: Path | str | None = None,
     *,
+    background: Tables | None = None,
+    data: Tables | None = None,
     label: str | None = None,
     protect: Names = None,
     features: Names = None,
@@ -56,49 +59,90 @@ def decorrelate(
     model: Model | Path | str | None = None,
     key: str | None = None,
     name: str | None = None,
+    categories: int | None = None,
+    binning: Any = None,
+    blind: Sequence[float] | None = None,
+    unblind: bool = False,
+    config: ConfigSource = None,
     **training: Any,
 ) -> Decorrelated:
     """Give each row a held-out score that, on background, is independent of the `protect` columns.
 
-    `table` is a DataFrame, or a CSV, Parquet, HDF5 or ROOT file, in which `key` chooses a tree or dataset.
+    A table is a DataFrame, a file, `file.root:tree` or a glob, or a list of these; `key` chooses a tree where
+    none is named. Either the column `label` tells signal from background, with the value `signal`, or `table`
+    is the signal and `background` the rest. `data` are collision data, which are scored and never trained on.
     With `score`, that column is flattened and no network is trained. With `model`, a saved one is applied,
-    and judged if there is a `label`. `signal` is the label's value for signal, and `identity` names whole
-    numbers that decide a row's fold in place of its content. Further keywords are those of
-    `TrainingSettings`. Scores, model, results and report are written to `out`, if it is given.
+    and judged if the rows are labelled. `identity` names whole numbers that decide a row's fold in place of
+    its content. Further keywords are those of `TrainingSettings`, and override those of `config`.
+
+    `out` becomes a run directory. With `binning`, edges in the first protected column, `categories` score
+    categories are fitted there, and data stay hidden in the window `blind`, or everywhere, until `unblind`.
     """
-    named = {"label": label, "weight": weight, "score": score, "protect": protect, "features": features}
-    roles = validate(Roles, named | {"identity": identity}, "Option")
-    training = {option: value for option, value in training.items() if value is not None}
+    whole = load_config(config)
+    named = {"protect": protect, "features": features}
+    chosen = {option: value for option, value in (training | named).items() if value is not None}
+    training = table_request.training_section(whole, chosen) if model is None else chosen
+    named = {role: training.pop(role, None) for role in named}
+    roles = validate(
+        Roles, named | {"label": label, "weight": weight, "score": score, "identity": identity}, "Option"
+    )
+    sources = Sources.of(table, background, data, key)
+    if sources.background and (label is not None or signal is not None):
+        raise ConfigError(
+            "With --background the first table is the signal, so leave out --label and --signal."
+        )
+    is_labelled = bool(label is not None or sources.background)
+    stored = table_request.stored_config(whole, categories, binning=binning, blind=blind)
+    fits = table_request.asks_for_fit(stored, unblind, is_labelled, out is not None)
+
     directory = None if out is None else RunDirectory(Path(out))
     saved = model if model is None or isinstance(model, Model) else Model.load(model)
     if saved is None:
-        settings = training_settings(roles, training)
+        settings = table_request.training_settings(roles, training, is_labelled)
         wanted, method = roles.names, resolve(settings.method, settings.options).name
     else:
-        require_only_applying(roles, training)
-        wanted, method = [*roles.names, *columns_for(saved, roles)], saved.info["method"]
+        table_request.require_only_applying(roles, training, is_labelled)
+        settings = TrainingSettings(group=saved.group, discrete=saved.info["settings"]["discrete"])
+        wanted, method = [*roles.names, *columns_for(saved, is_labelled)], saved.info["method"]
     name = check_name(method if name is None else name)
+    further = table_request.columns_named(stored)
     if directory:
-        table_directory.require_ours(directory)
-        _keep_inputs(directory, name, table, model)
+        directory.require_for_tables()
+        _keep_inputs(directory, name, model, *(source.table for source in sources.all))
+        further += read_record(directory.record).get("columns", [])  # so that earlier models can be fitted
 
-    rows = read_table(table, wanted, saved is None and not (roles.features or roles.score), key)
-    taken = for_applying(rows, roles, signal, saved) if saved else for_training(rows, roles, signal)
+    samples = sources.read(roles, signal, wanted, not (saved or roles.features or roles.score) or further)
+    taken = for_applying(samples, roles, saved) if saved else for_training(samples, roles)
+    events = TableEvents.of(taken, settings, further) if directory and is_labelled else None
+    if events and fits:
+        events.require_scorable()
+        preflight.check_fits(events.resolved(stored), events.frame[events.kept], SIGNAL, unblind)
 
     with ExitStack() as stack:
         if directory:
-            stack.enter_context(table_directory.claimed(directory))
+            stack.enter_context(directory.exclusive())
+            directory.require_for_tables()
         trained = saved or _learn(taken, roles, settings)
-        scores = trained.score(taken.columns, taken.keys, unseen=True)
-        entry = _entry(taken, roles, trained, scores, applied=saved is not None)
+        scores = score_rows(taken, trained)
+        entry = describe(taken, roles, trained, scores["score"].to_numpy(), applied=saved is not None)
+        entry["warnings"] += table_request.unused_settings(whole) + [_COUNTED] * (fits and not weight)
         if directory:
-            from vhbb_decorr.pipeline.table_report import write_report
-
-            frame = pd.DataFrame({"score": scores, "fold": trained.fold(taken.keys)})
-            write_report(directory, table_directory.store(directory, name, entry, trained, frame))
+            source = Path(model) if isinstance(model, Path | str) else None
+            rows = table_results.rows_key(events.frame[events.kept], trained) if events else None
+            table_results.store(
+                directory,
+                name,
+                entry,
+                trained,
+                scores,
+                source,
+                rows,
+                lambda: events and events.store(directory, stored),
+            )
+            entry = _publish(directory, name, fits, unblind)
     for message in entry["warnings"]:
         warnings.warn(message, AnalysisWarning, stacklevel=2)
-    return Decorrelated(name, scores, trained, entry)
+    return Decorrelated(name, scores["score"].to_numpy(copy=True), trained, entry)
 
 
 def _keep_inputs(directory: RunDirectory, name: str, *inputs: object) -> None:
@@ -108,59 +152,31 @@ def _keep_inputs(directory: RunDirectory, name: str, *inputs: object) -> None:
             raise ConfigError(
                 f"{path}: this would replace the result '{name}' that it is part of. Give --name."
             )
+        if isinstance(path, Path | str) and Path(path).resolve().is_relative_to(
+            directory.root.resolve() / "events"
+        ):
+            raise ConfigError(f"{path}: would be replaced by the new events. Choose another --out.")
 
 
 def _learn(taken: Intake, roles: Roles, settings: TrainingSettings) -> Model:
     assert taken.labelled
-    announce(f"{len(taken.keys):,} rows; {'score' if roles.score else 'features'}: {', '.join(taken.inputs)}")
+    inputs = f"{'score' if roles.score else 'features'}: {', '.join(taken.inputs)}"
+    announce(f"{len(taken.labelled.keys):,} rows; {inputs}")
     settings = settings.model_copy(update={"inputs": taken.inputs})
     try:
         return (flatten if roles.score else learn)(taken.labelled, taken.identity, settings)
     except InputError as error:
-        raise InputError(f"{taken.source}: {error}") from None
+        raise InputError(f"{taken.samples.simulated.source}: {error}") from None
 
 
-def _entry(taken: Intake, roles: Roles, model: Model, scores: np.ndarray, applied: bool) -> dict[str, Any]:
-    entry: dict[str, Any] = {
-        "kind": "applied" if applied else "flattened" if roles.score else "trained",
-        "table": taken.source,
-        "rows": len(scores),
-        "label": roles.label,
-        "weight": roles.weight,
-        "features": model.inputs,
-        "protected": model.protected,
-        "left_out": taken.left_out,
-        "method": model.info["method"],
-        "lam": model.info["lam"],
-    }
-    cautions = [*taken.notes, *model.info["warnings"]]
-    if rows := taken.labelled:
-        used = model.info["settings"]
-        how = model.protected, used["discrete"], used["working_point"], roles.weight is not None
-        entry |= {"signal_rows": rows.is_signal.sum()} | assess(scores, rows, *how)
-        if len(model.inputs) == 1 and not model.info["steps"]:
-            entry["original"] = assess(rows.columns[model.inputs[0]].astype(float), rows, *how)
-        cautions += _cautions(entry, model, rows.keys)
-    return plain(entry | {"warnings": cautions})
-
-
-def _cautions(entry: dict[str, Any], model: Model, keys: np.ndarray) -> Iterator[str]:
-    promised = model.info["method"] != "plain" and (model.info["lam"] != 0 or _has_transforms(model))
-    if promised and entry["verdict"] and entry["verdict"]["level"] == "sculpted":
-        yield entry["verdict"]["text"]
-    if entry["auc"] > _TOO_GOOD:
-        yield f"The AUC is {entry['auc']:.4f}. Check that no feature gives the label away."
-    if entry["kind"] == "flattened" and entry["original"]["auc"] < 0.5 - 3 * entry["original"]["auc_error"]:
-        yield "The given score is higher for background than for signal. Check --signal, or reverse the score."
-    if model.held_out_fraction < 1:
-        yield "The model has no folds, so these figures are biased if it was trained on any of these rows."
-    if (distinct := len(pd.unique(keys))) < _MOSTLY * len(keys):
-        yield (
-            f"Only {distinct:,} of the {len(keys):,} rows differ in the columns that identify them. Equal rows "
-            "share a fold and a random draw, and the errors count them as independent. If they are different "
-            "events, name a column that numbers them with --id."
-        )
-
-
-def _has_transforms(model: Model) -> bool:
-    return any(network.transforms for group in model.networks.values() for network in group)
+def _publish(directory: RunDirectory, name: str, fit: bool, unblind: bool) -> dict[str, Any]:
+    """The later stages, as `run` calls them. Returns the result's entry."""
+    run = Run(directory, stage_config(directory, None))
+    try:
+        if fit:
+            scoring.score(run, name, run.config.categories)
+            fitting.fit_all(run, unblind)
+    finally:  # the scores and their figures stand, whatever becomes of the fit
+        found = results.publish(run)
+        reporting.write_report(run, found)
+    return found["analyses"][name]

@@ -7,15 +7,32 @@ import click
 
 import vhbb_decorr
 from vhbb_decorr.cli import options
+from vhbb_decorr.cli.calling import close
 
 
 def _columns(*flags: str, words: str) -> options.Decorator:
     return click.option(*flags, metavar="COLUMN...", multiple=True, help=words)
 
 
+def _tables(flag: str, words: str) -> options.Decorator:
+    return click.option(flag, metavar="TABLE...", multiple=True, help=words)
+
+
+def _binning(context: click.Context, option: click.Parameter, words: tuple[str, ...]) -> Any:
+    try:
+        if len(words) == 1 and ":" in words[0]:
+            bins, low, high = words[0].split(":")
+            return {"bins": int(bins), "range": [float(low), float(high)]}
+        return [float(edge) for word in words for edge in word.strip("[],").split(",")] or None
+    except ValueError:
+        raise click.BadParameter("give edges, as in 50 100 150, or equal bins, as in 15:50:200.") from None
+
+
 @click.command(cls=options.Command)
-@click.argument("table", type=options.PATH)
+@click.argument("table", nargs=-1, required=True)
 @options.out
+@_tables("--background", "The background, if TABLE is the signal and there is no label.")
+@_tables("--data", "Collision data, to score and to fit.")
 @click.option("--label", metavar="COLUMN", help="Tells signal from background.")
 @_columns("--protect", words="Keep the background's distribution of these.")
 @_columns("--features", words="The network's inputs. Default: all numbers that cannot give the label away.")
@@ -23,7 +40,7 @@ def _columns(*flags: str, words: str) -> options.Decorator:
 @click.option("--signal", metavar="VALUE", help="The label of signal; the rest is background. Default: 1.")
 @_columns("--discrete", words="Those of the protected columns that are categories.")
 @_columns("--id", "identity", words="Whole numbers that decide a row's fold. Default: its content does.")
-@click.option("--key", metavar="NAME", help="The tree or dataset, if a ROOT or HDF5 file has several.")
+@click.option("--key", metavar="NAME", help="The tree, dataset or sheet of files that have several.")
 @click.option("--score", metavar="COLUMN", help="Flatten this score instead of training.")
 @click.option(
     "--model", metavar="PATH", type=options.PATH, help="Apply this saved model instead of training."
@@ -32,26 +49,34 @@ def _columns(*flags: str, words: str) -> options.Decorator:
 @click.option("--folds", metavar="N", type=int, help="Each row is scored by one of N networks. Default: 5.")
 @click.option("--name", metavar="NAME", help="Default: the method's name.")
 @click.option(
-    "--config", metavar="YAML", type=options.PATH, help="A config, whose `training` section is used."
+    "--binning",
+    metavar="EDGE...",
+    multiple=True,
+    callback=_binning,
+    help="Fit the first protected column in these bins; N:LOW:HIGH gives equal ones.",
 )
-def decorrelate(table: Path, out: Path, config: Path | None, **given: Any) -> None:
-    """Train and score a CSV, Parquet, HDF5 or ROOT table."""
+@click.option("--blind", metavar="LOW HIGH", nargs=2, type=float, help="Hide data here. Default: everywhere.")
+@options.together(options.categories, options.unblind)
+@click.option("--config", metavar="YAML", type=options.PATH, help="A config for the training and the fit.")
+def decorrelate(table: tuple[str, ...], out: Path, **given: Any) -> None:
+    """Train, score and fit tables: CSV, Parquet, HDF5, ROOT and others.
+
+    A TABLE is a file, file.root:tree, or a glob.
+    """
     from vhbb_decorr.cli.terminal import say, show
     from vhbb_decorr.pipeline.rundir import RunDirectory
+    from vhbb_decorr.pipeline.table_results import fitted, unfitted
     from vhbb_decorr.report import score_summary
 
-    chosen = {key: value for key, value in given.items() if value not in (None, ())}
-    if config is not None:
-        section = vhbb_decorr.load_config(config).training.model_dump(exclude_unset=True)
-        section["features"] = section.pop("inputs", None)
-        if chosen.keys() & {"lam", "target_flatness"}:
-            section |= {"lam": None, "target_flatness": None}
-        chosen = section | chosen
-    result = vhbb_decorr.decorrelate(table, out, **chosen)
-    directory = RunDirectory(out)
-    show(score_summary.comparison({result.name: result.results}))
-    say("", *score_summary.answer(result.name, result.results))
-    say(f"Scores: {directory.scores(result.name)}", f"Report: {directory.report}")
+    result = vhbb_decorr.decorrelate(table, out, **{k: v for k, v in given.items() if v not in (None, ())})
+    directory, analyses = RunDirectory(out), {result.name: result.results}
+    show(score_summary.comparison(unfitted(analyses)))
+    say("", *score_summary.answer(result.name, unfitted(analyses)[result.name]))
+    say(f"Scores: {directory.scores(result.name)}")
+    if fitted(analyses):
+        close(out)
+    else:
+        say(f"Report: {directory.report}")
 
 
 @click.command(cls=options.Command)

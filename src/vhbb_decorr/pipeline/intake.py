@@ -1,4 +1,4 @@
-"""Taking from a table the columns that a model needs, each checked."""
+"""Taking from tables the columns that a model needs, each checked."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,39 +7,47 @@ import numpy as np
 
 from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.model.model import Model
+from vhbb_decorr.model.ranges import check_ranges
 from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.pipeline.table_request import Roles
-from vhbb_decorr.readers.rows import Rows
-from vhbb_decorr.selection.labels import HARMLESS, default_features, signal_rows
+from vhbb_decorr.pipeline.table_samples import SIGNAL, Samples
+from vhbb_decorr.selection.labels import HARMLESS, default_features
+from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
 from vhbb_decorr.training.learning import Labelled
 
 
 @dataclass(frozen=True, eq=False)
 class Intake:
-    """`labelled` is None for a table without labels."""
+    """`columns` and `keys` are of all rows. `labelled` are the simulated ones, or None without labels."""
 
-    source: str
+    samples: Samples
     inputs: tuple[str, ...]
+    protected: tuple[str, ...]
     identity: RowIdentity
     columns: Mapping[str, np.ndarray]
     keys: np.ndarray
     labelled: Labelled | None
+    undefined: Mapping[str, np.ndarray]
+    """For each protected column with placeholders, the rows that hold one."""
     notes: Sequence[str]
     left_out: Mapping[str, str] = field(default_factory=dict)
 
 
-def for_training(rows: Rows, roles: Roles, signal: object) -> Intake:
+def for_training(samples: Samples, roles: Roles) -> Intake:
     """With the features that `roles` names, or else the default ones."""
-    assert roles.label is not None
-    is_signal = signal_rows(rows, roles.label, signal)
+    rows = samples.simulated
+    is_signal = np.asarray(samples.processes == SIGNAL)[: rows.length]
     for name in roles.protect:
         if np.ptp(rows.numbers(name)[~is_signal]) == 0:
             raise rows.error(name, "is the same in all background rows, so there is nothing to protect.")
     inputs, left_out = (roles.score,) if roles.score else roles.features, {}
     if not inputs:
-        taken = {roles.label, roles.weight or roles.label, *roles.identity}
-        chosen = default_features(rows, is_signal, roles.protect, taken)
-        inputs, left_out = chosen.names, chosen.left_out
+        taken = {roles.label or "", roles.weight or "", *roles.identity}
+        chosen = default_features(rows, is_signal, roles.protect, taken, skip_gaps=False)
+        inputs, left_out = (
+            chosen.names,
+            dict.fromkeys(samples.unshared, "is not in every table") | chosen.left_out,
+        )
     doubts = [f"'{name}' {reason}" for name, reason in left_out.items() if reason not in HARMLESS]
     listed = "; ".join(doubts[:12]) + (f"; and {len(doubts) - 12} more" if len(doubts) > 12 else "")
     if not roles.features and set(inputs) <= set(roles.protect):
@@ -49,28 +57,37 @@ def for_training(rows: Rows, roles: Roles, signal: object) -> Intake:
         )
     content = tuple(dict.fromkeys([*inputs, *roles.protect]))
     identity = RowIdentity(roles.identity, False) if roles.identity else RowIdentity(content, True)
-    intake = _take(rows, roles, signal, inputs, content, identity)
+    intake = _take(samples, roles, inputs, roles.protect, content, identity)
     note = f"Not used as features: {listed}. To choose the features yourself, give --features."
     return replace(intake, left_out=left_out, notes=[*intake.notes, *([note] if doubts else [])])
 
 
-def columns_for(model: Model, roles: Roles) -> list[str]:
+def columns_for(model: Model, is_labelled: bool) -> list[str]:
     """What applying a model reads."""
-    return [*model.columns, *RowIdentity.of(model).columns, *(model.protected if roles.label else ())]
+    return [*model.columns, *RowIdentity.of(model).columns, *(model.protected if is_labelled else ())]
 
 
-def for_applying(rows: Rows, roles: Roles, signal: object, model: Model) -> Intake:
-    return _take(rows, roles, signal, model.inputs, columns_for(model, roles), RowIdentity.of(model))
+def for_applying(samples: Samples, roles: Roles, model: Model) -> Intake:
+    is_labelled = samples.processes is not None
+    protected = model.protected if is_labelled else ()
+    intake = _take(
+        samples, roles, model.inputs, protected, columns_for(model, is_labelled), RowIdentity.of(model)
+    )
+    try:
+        return replace(intake, notes=[*intake.notes, *check_ranges(model, intake.columns)])
+    except InputError as error:
+        raise InputError(f"{samples.rows.source}: {error}") from None
 
 
 def _take(
-    rows: Rows,
+    samples: Samples,
     roles: Roles,
-    signal: object,
     inputs: tuple[str, ...],
+    protected: tuple[str, ...],
     names: Sequence[str],
     identity: RowIdentity,
 ) -> Intake:
+    rows, own = samples.rows, slice(samples.simulated.length)
     columns = {name: rows.numbers(name) for name in (*names, *identity.columns)}
     for name in () if identity.by_content else identity.columns:
         values = columns[name]
@@ -80,17 +97,23 @@ def _take(
             )
     keys = identity.keys(columns)
     labelled = None
-    if roles.label is not None:
-        is_signal = signal_rows(rows, roles.label, signal)
-        weights = rows.numbers(roles.weight).astype(float) if roles.weight else np.ones(rows.length)
+    if samples.processes is not None:
+        is_signal, weights = np.asarray(samples.processes[own] == SIGNAL), samples.weights[own]
         for side, members in ("signal", is_signal), ("background", ~is_signal):
             if roles.weight and not weights[members].sum() > 0:
                 raise rows.error(
                     roles.weight,
                     f"the {side}'s weights sum to {weights[members].sum():g}. The sum must be positive.",
                 )
-        # With --signal, each other label is a background process.
-        labelled = Labelled(
-            columns, is_signal, weights, keys, None if signal is None else rows.columns[roles.label]
-        )
-    return Intake(rows.source, inputs, identity, columns, keys, labelled, rows.notes)
+        simulated = {name: values[own] for name, values in columns.items()}
+        labelled = Labelled(simulated, is_signal, weights, keys[own], samples.processes.codes[own])
+    undefined, notes = {}, list(samples.notes)
+    for name in protected:
+        if found := find_placeholders(columns[name]):
+            undefined[name] = is_missing(columns[name].astype(float), found)
+            notes.append(
+                f"'{name}' is {' or '.join(f'{value:g}' for value in found)} in {undefined[name][own].sum():,} rows, "
+                "which is taken to mean 'not defined'. They are scored, and left out of the flatness figures "
+                "and of any fit in this column."
+            )
+    return Intake(samples, inputs, protected, identity, columns, keys, labelled, undefined, notes)

@@ -5,12 +5,16 @@ from typing import Any, Self
 
 from pydantic import field_validator, model_validator
 
+from vhbb_decorr.config.analysis_config import Config, given, with_options
+from vhbb_decorr.config.fit_config import load_fit_config
+from vhbb_decorr.config.fit_settings import INCLUSIVE
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import Settings, validate
 from vhbb_decorr.methods.recipe import resolve
 
 _FOLDS = 5
+_OF_A_PROCESSOR = ("processor", "selection", "input", "systematics", "luminosity")
 _FOR_A_GIVEN_SCORE = {"method", "options", "folds", "discrete", "working_point"}
 
 
@@ -52,10 +56,15 @@ class Roles(Settings):
         return [name for name in dict.fromkeys(named) if name is not None]
 
 
-def training_settings(roles: Roles, training: Mapping[str, Any]) -> TrainingSettings:
+def training_settings(roles: Roles, training: Mapping[str, Any], is_labelled: bool) -> TrainingSettings:
     """The settings of a new model, so far without its inputs."""
-    if roles.label is None or not roles.protect:
-        raise ConfigError("Name the label with --label, and at least one protected column with --protect.")
+    if not is_labelled:
+        raise ConfigError(
+            "Name the label with --label, or give the signal's table first and the others after --background. "
+            "One tree of a file is written file.root:tree."
+        )
+    if not roles.protect:
+        raise ConfigError("Name at least one protected column with --protect.")
     if "inputs" in training:
         raise ConfigError("A table's inputs are named by `features`.")
     if roles.score and (unused := sorted(training.keys() - _FOR_A_GIVEN_SCORE)):
@@ -64,11 +73,15 @@ def training_settings(roles: Roles, training: Mapping[str, Any]) -> TrainingSett
     settings = validate(TrainingSettings, {**defaults, **training, "protect": roles.protect}, "Option")
     if settings.split != "folds":
         raise ConfigError(f"The split '{settings.split}' leaves rows without a held-out score. Use 'folds'.")
+    if settings.group:
+        raise ConfigError(
+            "decorrelate trains one model for all rows. For training.group, use 'run' with 'processor: table'."
+        )
     resolve(settings.method, settings.options)
     return settings
 
 
-def require_only_applying(roles: Roles, training: Mapping[str, Any]) -> None:
+def require_only_applying(roles: Roles, training: Mapping[str, Any], is_labelled: bool) -> None:
     given = {
         "--protect": roles.protect,
         "--features": roles.features,
@@ -77,5 +90,64 @@ def require_only_applying(roles: Roles, training: Mapping[str, Any]) -> None:
     }
     if unused := [*(flag for flag, value in given.items() if value), *(f"'{key}'" for key in training)]:
         raise ConfigError(f"A saved model has its own columns and settings, so leave out {unused[0]}.")
-    if roles.weight and not roles.label:
-        raise ConfigError("Weights serve to judge a saved model, which also needs --label.")
+    if roles.weight and not is_labelled:
+        raise ConfigError("Weights serve to judge a saved model, which also needs --label or --background.")
+
+
+def training_section(config: Config, chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """The config's `training`, under the options that were `chosen`."""
+    section = config.training.model_dump(exclude_unset=True)
+    section["features"] = section.pop("inputs", None)
+    if chosen.keys() & {"lam", "target_flatness"}:
+        section |= {"lam": None, "target_flatness": None}
+    return {key: value for key, value in (section | dict(chosen)).items() if value is not None}
+
+
+def stored_config(config: Config, categories: int | None, **fit: Any) -> Config:
+    """What the run directory keeps of a config: the sections for later stages, with these options."""
+    kept = {
+        key: value
+        for key, value in given(config).items()
+        if key not in (*_OF_A_PROCESSOR, "training", "signal")
+    }
+    kept["systematics"] = [item for item in config.systematics if item.effect == "normalisation"]
+    stored = validate(Config, kept | {"processor": "table"}, "The config")
+    return with_options(with_options(stored, "categories", count=categories), "fit", **fit)
+
+
+def unused_settings(config: Config) -> list[str]:
+    """A warning for what only a processor can do."""
+    unused = [f"'{key}'" for key in ("selection", "input") if given(config).get(key)]
+    unused += [
+        f"the systematic '{item.name}'" for item in config.systematics if item.effect != "normalisation"
+    ]
+    cure = "decorrelate takes the rows as they are; 'run' with 'processor: table' applies these."
+    return [f"Not applied from the config: {', '.join(unused)}. {cure}"] if unused else []
+
+
+def asks_for_fit(config: Config, unblind: bool, is_labelled: bool, has_folder: bool) -> bool:
+    """Whether to fit. What a fit lacks is an error."""
+    has_regions = bool(config.fit.binning or config.fit.classifier)
+    if not (has_regions or config.categories.count or config.fit.blind or unblind):
+        return False
+    if not has_regions:
+        raise ConfigError(
+            "A fit needs bins in the first protected column. Give their edges, as in --binning 50 100 150 200, or "
+            "equal bins, as in --binning 15:50:200, or fit.binning in the config."
+        )
+    if not is_labelled:
+        raise ConfigError("A fit needs signal and background. Give --label or --background.")
+    if not has_folder:
+        raise ConfigError("A fit is written to a run directory. Give `out`.")
+    return True
+
+
+def columns_named(config: Config) -> list[str]:
+    """The columns that the config's fits and its search for cuts read."""
+    sources = [
+        own for own in (config.fit.classifier, *config.fit.cuts.values()) if own not in (None, INCLUSIVE)
+    ]
+    return [
+        *config.cut_search,
+        *(name for own in sources for name in sorted(load_fit_config(own or "").columns)),
+    ]

@@ -155,7 +155,8 @@ def test_a_stored_folder_gives_its_scores_and_takes_another_result(toy, tmp_path
     with pytest.raises(ConfigError, match="Give --name"):
         decorrelate(table, out, model=out / "models" / "quantile")
     decorrelate(FIXTURE / "table.csv", out, model=out / "models" / "quantile", name="again")
-    pd.testing.assert_frame_equal(pd.read_parquet(out / "scores" / "again.parquet"), stored, atol=1e-6)
+    again = pd.read_parquet(out / "scores" / "again.parquet")
+    pd.testing.assert_frame_equal(again.drop(columns=["source", "row"]), stored, atol=1e-6)
     assert list(json.loads((out / "results.json").read_text())["analyses"]) == ["quantile", "again"]
     assert "bdt, as given" in (out / "report.html").read_text()
 

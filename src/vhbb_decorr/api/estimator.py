@@ -20,11 +20,13 @@ from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputErr
 from vhbb_decorr.foundation.settings import suggest, validate
 from vhbb_decorr.model.columns import numbers
 from vhbb_decorr.model.model import Model
+from vhbb_decorr.model.ranges import check_ranges
 from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.training.learning import Labelled, learn
 
 Selector = str | int | Sequence[str | int] | None
 _OWN_KEYS = {"inputs", "protect", "discrete", "method", "lam", "steps", "folds", "split", "seed"}
+_TELLING = 100  # rows from which their ranges are compared with those of the training rows
 _EDGE = 1e-12
 _LEAST_SLOPE = 1e-3
 
@@ -115,6 +117,9 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, reset=False)
         identity = RowIdentity.of(self.model_)
         columns = self._columns(X, identity.columns)
+        if len(X) >= _TELLING:
+            for message in check_ranges(self.model_, columns):
+                warnings.warn(message, AnalysisWarning, stacklevel=2)
         return self.model_.score(columns, identity.keys(columns), unseen=True)
 
     def decision_function(self, X: Any) -> np.ndarray:

@@ -81,8 +81,31 @@ def decorrelate(table: tuple[str, ...], out: Path, **given: Any) -> None:
 
 @click.command(cls=options.Command)
 @click.argument("model", type=options.PATH)
-@click.option("--out", metavar="FILE.onnx", type=options.PATH, required=True, help="The file to write.")
-def export(model: Path, out: Path) -> None:
-    """Write a saved model, such as DIR/models/mind, as ONNX."""
-    difference = vhbb_decorr.export_onnx(model, out)
+@click.option(
+    "--out",
+    metavar="FILE",
+    type=options.PATH,
+    required=True,
+    help="FILE.onnx for the model, or FILE.json or FILE.json.gz for its transform.",
+)
+@click.option(
+    "--without-transforms", is_flag=True, help="Write the networks alone, whose score FILE.json takes."
+)
+def export(model: Path, out: Path, without_transforms: bool) -> None:
+    """Write a saved model, such as DIR/models/mind, as ONNX, or its transform as correctionlib JSON."""
+    from vhbb_decorr.export.correction_file import SUFFIXES
+
+    if not out.name.lower().endswith((".onnx", *SUFFIXES)):
+        raise vhbb_decorr.ConfigError(
+            f"{out}: must end in .onnx, or in .json or .json.gz for the transform alone."
+        )
+    saved = vhbb_decorr.Model.load(model)
+    if out.suffix.lower() != ".onnx":
+        if without_transforms:
+            raise vhbb_decorr.ConfigError(
+                f"{out}: holds only the transforms. --without-transforms is for .onnx."
+            )
+        click.echo(f"Wrote {out}, checked with correctionlib. {vhbb_decorr.export_correctionlib(saved, out)}")
+        return
+    difference = vhbb_decorr.export_onnx(saved.without_transforms() if without_transforms else saved, out)
     click.echo(f"Wrote {out}. On random events onnxruntime gives the model's scores within {difference:.1e}.")

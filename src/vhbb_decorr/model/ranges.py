@@ -20,7 +20,7 @@ def check_ranges(model: Model, columns: Mapping[str, Any]) -> list[str]:
     doubts = []
     for name, (low, high, typical, is_log) in _trained_on(model).items():
         values = thin(np.asarray(columns[name], float), _SAMPLE) if name in columns else np.empty(0)
-        values = values[~is_missing(values, getattr(model, "placeholders", {}).get(name, ()))]
+        values = values[~is_missing(values, model.placeholders.get(name, ()))]
         unknown = [value for value in find_placeholders(values) if not low <= value <= high]
         values = values[~is_missing(values, unknown)]
         doubts += [

@@ -42,17 +42,19 @@ def write_report(run: Run, results: dict[str, Any]) -> None:
     def info(folder: Path) -> dict[str, Any]:
         return read_document(folder / "model.json")["info"]
 
+    models = directory.names("models")  # NAME@data has none of its own
     analyses = [
         analysis_sections.Fitted(
             name,
             entry,
             read_record(directory.fit(name) / "templates.json"),
-            info(directory.model(name)) if entry["kind"] == "classifier" else None,
+            info(directory.model(name)) if entry["kind"] == "classifier" and name in models else None,
             [page.Picture(directory.fit(name) / file, f"fits/{name}/{file}") for file in entry["figures"]],
         )
         for name, entry in entries.items()
     ]
     tables = [summary.comparison(entries, baseline), summary.inference(entries)] if entries else []
+    tables += fit_tables.overview(entries)
     sections = [page.Section("Significances", [block for block in tables if block])] * bool(
         entries or not scored
     )
@@ -75,7 +77,7 @@ def write_report(run: Run, results: dict[str, Any]) -> None:
     ]
 
     for name, entry in scored.items():
-        stored = info(directory.model(name)) if directory.model(name).exists() else None
+        stored = info(directory.model(name)) if name in models else None
         sections.append(score_sections.section(name, entry, stored, name in entries))
 
     if counts := read_record(directory.cutflow):

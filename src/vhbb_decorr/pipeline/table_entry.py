@@ -1,12 +1,12 @@
 """The scores of a table's rows, and their entry in results.json."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from vhbb_decorr.assessment.model_noise import has_transforms
 from vhbb_decorr.assessment.scores import assess
 from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.model.model import Model
@@ -53,20 +53,16 @@ def describe(taken: Intake, roles: Roles, model: Model, scores: np.ndarray, appl
     cautions = [*taken.notes, *model.info["warnings"]]
     if rows := taken.labelled:
         own, used = slice(simulated.length), model.info["settings"]
-        defined = {
-            name: np.where(gaps[own], np.nan, rows.columns[name]) for name, gaps in taken.undefined.items()
-        }
         how = model.protected, used["discrete"], used["working_point"], roles.weight is not None
-        judged = replace(rows, columns={**rows.columns, **defined})
-        entry |= {"signal_rows": rows.is_signal.sum()} | assess(scores[own], judged, *how)
+        entry |= {"signal_rows": rows.is_signal.sum()} | assess(scores[own], rows, *how, model, applied)
         if len(model.inputs) == 1 and not model.info["steps"]:
-            entry["original"] = assess(rows.columns[model.inputs[0]].astype(float), judged, *how)
+            entry["original"] = assess(rows.columns[model.inputs[0]].astype(float), rows, *how)
         cautions += _cautions(entry, model, rows.keys)
     return plain(entry | {"warnings": cautions})
 
 
 def _cautions(entry: dict[str, Any], model: Model, keys: np.ndarray) -> Iterator[str]:
-    promised = model.info["method"] != "plain" and (model.info["lam"] != 0 or _has_transforms(model))
+    promised = model.info["method"] != "plain" and (model.info["lam"] != 0 or has_transforms(model))
     if promised and entry["verdict"] and entry["verdict"]["level"] == "sculpted":
         yield entry["verdict"]["text"]
     if entry["auc"] > _TOO_GOOD:
@@ -81,7 +77,3 @@ def _cautions(entry: dict[str, Any], model: Model, keys: np.ndarray) -> Iterator
             "share a fold and a random draw, and the errors count them as independent. If they are different "
             "events, name a column that numbers them with --id."
         )
-
-
-def _has_transforms(model: Model) -> bool:
-    return any(network.transforms for group in model.networks.values() for network in group)

@@ -26,6 +26,7 @@ def hidden_datasets(record: dict[str, Any], results: dict[str, Any]) -> set[str]
 def write_report(run: Run, results: dict[str, Any]) -> None:
     from vhbb_decorr.report import (
         analysis_sections,
+        fit_tables,
         page,
         scan_sections,
         score_sections,

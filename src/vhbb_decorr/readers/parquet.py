@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from vhbb_decorr.readers.faults import BadFileError, reading
-from vhbb_decorr.readers.trees import ONLY, Kind, Tree
+from vhbb_decorr.readers.trees import ONLY, Kind, Tree, dotted_spellings
 
 
 class ArrowTree(Tree):
@@ -25,6 +25,7 @@ class ArrowTree(Tree):
         self._routes = {".".join(route): (route, kind) for route, kind in found}
         self._column = column
         aliases = {"_".join(route): name for name, (route, _) in self._routes.items()}
+        aliases |= dotted_spellings(self._routes)
         super().__init__(path, ONLY, entries, uuid, [".".join(route) for route, _ in found], aliases)
 
     def _kind(self, name: str) -> Kind:

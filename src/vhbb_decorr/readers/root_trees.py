@@ -11,7 +11,7 @@ import awkward as ak
 import uproot
 
 from vhbb_decorr.readers.faults import reading
-from vhbb_decorr.readers.trees import Kind, Tree, content_identity
+from vhbb_decorr.readers.trees import Kind, Tree, content_identity, dotted_spellings
 
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple", "ROOT::Experimental::RNTuple")
 _NUMBER = re.compile(
@@ -20,7 +20,6 @@ _NUMBER = re.compile(
 _TEXT = re.compile(r"char\*|std::string|TString")
 _WRAPPER = re.compile(r"std::(?:optional|atomic|unique_ptr)<(.*)>")
 _LIST = re.compile(r"(?:std::vector|std::array|ROOT::VecOps::RVec)<([^,]*)(?:,\s*\d+)?>")
-_JOINT = re.compile(r":\.?")  # ATLAS's RNTuples have a colon where its TTrees have a dot
 
 Source = tuple[Any, tuple[str, ...]]
 """uproot's branch or field, and the members to take from what it holds."""
@@ -59,7 +58,7 @@ class RootTree(Tree):
             aliases = self._add_branches()
         elif not absent:
             self._add_fields(self._tree, is_flat=True)
-            aliases = {_JOINT.sub(".", name): name for name in self._sources if ":" in name}
+            aliases = dotted_spellings(self._sources)
         entries = 0 if self._tree is None else self._tree.num_entries
         super().__init__(path, name, entries, _identity(directory.file), self._sources, aliases)
 

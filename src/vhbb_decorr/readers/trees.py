@@ -1,6 +1,7 @@
 """Every format behind one face: named branches, read as flat buffers."""
 
 import hashlib
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -136,6 +137,11 @@ def _without_none(layout: Any) -> Any:
         elif present.is_numpy or present.is_unknown:
             layout = ak.to_packed(ak.fill_none(ak.values_astype(layout, np.float64), np.nan)).layout
     return layout.to_NumpyArray(np.float32) if layout.is_unknown else layout
+
+
+def dotted_spellings(names: Iterable[str]) -> dict[str, str]:
+    """ATLAS's RNTuples have a colon where its TTrees have a dot. Formulas read a colon as a dot too."""
+    return {re.sub(r":\.?", ".", name): name for name in names if ":" in name}
 
 
 def content_identity(read: Callable[[int, int], bytes], size: int, pieces: int) -> bytes:

@@ -1,4 +1,6 @@
 import pickle
+import shutil
+import uuid
 
 import awkward as ak
 import h5py
@@ -7,7 +9,7 @@ import pandas as pd
 import pytest
 import uproot
 
-from vhbb_decorr import ConfigError, InputError
+from vhbb_decorr import Branches, ConfigError, InputError, open_tree
 from vhbb_decorr.readers.tables import read_table
 
 FRAME = pd.DataFrame(
@@ -49,6 +51,21 @@ def folder(path):
     FRAME[2:].to_parquet(path / "1.parquet")
 
 
+def opened(write):
+    def to_path(path):
+        with path.open("wb") as stream:
+            write(stream)
+
+    return to_path
+
+
+def sheets(stream):
+    with pd.ExcelWriter(stream, engine="openpyxl") as book:
+        FRAME.to_excel(book, sheet_name="Events", startrow=2, startcol=1, index=False)
+        book.sheets["Events"]["A1"] = "A title"
+        pd.DataFrame({"remarks": ["none"]}).to_excel(book, sheet_name="Notes", index=False)
+
+
 WRITERS = {
     "csv": FRAME.to_csv,
     "parquet": FRAME.to_parquet,
@@ -60,6 +77,16 @@ WRITERS = {
     ),
     "hdf5 columns": columns,
     "hdf5 compound": compound,
+    "hdf5 blosc": lambda path: FRAME.to_hdf(path, key="t", complib="blosc", complevel=5),
+    "hdf5 bzip2": lambda path: FRAME.to_hdf(path, key="t", format="table", complib="bzip2", complevel=5),
+    "npz": opened(lambda stream: np.savez(stream, edges=np.arange(7.0), **FRAME.to_dict("series"))),
+    "npy": opened(lambda stream: np.save(stream, FRAME.to_records(index=False))),
+    "xlsx": opened(sheets),
+    "feather": FRAME.to_feather,
+    "json": FRAME.to_json,
+    "json lines": lambda path: FRAME.to_json(path, orient="records", lines=True),
+    "json split": lambda path: FRAME.to_json(path, orient="split"),
+    "zipped csv": lambda path: FRAME.to_csv(path, compression="zip"),
     "tree": root,
     "rntuple": lambda path: root(path, "mkrntuple", ["folder/events"]),
 }
@@ -71,6 +98,10 @@ def test_each_format_gives_the_same_columns_under_any_name(write, tmp_path):
     rows = read_table(tmp_path / "données 1.dat", WANTED)
     assert {name: rows.numbers(name).tolist() for name in FRAME} == FRAME.to_dict("list")
     assert not {"pt", "edges"} & rows.columns.keys()
+    if write is not WRITERS["parquet of text"]:
+        with open_tree(tmp_path / "données 1.dat") as tree:
+            assert set(FRAME) <= set(tree.flat_numbers)
+            assert Branches(tree, 1, 3).per_event("mass * jets").tolist() == [7.5, 7]
     with pytest.raises(InputError, match=r"données 1\.dat: has no column 'Mass'\. Did you mean 'mass'"):
         read_table(tmp_path / "données 1.dat", ["label", "Mass"])
 
@@ -158,3 +189,78 @@ def test_what_is_no_table(content, message, tmp_path):
         (tmp_path / "t").write_bytes(content)
     with pytest.raises(InputError, match=message):
         read_table(tmp_path / "t", WANTED)
+
+
+def test_parquet_parts_come_in_natural_order(tmp_path):
+    for part in range(12):
+        pd.DataFrame({"mass": [part + 0.5 if part else 0], "label": 1}).to_parquet(
+            tmp_path / f"part.{part}.parquet"
+        )
+    (tmp_path / "_SUCCESS").touch()
+    assert read_table(tmp_path, WANTED).numbers("mass").tolist() == [0, *np.arange(1, 12) + 0.5]
+
+
+def test_a_matrix_gives_a_column_each_and_pickles_stay_closed(tmp_path):
+    np.savez(tmp_path / "t.npz", X=np.arange(6).reshape(3, 2), y=[1, 0, 1], extra=np.array([{}] * 3))
+    rows = read_table(tmp_path / "t.npz", ["y"])
+    assert (rows.numbers("X_1").tolist(), rows.unread) == ([1, 3, 5], ["extra"])
+    FRAME.to_pickle(tmp_path / "t.pkl")
+    with pytest.raises(InputError, match="is a pickle"):
+        read_table(tmp_path / "t.pkl", WANTED)
+
+
+@pytest.mark.parametrize("write", ["to_csv", "to_parquet"])
+def test_a_formula_may_compare_text(write, tmp_path):
+    getattr(FRAME.assign(kind=pd.Categorical(["a:b", "c", "a:b"])), write)(tmp_path / "t")
+    with open_tree(tmp_path / "t") as tree:
+        assert (tree.texts, tree.text("kind", 1, 3).tolist()) == (("kind",), ["c", "a:b"])
+        assert Branches(tree, 0, 3).per_event("(kind == 'a:b') & (mass > 2)").tolist() == [False, False, True]
+        with pytest.raises(InputError, match="must hold numbers"):
+            Branches(tree, 0, 3).per_event("kind")
+
+
+@pytest.mark.parametrize(
+    ("file", "branch", "members"),
+    [
+        ("uproot-HZZ-objects.root", "events/jetp4", ("fP", "fX")),
+        ("uproot-HZZ-objects.root", "events/MET", ("fY",)),
+        ("treemaker_rntuple.root", "PreSelection/Jets", ("fCoordinates", "fPt")),
+    ],
+)
+def test_members_of_vector_objects_are_branches(real_file, file, branch, members):
+    tree_name, name = branch.split("/")
+    with uproot.open(real_file(file)) as whole, open_tree(real_file(file)) as tree:
+        expected = whole[tree_name][name].array()[2:9][members]
+        values, offsets = tree.read(name := ".".join([name, *members]), 2, 9)
+        assert (name in tree.flat_numbers) == (offsets is None)
+    assert (
+        values if offsets is None else ak.unflatten(values, np.diff(offsets))
+    ).tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize("form", ["rntuple", "parquet"])
+def test_nested_records_and_names_with_a_colon(form, tmp_path):
+    events = ak.Array([{"lep": {"p4": {"x": 1.5}}, "jets": [{"p4": {"x": 2.5}}], "Aux:w": [3.0, 4.0]}])
+    if form == "parquet":
+        ak.to_parquet(events, tmp_path / "t")
+    else:
+        with uproot.recreate(tmp_path / "t") as file:
+            file.mkrntuple("EventData", events)
+    with open_tree(tmp_path / "t") as tree:
+        assert tree.flat_numbers == ("lep.p4.x",)
+        assert Branches(tree, 0, 1).per_event("lep.p4.x + jets.p4.x[0] + Aux:w[1]") == [8]
+
+
+def test_files_with_a_uuid_of_zeros_differ_by_content(tmp_path):
+    def identity(name, values):
+        with uproot.recreate(tmp_path / name, uuid_function=lambda: uuid.UUID(int=0)) as file:
+            file.mkrntuple("Events", {"x": np.array(values)})
+        return uuid_of(tmp_path / name)
+
+    def uuid_of(path):
+        with open_tree(path) as tree:
+            return tree.uuid
+
+    first = identity("a.root", [1.0, 2.0])
+    assert uuid_of(shutil.copy(tmp_path / "a.root", tmp_path / "a.root.1")) == first != bytes(16)
+    assert identity("a.root", [1.0, 3.0]) != first

@@ -4,7 +4,7 @@ import pytest
 
 from vhbb_decorr import InputError
 from vhbb_decorr.readers.tables import read_table
-from vhbb_decorr.selection.labels import default_features, signal_rows
+from vhbb_decorr.selection.labels import default_features, read_labels, signal_rows
 
 
 def labels(values, signal=None):
@@ -23,6 +23,8 @@ def labels(values, signal=None):
         ([2.0, 1.0, 3.0], 2),
         ([False, True, True], "false"),
         (["VH", "top", "Z"], "VH"),
+        (["VH", "top", "Top"], "vh"),
+        (["B", "b", "b"], "B"),
         (["VH", "410470", "364100"], "VH"),
     ],
 )
@@ -86,3 +88,34 @@ def test_a_damaged_column_is_an_error_and_not_dropped():
     rows = read_table(pd.DataFrame({"y": [0, 1, 0], "x": ["(1.5)", "2.5", "(3.5)"]}), ["y"])
     with pytest.raises(InputError, match=r"'x', row 0 .*'\(1.5\)' is not a number"):
         default_features(rows, np.array([False, True, False]), [], ["y"])
+
+
+def test_labels_that_differ_in_case_are_one():
+    found = read_labels(
+        read_table(pd.DataFrame({"y": ["Signal", "top", "signal", "Top"]}), ["y"]), "y", "signal"
+    )
+    assert found.is_signal.tolist() == [True, False, True, False]
+    assert found.values.tolist() == ["Signal", "Top", "Signal", "Top"]
+    assert "are taken for one label" in found.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("names", "signal", "expected", "note"),
+    [
+        (None, None, [True, False], "0 is taken for signal"),
+        (["Signal", "Background"], None, [True, False], "0 is taken for signal"),
+        (["Background", "Signal"], None, [False, True], "1 is taken for signal"),
+        (["Signal", "Background"], 1, [False, True], "'className' calls the rows background"),
+    ],
+)
+def test_tmva_numbers_its_signal_zero(names, signal, expected, note):
+    frame = pd.DataFrame({"classID": [0, 1]} | ({"className": names} if names else {}))
+    found = read_labels(read_table(frame, ["classID"]), "classID", signal)
+    assert found.is_signal.tolist() == expected
+    assert note in found.notes[0]
+
+
+def test_a_column_with_gaps_is_no_default_input_of_an_analysis():
+    rows = read_table(pd.DataFrame({"y": [0, 1, 0], "x": [1, 2, 3.5], "z": [1, np.nan, 2]}), ["y"])
+    chosen = default_features(rows, rows.columns["y"] == 1, [], ["y"])
+    assert (chosen.names, chosen.left_out) == (("x",), {"z": "has gaps"})

@@ -256,3 +256,15 @@ def test_the_defaults_on_a_small_real_table(real_file):
     assert len(results["features"]) == 28
     assert results["auc"] > 0.72
     assert results["inverse_jsd"]["m_bb"] > 100
+
+
+def test_a_table_in_other_units_than_the_model_is_refused(toy):
+    model, new = decorrelate(toy(2000), **GIVEN).model, toy(500, seed=1).drop(columns="label")
+    assert decorrelate(new, model=model).results["warnings"] == []
+    for factor in 1000, 0.001:
+        with pytest.raises(InputError, match=r"'mass' is typically .* other units"):
+            decorrelate(new.assign(mass=new["mass"] * factor), model=model)
+    with pytest.warns(AnalysisWarning, match="Check its units"):
+        decorrelate(new.assign(mass=new["mass"] + 2000), model=model)
+    with pytest.warns(AnalysisWarning, match="'mass' holds -999, which looks like a placeholder"):
+        decorrelate(new.assign(mass=new["mass"].mask(new.index < 300, -999)), model=model)

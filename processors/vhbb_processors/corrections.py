@@ -1,11 +1,13 @@
 """correctionlib lookups. The driver reads the file, so workers need not see it."""
 
+import difflib
 import functools
 import gzip
 import hashlib
 import json
+import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -23,16 +25,14 @@ class Correction:
         self._where = f"Systematic '{owner}', {lookup.file}"
         self._formulas = lookup.inputs
         try:
-            raw = lookup.file.read_bytes()
-            document = json.loads(gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw)
-            found = {item["name"]: item for item in document["corrections"]}
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zlib.error) as error:
+            found = _corrections(lookup.file.read_bytes())
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, EOFError, zlib.error) as error:
             raise ConfigError(f"{self._where}: not a readable correctionlib file ({error}).") from None
         if lookup.correction not in found:
-            raise ConfigError(f"{self._where}: has no '{lookup.correction}', only {', '.join(found):.600}.")
-        self._text = json.dumps(
-            {"schema_version": document.get("schema_version"), "corrections": [found[lookup.correction]]}
-        )
+            raise ConfigError(
+                f"{self._where}: has no '{lookup.correction}'{_others(lookup.correction, found)}"
+            )
+        self._text = found[lookup.correction]
         try:
             self._inputs = {item.name: item.type for item in _compiled(self._text).inputs}
         except (RuntimeError, ValueError) as error:
@@ -90,6 +90,14 @@ class Correction:
         return result
 
 
+def constant(formula: str | None) -> float:
+    """The number that a formula is; NaN for any other."""
+    try:
+        return float(formula or "nan")
+    except ValueError:
+        return math.nan
+
+
 def quantity(source: Any, owner: str) -> Callable[[Callable[[str], np.ndarray], int], np.ndarray]:
     """A setting that is either a formula or a lookup, to be called as a Correction is."""
     return (
@@ -99,6 +107,20 @@ def quantity(source: Any, owner: str) -> Callable[[Callable[[str], np.ndarray], 
 
 def _formula(text: str, evaluate: Callable[[str], np.ndarray], size: int) -> np.ndarray:
     return evaluate(text)
+
+
+@functools.lru_cache(maxsize=4)
+def _corrections(raw: bytes) -> dict[str, str]:
+    """Each correction of a file as a file of its own."""
+    document = json.loads(gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw)
+    version = {"schema_version": document.get("schema_version")}
+    return {item["name"]: json.dumps(version | {"corrections": [item]}) for item in document["corrections"]}
+
+
+def _others(name: str, found: Collection[str]) -> str:
+    if len(found) <= 12:
+        return f", only {', '.join(found)}."
+    return f". The nearest of its {len(found)} are {', '.join(difflib.get_close_matches(name, found, 5, 0))}."
 
 
 @functools.lru_cache(maxsize=1024)

@@ -4,6 +4,10 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from vhbb_decorr import Branches
+
 OVERLAP_RADIUS = 0.4
 OVERLAP_LEPTON_PT = 7.0
 _PREFIXES = {"electrons": "Electron_", "muons": "Muon_", "jets": "Jet_"}
@@ -11,7 +15,7 @@ _BRANCH = re.compile(r"\b(?:Electron|Muon|Jet)_\w+")
 # A `require` that names such a branch is the user's own identification.
 _OWN = {
     "electrons": re.compile(r"\bElectron_\w*(cutBased|mva|MVA|(?<!pdg)I[dD]\b)"),
-    "muons": re.compile(r"\bMuon_\w*(mva|MVA|(?<!pdg)(?<!Iso)I[dD]\b)"),
+    "muons": re.compile(r"\bMuon_\w*(mva|MVA|isPFcand|(?<!pdg)(?<!Iso)I[dD]\b)"),
     "jets": re.compile(r"\bJet_(jetId|passJetId)"),
 }
 
@@ -58,6 +62,21 @@ class Identification:
     met_share: str | None = None
     applied: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+
+
+def unfilled_flags(head: Branches, found: Identification) -> list[str]:
+    """NanoAOD made from early MiniAOD has Muon_looseId, and never sets it."""
+    flag, definition = _MUON[:2]
+    if flag not in found.require.get("muons", "") or head.lacks(definition):
+        return []
+    offsets = head.offsets(flag)
+    loose = np.count_nonzero(head.per_object(definition, offsets))
+    if loose < 5 or head.per_object(flag, offsets).any():
+        return []
+    return [
+        f"{flag} is false even for muons that meet its definition, so NO muon is identified or vetoed. Set "
+        f"input.muons.require to '{definition}'"
+    ]
 
 
 def identify(names: Collection[str], collections: dict[str, dict[str, str]]) -> Identification:

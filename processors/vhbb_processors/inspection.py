@@ -7,6 +7,7 @@ import numpy as np
 
 from vhbb_decorr import Branches, Config, FileSummary, InputError, Tree, open_tree
 from vhbb_processors.generator_scales import scale_notes
+from vhbb_processors.identification import unfilled_flags
 from vhbb_processors.identity import event_numbers
 from vhbb_processors.layouts import Layout, recognise
 from vhbb_processors.moved_jets import left_behind
@@ -41,7 +42,7 @@ def inspect_file(
             for trigger in inputs.triggers
             if head.lacks(trigger)
         ]
-        notes += layout.identification.warnings
+        notes += [*layout.identification.warnings, *unfilled_flags(head, layout.identification)]
         known["applied"] = layout.identification.applied
         if is_mc:
             notes += _check_weight(head, layout, stored, inputs) + _check_systematics(head, layout, config)

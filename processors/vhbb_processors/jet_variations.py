@@ -1,13 +1,12 @@
 """The factors by which the jet scale and the jet resolution move each stored jet."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from vhbb_decorr import ConfigError, InputError
-from vhbb_processors.corrections import Correction, quantity
+from vhbb_processors.corrections import Correction, constant, quantity
 from vhbb_processors.identity import jet_normals
 from vhbb_processors.objects import Particles, holds
 
@@ -42,8 +41,7 @@ class JetVariation:
             )
         # A size multiplies a jet's whole pT, or only its mismeasurement.
         self._of_mismeasurement = bool(self._truth or self._resolution)
-        with suppress(TypeError, ValueError):
-            self._check(np.array([float(item.size)]), ConfigError)
+        self._check(np.array([constant(item.size)]), ConfigError)
 
     def factors(
         self, jets: Particles, numbers: Callable[[], dict[str, np.ndarray]], to_gev: float

@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from vhbb_decorr import Branches, ConfigError
+from vhbb_processors.corrections import constant
 from vhbb_processors.generator_scales import scale_formulas
 from vhbb_processors.scale_factors import ScaleFactor, ScaleFactors
 from vhbb_processors.tagging import JetSettings
@@ -64,10 +64,9 @@ class Variations:
 
 def _check_constant(item: Any) -> None:
     """Refuse a relative change, as the type `normalisation` takes it, in place of a factor."""
-    with suppress(ValueError):
-        up = float(item.up)
-        if 0 < up <= 0.3 and (item.down is None or float(item.down) < 0):
-            raise ConfigError(
-                f"Systematic '{item.name}': up is a factor on the weight, so {up:g} would remove {1 - up:.0%} "
-                f"of the yield. Write {1 + up:g} for ±{up * 100:g}%, or give down as well if you mean it."
-            )
+    up = constant(item.up)
+    if 0 < up <= 0.3 and (item.down is None or constant(item.down) < 0):
+        raise ConfigError(
+            f"Systematic '{item.name}': up is a factor on the weight, so {up:g} would remove {1 - up:.0%} of "
+            f"the yield. Write {1 + up:g} for ±{up * 100:g}%, or give down as well if you mean it."
+        )

@@ -8,6 +8,7 @@ from scipy import stats
 
 from tests.core.selection.toys import KINEMATICS, dataset, events, write
 from vhbb_decorr import ConfigError, InputError, load_config
+from vhbb_processors import ZeroLepton
 from vhbb_processors.identity import jet_normals
 
 
@@ -196,3 +197,63 @@ def test_other_processes_keep_their_nominal_rows(select, fileset, tmp_path):
 def test_mistakes_in_a_declaration(declared, message):
     with pytest.raises(ConfigError, match=message):
         load_config({"systematics": [{"name": "s"} | declared]})
+
+
+@pytest.mark.parametrize(
+    ("declared", "message"),
+    [
+        ({"type": "jet_scale", "size": 1.02}, "a size of 1.02 is a variation of 102%"),
+        ({"type": "jet_resolution", "size": 1.15, "truth_pt": "x"}, "115%"),
+        ({"type": "weight", "up": 0.02}, "Write 1.02 for ±2%"),
+        ({"type": "normalisation", "up": 1.02}, r"\+102%"),
+        ({"type": "normalisation", "up": "2%"}, r"^(?!.*down).*up: "),
+    ],
+)
+def test_factors_and_changes_are_not_confused(declared, message):
+    with pytest.raises(ConfigError, match=message):
+        ZeroLepton({"systematics": [{"name": "s"} | declared]})
+
+
+def test_a_quoted_normalisation():
+    (item,) = load_config({"systematics": [{"name": "s", "type": "normalisation", "up": "0.02"}]}).systematics
+    assert (item.up, item.down) == (0.02, -0.02)
+
+
+def test_one_factor_of_an_event_enters_once_and_two_factors_twice(select, clean, fileset, corrections):
+    def once(name, pt, **changes):
+        return (
+            scale_factor(corrections, name=name, per="event", inputs={"wp": "M", "flavor": 0, "pt": pt})
+            | changes
+        )
+
+    systematics = [once("a", "met"), once("b", "MET_pt", up="up2"), once("c", "minimum(met, 200)")]
+    table = select(fileset, systematics=[*systematics, once("d", "pt_b1", where="n_jets == 3")]).table
+    base = clean.table.weight * np.where(table.n_jets == 3, table.pt_b1 / 100, 1)
+    np.testing.assert_allclose(table.weight, base * table.met / 100)
+    np.testing.assert_allclose(table.weight_b_up, base * 3)
+
+
+def test_formulas_follow_a_jet_variation(select, fileset, tmp_path):
+    inputs = {
+        "jets": {"require": "(Jet_pt > 40) | (abs(eta) < 1)"},
+        "columns": {"lead": "Jet_pt[0]", "heavy": "Jet_mass[0]", "x": "MET_pt * cos(MET_phi)"},
+        "weight_factors": ["MET_pt / 200"],
+        "flags": ["MET_pt > 170"],
+        "filter": "(Jet_pt[0] > 90) & (mbb < 200)",
+    }
+    slope = {"type": "weight", "name": "slope", "up": "1 + Jet_pt[1] / 1000"}
+    outcome = select(
+        fileset, input=inputs, systematics=[slope, {"type": "jet_scale", "name": "jes", "size": 0.125}]
+    )
+    expected = select(moved_by_hand(tmp_path / "a.root", 1.125), input=inputs, systematics=[slope]).table
+    assert 10 < outcome.cutflow["filter"] == len(outcome.table) < outcome.cutflow["dphi_bb"]
+    columns = expected.columns.drop(["dataset", "process"])
+    np.testing.assert_allclose(outcome.variations["jes_up"][columns], expected[columns], 1e-9)
+
+
+def test_a_branch_that_cannot_follow_is_reported(select, tmp_path):
+    fileset = dataset(write(tmp_path / "a.root", events(MET_significance=np.ones(400)), [1000]))
+    systematics = [{"type": "jet_scale", "name": "jes", "size": 0.1, "where": "abs(eta) > 9"}]
+    outcome = select(fileset, input={"columns": {"s": "MET_significance"}}, systematics=systematics)
+    assert "MET_significance keeps its nominal value" in outcome.notes
+    assert outcome.variations["jes_up"].equals(outcome.table)

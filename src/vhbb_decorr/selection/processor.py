@@ -1,11 +1,13 @@
 """What the core asks of a coffea processor, and what it does for every one."""
 
+import sys
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
+import awkward as ak
 import numpy as np
 from coffea.processor import ProcessorABC
 
@@ -13,11 +15,15 @@ from vhbb_decorr.config.analysis_config import Config, ConfigSource, load_config
 from vhbb_decorr.config.defaults import shipped_defaults
 from vhbb_decorr.config.resolution import resolve_config
 from vhbb_decorr.foundation import settings as base
-from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.selection import parts
+from vhbb_decorr.selection.events_tree import EventsTree, ignored
 from vhbb_decorr.selection.file_summary import FileSummary
 from vhbb_decorr.selection.fileset import load_fileset
+from vhbb_decorr.selection.given_events import as_chunk, events_of, origin
+from vhbb_decorr.selection.lazy_events import process_lazily
+from vhbb_decorr.selection.own_folder import part_name, warn_of_strangers
+from vhbb_decorr.selection.prepared import Prepared, entries_read, warn_of_unread
 from vhbb_decorr.selection.survey import in_this_process, survey
 
 Tables = dict[str | None, Mapping[str, Any]]
@@ -56,6 +62,7 @@ class SelectingProcessor(ProcessorABC):
         self.config = with_defaults(load_config(config), self.defaults)
         self.settings: Any = base.validate(self.Settings, self.config.selection, "selection")
         self._folder = None if folder is None else Path(folder).absolute()
+        self._prepared = Prepared()
         self._resolved: dict[tuple[str, ...], Config] = {}
 
     @abstractmethod
@@ -67,27 +74,68 @@ class SelectingProcessor(ProcessorABC):
 
     @abstractmethod
     def select(self, metadata: Mapping[str, Any], handle: Any = None) -> SelectedChunk:
-        """Select the chunk that coffea's `metadata` describes. `handle` is its file, if that is open."""
+        """Select the chunk that coffea's `metadata` describes.
+
+        Read it through `open_tree(metadata["filename"], metadata["treename"], handle)`. `handle` is the file
+        if that is open, or a `Tree` over the events if a user has masked or changed them.
+        """
 
     def prepare(self, fileset: Path | str | Mapping[str, Any]) -> dict[str, Any]:
-        """The fileset for a Runner of your own: files checked, paths absolute, sums of weights known."""
-        return survey(load_fileset(fileset), self, in_this_process).for_coffea()
+        """The fileset for coffea's own tools: files checked, paths absolute, sums of weights known."""
+        surveyed = survey(load_fileset(fileset), self, in_this_process)
+        prepared = self._prepared.add(surveyed, self.config)
+        for sentence in surveyed.applied():
+            print(sentence, file=sys.stderr)
+        if self._folder:
+            warn_of_strangers(self._folder, prepared)
+        return prepared
 
-    def process(self, events: Any) -> dict[str, Any]:
-        # Branches go from the open file to the kernels as flat buffers, so any schema will do.
-        return self._process(events.metadata, events.attrs["@events_factory"].file_handle)
+    def process(self, events: Any) -> Any:
+        """Select these events as they are, under any schema. For those of dask mode, the output is delayed."""
+        if hasattr(type(events), "npartitions"):
+            return process_lazily(self, events)
+        if not isinstance(events, ak.Array):
+            raise ConfigError(
+                f"process takes coffea's events, an awkward array, not {type(events).__name__}."
+            )
+        if ak.backend(events) == "typetracer":  # coffea asks what to preload, and we read for ourselves
+            return {}
+        metadata, handle = origin(events)
+        with as_chunk(events, self._prepared.complete(metadata, self.config), handle) as chunk:
+            output = self._process(*chunk, events.attrs.get("@events_factory"))
+        # Only a Runner calls postprocess.
+        return output if "fileuuid" in metadata else _rounded(output)
 
     def postprocess(self, accumulator: dict[str, Any]) -> dict[str, Any]:
-        yields = accumulator["yields"]
-        yields = {
-            name: {key: float(yields[name][key]) for key in sorted(yields[name])} for name in sorted(yields)
-        }
-        return {**accumulator, "yields": yields}
+        warn_of_unread(accumulator.pop("entries", {}))
+        return _rounded(accumulator)
 
-    def _process(self, metadata: Mapping[str, Any], handle: Any = None) -> dict[str, Any]:
-        if "scale" not in metadata:
-            raise ConfigError("The datasets are not normalised. Give the Runner processor.prepare(fileset).")
-        chunk = self.select(metadata, handle)
+    @property
+    def _looks_at_events(self) -> bool:
+        """Whether a subclass has its own `process`, which needs events with their branches."""
+        return type(self).process is not SelectingProcessor.process
+
+    def _process_file(self, metadata: Mapping[str, Any]) -> dict[str, Any]:
+        """A chunk that no Runner has opened."""
+        if not self._looks_at_events:
+            return self._process(metadata)
+        with events_of(metadata) as events:
+            return self.process(events)
+
+    def _select(self, metadata: Mapping[str, Any], handle: Any) -> SelectedChunk:
+        if not isinstance(handle, EventsTree):
+            return self.select(metadata, handle)
+        chunk = self.select({**metadata, "entrystop": handle.stop}, handle)
+        if not handle.was_read:
+            raise ignored()
+        if chunk.entries is None or not self._folder or handle.origins is None:
+            return replace(chunk, entries=None)
+        return replace(chunk, entries=handle.file_entries(np.asarray(chunk.entries)))
+
+    def _process(
+        self, metadata: Mapping[str, Any], handle: Any = None, factory: Any = None
+    ) -> dict[str, Any]:
+        chunk = self._select(metadata, handle)
         labels = {"dataset": metadata["dataset"], "process": metadata["process"]}
         counts = parts.count(
             chunk.cutflow, chunk.remarks, chunk.columns, labels, self._analysis(chunk).grouping
@@ -99,9 +147,9 @@ class SelectingProcessor(ProcessorABC):
         tables.update(chunk.variations.items())
         tables, more = self._extend(chunk, labels, tables)
         if self._folder:
-            where = [metadata[key] for key in ("dataset", "filename", "treename", "entrystart", "entrystop")]
-            parts.write(self._folder, metadata.get("part") or digest(where), labels, tables, counts)
-        return counts | more
+            part = metadata.get("part") or part_name(self._folder, metadata, handle, factory)
+            parts.write(self._folder, part, labels, tables, counts)
+        return counts | more | entries_read(metadata)
 
     def _extend(
         self, chunk: SelectedChunk, labels: Mapping[str, str], tables: Tables
@@ -119,3 +167,12 @@ class SelectingProcessor(ProcessorABC):
                 )
             self._resolved[names] = config
         return self._resolved[names]
+
+
+def _rounded(output: Mapping[str, Any]) -> dict[str, Any]:
+    """The output with floats in place of its exact sums."""
+    yields = output["yields"]
+    yields = {
+        name: {key: float(yields[name][key]) for key in sorted(yields[name])} for name in sorted(yields)
+    }
+    return {key: value for key, value in output.items() if key != "entries"} | {"yields": yields}

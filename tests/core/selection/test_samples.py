@@ -290,7 +290,7 @@ def test_variations_and_years_reach_the_fit(client, halves, tmp_path):
         warnings.simplefilter("ignore", AnalysisWarning)  # on the size of the sample
         counts = Analysis(tmp_path / "out", config, scheduler=client).select(nominal | varied)
         assert Analysis(tmp_path / "out").fit()["luminosity"] == 10
-    workspace = json.loads((tmp_path / "out/fits/all/workspace.json").read_text())
+    workspace = json.loads((tmp_path / "out/fits/all/workspace_systematics.json").read_text())
     samples = [sample for channel in workspace["channels"] for sample in channel["samples"]]
     for sample in samples:
         sizes = [m["data"] for m in sample["modifiers"] if (m["name"], m["type"]) == ("PS", "normsys")]

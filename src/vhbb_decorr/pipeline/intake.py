@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.model.model import Model
@@ -14,6 +15,9 @@ from vhbb_decorr.pipeline.table_samples import SIGNAL, Samples
 from vhbb_decorr.selection.labels import HARMLESS, default_features
 from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
 from vhbb_decorr.training.learning import Labelled
+
+_COARSE = 1e-3  # the share of equal simulated rows from which equal values say little
+_BEYOND_CHANCE = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,8 @@ class Intake:
     labelled: Labelled | None
     undefined: Mapping[str, np.ndarray]
     """For each protected column with placeholders, the rows that hold one."""
+    repeated: np.ndarray
+    """The collision events that an earlier table holds too, as with overlapping trigger streams."""
     notes: Sequence[str]
     left_out: Mapping[str, str] = field(default_factory=dict)
 
@@ -116,4 +122,26 @@ def _take(
                 "which is taken to mean 'not defined'. They are scored, and left out of the flatness figures "
                 "and of any fit in this column."
             )
-    return Intake(samples, inputs, protected, identity, columns, keys, labelled, undefined, notes)
+    repeated = _repeated_data(samples, columns, notes)
+    return Intake(samples, inputs, protected, identity, columns, keys, labelled, undefined, repeated, notes)
+
+
+def _repeated_data(samples: Samples, columns: Mapping[str, np.ndarray], notes: list[str]) -> np.ndarray:
+    """Equal rows of two data tables are one event, unless values are so coarse that rows repeat anyway."""
+    rows, first = samples.rows, samples.simulated.length
+    repeated = np.zeros(rows.length, bool)
+    if np.count_nonzero(rows.starts > first) < 2:
+        return repeated
+    content = pd.util.hash_pandas_object(pd.DataFrame(columns, copy=False), index=False).to_numpy()
+    tables = np.repeat(np.arange(len(rows.parts)), np.diff(rows.starts))
+    within = pd.DataFrame({"content": content, "table": tables}).duplicated().to_numpy()
+    across = pd.Series(content[first:]).duplicated().to_numpy() & ~within[first:]
+    if across.mean() > _BEYOND_CHANCE * within[first:].mean() and within[:first].mean() < _COARSE:
+        repeated[first:] = across
+        notes.append("Some collision events stand in several --data tables. A fit counts each once.")
+    elif across.any():
+        notes.append(
+            "Some rows of the --data tables are equal, which may be chance, so a fit counts them all. If the "
+            "tables overlap, name the event numbers with --id."
+        )
+    return repeated

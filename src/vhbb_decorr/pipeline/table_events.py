@@ -31,11 +31,11 @@ _SCORED = ("score", "category", "fold")
 
 @dataclass(frozen=True, eq=False)
 class TableEvents:
-    """`frame` has a row for each of the tables' rows, and `kept` marks those whose mass is defined."""
+    """`frame` has a row for each of the tables' rows. `cuts` marks those left after each step."""
 
     taken: Intake
     frame: pd.DataFrame
-    kept: np.ndarray
+    cuts: dict[str, np.ndarray]
     defaults: dict[str, Any]
     """What a processor would say of the analysis."""
 
@@ -63,9 +63,19 @@ class TableEvents:
         training |= {"inputs": taken.inputs, "protect": protect}
         training["discrete"] = [renamed.get(name, name) for name in settings.discrete]
         labels = {new: {"label": old.replace("$", "")} for old, new in renamed.items() if new != old}
-        undefined = taken.undefined.get(taken.protected[0]) if protect else None
-        kept = np.ones(rows.length, bool) if undefined is None else ~undefined
-        return cls(taken, frame, kept, plain({"training": training, "columns": labels}))
+        cuts = {"distinct": ~taken.repeated} if taken.repeated.any() else {}
+        if protect and taken.protected[0] in taken.undefined:
+            cuts["mass_defined"] = ~taken.undefined[taken.protected[0]] & ~taken.repeated
+        return cls(
+            taken,
+            frame,
+            {"all": np.ones(rows.length, bool)} | cuts,
+            plain({"training": training, "columns": labels}),
+        )
+
+    @property
+    def kept(self) -> np.ndarray:
+        return [*self.cuts.values()][-1]
 
     def resolved(self, config: Config) -> Config:
         return resolve_config(config, self.defaults, self.frame.columns)
@@ -132,7 +142,7 @@ class TableEvents:
         for origin, (start, entries) in pieces:
             process, kept = origin["dataset"], entries[self.kept[start + entries]]
             columns = {name: own[start + kept] for name, own in values.items()} | {parts.ENTRY: kept}
-            steps = {"all": len(entries)} | ({} if self.kept.all() else {"mass_defined": len(kept)})
+            steps = {cut: int(left[start + entries].sum()) for cut, left in self.cuts.items()}
             cutflow.setdefault(process, Counter()).update(steps)
             yields.setdefault(process, Counter()).update({"all": columns["weight"].sum()})
             names.append(f"{origin['source']}-0")

@@ -51,5 +51,5 @@ def comparison(analyses: Mapping[str, Entry]) -> Table:
         "independent score. The spurious signal is in units of the table's signal after the cut."
     )
     if any(entry["asimov_significance"] is not None for _, entry in _judged(analyses)):
-        caption += " The significance takes the weights for expected yields."
+        caption += " The significance is that of this one cut, and takes the weights for expected yields."
     return Table(header, rows, caption).without_empty_columns()

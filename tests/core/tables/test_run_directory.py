@@ -185,3 +185,12 @@ def test_the_released_folder_is_reported_and_fitted(tmp_path):
         "binning": [0, 110, 140, 300],
     }
     assert decorrelate(FIXTURE / "table.csv", out, **again).results["asimov_significance"] > 0
+
+
+@pytest.mark.parametrize(("decimals", "events", "note"), [(9, 300, "each once"), (0, 400, "counts them all")])
+def test_overlapping_streams_count_once_unless_chance_explains_it(toy, tmp_path, decimals, events, note):
+    data = toy(300, seed=1).round(decimals)
+    found = decorrelate(toy(1000).round(decimals), tmp_path, data=[data[:200], data[100:]], **GIVEN)
+    assert (Analysis(tmp_path).events()["process"] == "data").sum() == events
+    assert len(found.scores) == 1400
+    assert note in found.results["warnings"][0]

@@ -32,6 +32,12 @@ class EventsTree(Tree):
         """A processor that takes this for uproot's file would read past the events."""
         raise ignored()
 
+    def sibling(self, name: str) -> Tree | None:
+        raise InputError(
+            f"{self.path}: the events were masked or changed, and that cannot be repeated on the tree '{name}'. "
+            "Select with input.filter and input.columns instead."
+        )
+
     def title(self, name: str) -> str:
         return self._file.title(name) if name in self._file.names else ""
 

@@ -1,7 +1,7 @@
 """Whether a table has what the config names, which columns it offers, and what its weights sum to."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from vhbb_processors.table_columns import (
     check_named,
     kept_columns,
     roles,
+    stand_ins,
     varied_trees,
 )
 from vhbb_processors.table_cuts import cuts_and_columns
@@ -45,6 +46,7 @@ def inspect_table(owner: "TableProcessor", tree: Tree, is_mc: bool) -> FileSumma
     if is_mc:
         notes += _weight_notes(tree, formulas.get("weight"), inputs)
         notes += [note for item in config.systematics for note in scale_notes(tree, item)]
+        notes += _lopsided(tree, config.systematics)
         known["added_sumw"] = _add_weights(tree, formulas.get("weight", "1"))
     if "event" in formulas:
         known["first_events"] = np.column_stack(list(row_numbers(head, formulas).values()))
@@ -84,6 +86,17 @@ def _unused(head: TableEvents, inputs: Any) -> list[str]:
         "give it another"
         for name in SCORING
         if name in head and name not in renamed and inputs.keep is None
+    ]
+
+
+def _lopsided(tree: Tree, systematics: Sequence[Any]) -> list[str]:
+    return [
+        f"the systematic '{item.name}' varies {name} in only one direction"
+        for item in systematics
+        if item.type == "branches" and isinstance(item.up, str) and isinstance(item.down, str)
+        for name in sorted(
+            stand_ins(item, "up", tree.names).keys() ^ stand_ins(item, "down", tree.names).keys()
+        )
     ]
 
 

@@ -94,3 +94,16 @@ def test_overlapping_streams_are_noticed(analysis, real_file, tmp_path):
     yields = made.events().groupby("process")["weight"].sum()
     assert load_config(config).mass == "Higgs_mass" and yields["data"] == 90
     assert yields["signal"] == pytest.approx(2.916, abs=5e-4)
+
+
+def test_unweighted_rows_are_hidden_as_data_unless_they_are_named_as_simulation(tmp_path):
+    files = [
+        write(
+            tmp_path / f"{name}.root",
+            rows(seed=seed, signal=not seed, **({"w": np.ones(300)} if seed > 2 else {})),
+        )
+        for seed, name in enumerate(["new", "signal", "top", "bkg", "periodB"])
+    ]
+    init(tmp_path / "mine", files, signal="new")
+    found = {name: process for name, (process, _) in kinds(tmp_path / "mine").items()}
+    assert found == {"new": "signal", "signal": "other_signal", "top": "top", "bkg": "bkg", "periodB": "data"}

@@ -146,3 +146,13 @@ def test_a_whole_weight_is_not_taken_for_a_factor_in_silence(table, tmp_path, ki
             input=INPUT,
             systematics=[{"name": "a", "type": kind, "up": up}],
         )
+
+
+def test_a_branch_that_is_varied_one_way_only_is_told_of(table, tmp_path):
+    own = rows(**dict.fromkeys(["x_up", "x_dn", "y_up", "y_down"], np.ones(300)))
+    with pytest.warns(AnalysisWarning, match="'a' varies y in only one direction"):
+        table(
+            fileset(tmp_path, sig=own),
+            input=INPUT,
+            systematics=[{"name": "a", "type": "branches", "up": "_up", "down": "_dn"}],
+        )

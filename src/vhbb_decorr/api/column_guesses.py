@@ -55,10 +55,13 @@ def guess_columns(
         else "No branch is named like an event number, so each row is known by its content."
     )
     events = _events(samples, inputs, mass)
-    names = [name for name in events if name not in (*_NUMBERS, "weight", "dataset", "process")]
+    _unweighted_as_data(samples, events, guesses)
+    names = [
+        name for name in events if name not in (*_NUMBERS, "weight", "dataset", "process", "(unweighted)")
+    ]
     names = [name for name in names if pd.api.types.is_numeric_dtype(events[name])]
     mass = events.attrs["mass"] or _mass(events, names, guesses)
-    chosen: dict[str, Any] = {f"input.{key}": value for key, value in inputs.items()}
+    chosen: dict[str, Any] = {f"input.{key}": value for key, value in inputs.items() if value}
     if not np.isfinite(events[mass]).all():
         chosen["input.filter"] = f"abs({mass}) < 1e300"
         guesses.append(f"{mass} is NaN or infinite in some rows, which input.filter leaves out.")
@@ -87,20 +90,25 @@ def _matching(pattern: str, names: Sequence[str]) -> list[str]:
     return [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]
 
 
-def _weight(samples: Sequence[Sample], guesses: list[str]) -> str:
-    """It is the signal's. A background that lacks it is taken for collision data."""
-    names = sorted(frozenset.intersection(*(s.branches for s in samples if s.is_signal)))
-    names = [name for name in names if not _VARIED.fullmatch(name)]
-    found = list(dict.fromkeys(name for pattern in _WEIGHTS for name in _matching(pattern, names)))
-    others = [s for s in samples if not (s.is_signal or s.is_data) and s.branches]
-    usable = [name for name in found if all(name in s.branches for s in others)]
-    usable = usable or [name for name in found if any(name in s.branches for s in others)]
-    if not usable:
-        guesses.append("No branch is named like a weight, so each row weighs 1. --weight names one.")
-        return "1"
-    weight, unused = usable[0], ", ".join(name for name in found if name != usable[0])
-    for sample in others:
-        if weight not in sample.branches:
+def _weight(samples: Sequence[Sample], guesses: list[str]) -> str | None:
+    """The signal's. None leaves it to each file, where only some backgrounds have one."""
+
+    def weights(names: frozenset[str]) -> list[str]:
+        nominal = sorted(name for name in names if not _VARIED.fullmatch(name))
+        return list(dict.fromkeys(name for pattern in _WEIGHTS for name in _matching(pattern, nominal)))
+
+    found = weights(frozenset.intersection(*(s.branches for s in samples if s.is_signal)))
+    others = [s.branches for s in samples if not (s.is_signal or s.is_data) and s.branches]
+    usable = sorted(found, key=lambda name: -sum(name in branches for branches in others))
+    if not usable or not any(usable[0] in branches for branches in others):
+        if not (some := weights(frozenset(found).union(*others))):
+            guesses.append("No branch is named like a weight, so each row weighs 1. --weight names one.")
+            return "1"
+        guesses.append(f"Only some files have a weight ({', '.join(some):.200}), so input.weight is not set.")
+        return None
+    weight, unused = usable[0], ", ".join(usable[1:])
+    for sample in samples:
+        if sample.may_be_data and sample.branches and weight not in sample.branches:
             sample.is_data = True
             guesses.append(f"Collision data, since it has no branch {weight}: {sample.name}.")
     guesses.append(
@@ -110,7 +118,18 @@ def _weight(samples: Sequence[Sample], guesses: list[str]) -> str:
     return weight
 
 
-def _events(samples: Sequence[Sample], inputs: dict[str, str], mass: str | None) -> pd.DataFrame:
+def _unweighted_as_data(samples: Sequence[Sample], events: pd.DataFrame, guesses: list[str]) -> None:
+    """Where the signal and some background have weights, a dataset whose rows all weigh 1 is collision data."""
+    plain = events.groupby("dataset")["(unweighted)"].all()
+    weighted = set(events.loc[~events["(unweighted)"], "process"])
+    for sample in samples if weighted >= {"signal", "background"} else ():
+        if sample.may_be_data and plain.get(sample.name):
+            sample.is_data = True
+            events.loc[events["dataset"] == sample.name, "process"] = "data"
+            guesses.append(f"Collision data, since all its rows weigh 1: {sample.name}.")
+
+
+def _events(samples: Sequence[Sample], inputs: dict[str, Any], mass: str | None) -> pd.DataFrame:
     """The first rows of some files, in the columns that all of them have."""
     processor = PROCESSORS.load("table")({"processor": "table", "input": inputs})
     tables = []
@@ -123,7 +142,8 @@ def _events(samples: Sequence[Sample], inputs: dict[str, str], mass: str | None)
                 kind = {"process": process, "isMC": not sample.is_data, "scale": summary.entries / stop}
                 rest = {"entrystart": 0, "entrystop": stop, "renumber": False, "copies": {}}
                 table = pd.DataFrame(processor.select(where | kind | rest).columns)
-                tables.append(table.assign(process=process, dataset=sample.name))
+                labels = {"process": process, "dataset": sample.name}
+                tables.append(table.assign(**labels, **{"(unweighted)": table["weight"] == kind["scale"]}))
     if not {"signal", "background"} <= {table["process"].iloc[0] for table in tables if len(table)}:
         raise InputError("The files hold no event of the signal, or none of a background. Check them.")
     events = pd.concat(tables, join="inner", ignore_index=True)
@@ -156,7 +176,10 @@ def _mass(events: pd.DataFrame, names: Sequence[str], guesses: list[str]) -> str
             if ours > 0 and theirs > 0 and events[name].nunique() > 20:
                 widths[name] = ours / theirs
     if not widths:
-        raise ConfigError(f"No column is named like a mass. Give --mass one of: {', '.join(names):.600}.")
+        raise ConfigError(
+            f"No column is named like a mass. Give --mass one of: {', '.join(names):.600}. A mass in a list, such "
+            "as FatJet_msoftdrop, needs input.columns or a processor of your own: see docs/ntuples.md."
+        )
     mass, *others = sorted(widths, key=widths.__getitem__)
     rivals = f", where the signal is narrower than in {', '.join(others):.200}" * bool(others)
     guesses.append(f"The protected mass is {mass}{rivals}. --mass names another.")

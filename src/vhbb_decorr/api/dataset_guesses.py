@@ -15,9 +15,13 @@ _SUFFIXES = {".root", ".parquet", ".parq", ".pq", ".csv", ".h5", ".hdf5"}
 _PART = re.compile(r"(.+?)[-_.](?:part|chunk|file|job)?[-_]?(\d+)")
 _MIXED_FOLDER = re.compile(r"mc|sim(ulation)?|bkgs?|backgrounds?|samples|ntuples", re.IGNORECASE)
 _NOMINAL_TREES = ("nominal", "nosys", "nom", "reco", "analysis")
-_DATA = re.compile(r"(?i)((^|[^a-z])(data|observed|collisions?)([^a-z]|$)|run20\d\d[a-z])")
+_DATA = re.compile(
+    r"(?i)data(?!set|.?driven)([^a-z]|$)|(^|[^a-z])(observed|collisions?)([^a-z]|$)|run20\d\d[a-z]"
+    r"|^(jetht|egamma|muoneg|(single|double)(mu|muon|eg|electron))([^a-z]|$)"
+)
+_BACKGROUND = re.compile(r"(?i)bkg|background|qcd|ttbar|(^|[^a-z])(mc|sim|bg|treeb)([^a-z]|$)")
 _SIGNALS = (
-    re.compile(r"(?i)(^|[^a-z])(sig|signal|trees)([^a-z]|$)"),
+    re.compile(r"(?i)signal|sig([^a-z]|$)|^trees$"),
     re.compile(r"(?i)higgs|gluglu_?h|(^|[^a-z])(ggh|vbfh?|[vzw]h|tth|hh|h)([^a-z]|to|$)"),
 )
 
@@ -31,6 +35,11 @@ class Sample:
     branches: frozenset[str] = frozenset()
     is_data: bool = False
     is_signal: bool = False
+
+    @property
+    def may_be_data(self) -> bool:
+        """Whether nothing but its content can tell."""
+        return not (self.is_data or self.is_signal or _BACKGROUND.search(self.name))
 
 
 def find_samples(given: Sequence[str], tree: str | None) -> list[Sample]:

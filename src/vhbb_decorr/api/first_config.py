@@ -92,8 +92,8 @@ def _is_other_tree(file: File, samples: Sequence[Sample]) -> bool:
 def _has_jets(sample: Sample) -> bool:
     """Whether the default processor takes these files as they are."""
     with suppress(InputError):
-        file = sample.files[0]
-        return bool(PROCESSORS.load(DEFAULT_PROCESSOR)().inspect(file.path, file.tree, True).entries)
+        processor = PROCESSORS.load(DEFAULT_PROCESSOR)()
+        return any(processor.inspect(file.path, file.tree, True).entries for file in sample.files)
     return False
 
 
@@ -130,7 +130,8 @@ def _for_jets(samples: Sequence[Sample], weight: str | None, guesses: list[str])
 def _metadata(sample: Sample, needs_xsec: bool) -> dict[str, Any]:
     if sample.is_data:
         return {"isMC": False}
-    process = {"process": "signal", "signal": True} if sample.is_signal else {"process": sample.name}
+    name = f"other_{sample.name}" if sample.name.lower() == "signal" else sample.name
+    process = {"process": "signal", "signal": True} if sample.is_signal else {"process": name}
     return process | ({"xsec": 1.0, "placeholder_xsec": True} if needs_xsec else {})
 
 

@@ -27,13 +27,12 @@ class TableChunk:
     def __init__(self, owner: "TableProcessor", tree: Tree, metadata: Mapping[str, Any]) -> None:
         self.owner, self.tree, self.metadata = owner, tree, metadata
         self.inputs, self.systematics = owner.config.input, owner.config.systematics
-        self.process = metadata["process"] if metadata["isMC"] else None
-        self.varies = self.process is not None and not metadata.get("variation")
+        self.process, self.is_mc = metadata["process"], metadata["isMC"]
+        self.varies = self.is_mc and not metadata.get("variation")
         self.events = TableEvents(tree, metadata["entrystart"], metadata["entrystop"])
         self.roles = roles(tree, self.inputs)
-        self.kept = metadata.get("columns")
-        if self.kept is None:
-            self.kept = sorted(kept_columns(tree, owner.config, owner._keep))
+        shared = metadata.get("columns")
+        self.kept = sorted(kept_columns(tree, owner.config, owner._keep)) if shared is None else shared
         self.remarks: Counter[str] = Counter()
 
     def select(self) -> SelectedChunk:
@@ -51,7 +50,7 @@ class TableChunk:
         return SelectedChunk(cutflow, nominal, variations, self.remarks, self.events.branches.start + rows)
 
     def _select(self, events: TableEvents, numbers: Columns, remarks: Counter[str]) -> _Selected:
-        cuts, derived = cuts_and_columns(self.owner, events, self.process is not None)
+        cuts, derived = cuts_and_columns(self.owner, events, self.is_mc)
         passed, cutflow = np.ones(len(events), bool), {"all": len(events)}
         for name, passes in cuts.items():
             passed &= passes

@@ -63,4 +63,4 @@ def _flat(values: Any, events: TableEvents, where: str) -> np.ndarray:
             f"{where} must have one value for each of the {len(events)} events, also for those that fail a "
             "cut. Pick one item of a list with ak.firsts, or reduce it with ak.sum."
         )
-    return array.filled("") if array.dtype.kind == "U" else array.astype(np.float64).filled(np.nan)
+    return array.filled("") if array.dtype.kind == "U" else np.ma.filled(array.astype(np.float64), np.nan)

@@ -40,7 +40,7 @@ class TableWeights:
 
     def columns(self, remarks: Counter[str], varied: bool) -> Columns:
         """The columns weight and weight_NAME_up, _down. Unless `varied`, all hold the nominal weight."""
-        declared = [item for item in self.owner.config.systematics if item.effect == "weight"]
+        declared: list[Any] = [item for item in self.owner.config.systematics if item.effect == "weight"]
         weights = {"weight": np.ones(len(self.rows))}
         if self.process is not None:
             self._check_normalisation()

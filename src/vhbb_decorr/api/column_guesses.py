@@ -1,6 +1,5 @@
 """From a look at flat ntuples to their settings: weight, event number, mass, binning and inputs."""
 
-import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -9,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from vhbb_decorr.api.dataset_guesses import Sample
+from vhbb_decorr.api.mass_guesses import guess_binning, guess_mass
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.foundation.registry import PROCESSORS
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.readers.rows import Rows
 from vhbb_decorr.selection.labels import default_features
-from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
 
 _FILES, _ROWS = 5, 20_000  # of each dataset, and of each of those files
 _NUMBERS = ["run", "luminosityBlock", "event"]
@@ -30,9 +29,6 @@ _IDS = {
     "run": r"run_?(number|num|nr|no|id)?",
     "luminosity_block": r"lumi(nosity)?_?(block|section)",
 }
-_MASS = re.compile(
-    r"(?i).*mass.*|.*[_.]m(_.*)?|m|(?!m(e[t_]|in(?!v)|ax|u(?!mu)|va|c|pt|ht|ean|om))m(_.+|[a-z0-9]{1,5}(_.*)?)"
-)
 _VARIED = re.compile(r"(?i).*(_1?|(?-i:(?<=[a-zA-Z])(?=[UD])))(up|down|dn)")
 _TRUTH = re.compile(
     r"(?i)(.*_)?(truth|true|gen(?!eral)|mc|lhe|label|target|is_?sig|sample|dsid|xsec|sf_|scale_?f).*"
@@ -46,28 +42,29 @@ def guess_columns(
     guesses: list[str] = []
     inputs = {"weight": weight or _weight(samples, guesses)}
     shared = sorted(frozenset.intersection(*(sample.branches for sample in samples if sample.branches)))
-    for key, pattern in _IDS.items():
+    for role, pattern in _IDS.items():
         if found := _matching(pattern, shared):
-            inputs[key] = found[0]
+            inputs[role] = found[0]
     guesses.append(
         f"The event number is {inputs['event']}."
         if "event" in inputs
         else "No branch is named like an event number, so each row is known by its content."
     )
-    events = _events(samples, inputs, mass)
+    events = _events(samples, inputs)
     _unweighted_as_data(samples, events, guesses)
     names = [
         name for name in events if name not in (*_NUMBERS, "weight", "dataset", "process", "(unweighted)")
     ]
     names = [name for name in names if pd.api.types.is_numeric_dtype(events[name])]
-    mass = events.attrs["mass"] or _mass(events, names, guesses)
+    measured = [name for name in names if not (_TRUTH.fullmatch(name) or _VARIED.fullmatch(name))]
+    mass = _spelled(mass, names) if mass else guess_mass(events, measured, guesses)
     chosen: dict[str, Any] = {f"input.{key}": value for key, value in inputs.items() if value}
     if not np.isfinite(events[mass]).all():
         chosen["input.filter"] = f"abs({mass}) < 1e300"
         guesses.append(f"{mass} is NaN or infinite in some rows, which input.filter leaves out.")
         events = events[np.isfinite(events[mass])]
     chosen |= {"training.protect": [mass], "training.inputs": _inputs(events, names, mass, guesses)}
-    chosen["fit.binning"] = binning = _binning(events, mass)
+    chosen["fit.binning"] = binning = guess_binning(events, mass)
     guesses.append(
         f"The fit has {binning['bins']} bins from {binning['range'][0]} to {binning['range'][1]}, in the "
         "files' units. Events beyond go into the end bins, unless input.filter removes them."
@@ -129,7 +126,7 @@ def _unweighted_as_data(samples: Sequence[Sample], events: pd.DataFrame, guesses
             guesses.append(f"Collision data, since all its rows weigh 1: {sample.name}.")
 
 
-def _events(samples: Sequence[Sample], inputs: dict[str, Any], mass: str | None) -> pd.DataFrame:
+def _events(samples: Sequence[Sample], inputs: dict[str, Any]) -> pd.DataFrame:
     """The first rows of some files, in the columns that all of them have."""
     processor = PROCESSORS.load("table")({"processor": "table", "input": inputs})
     tables = []
@@ -140,50 +137,21 @@ def _events(samples: Sequence[Sample], inputs: dict[str, Any], mass: str | None)
             if stop := min(summary.entries, _ROWS):
                 where = {"filename": file.path, "treename": summary.tree, "fileuuid": summary.uuid.hex()}
                 kind = {"process": process, "isMC": not sample.is_data, "scale": summary.entries / stop}
-                rest = {"entrystart": 0, "entrystop": stop, "renumber": False, "copies": {}}
+                rest: dict[str, Any] = {"entrystart": 0, "entrystop": stop, "renumber": False, "copies": {}}
                 table = pd.DataFrame(processor.select(where | kind | rest).columns)
                 labels = {"process": process, "dataset": sample.name}
                 tables.append(table.assign(**labels, **{"(unweighted)": table["weight"] == kind["scale"]}))
     if not {"signal", "background"} <= {table["process"].iloc[0] for table in tables if len(table)}:
         raise InputError("The files hold no event of the signal, or none of a background. Check them.")
-    events = pd.concat(tables, join="inner", ignore_index=True)
-    spelled = mass and next((n for n in (mass, re.sub(r"\W+", "_", mass).strip("_")) if n in events), None)
-    if mass and not (spelled and pd.api.types.is_numeric_dtype(events[spelled])):
-        raise ConfigError(f"--mass: not every file has a number '{mass}'. {suggest(mass, events):.600}")
-    events.attrs["mass"] = spelled
-    return events
+    return pd.concat(tables, join="inner", ignore_index=True)
 
 
-def _quantiles(events: pd.DataFrame, process: str, name: str, levels: Sequence[float]) -> np.ndarray:
-    own = events[events["process"] == process]
-    values = own[name].to_numpy()
-    real = np.isfinite(values) & ~is_missing(values, find_placeholders(values))
-    weights = np.abs(own["weight"].to_numpy()[real])
-    if not weights.sum():
-        return np.full(len(levels), np.nan)
-    order = np.argsort(values[real])
-    return np.interp(levels, np.cumsum(weights[order]) / weights.sum(), values[real][order])
-
-
-def _mass(events: pd.DataFrame, names: Sequence[str], guesses: list[str]) -> str:
-    """Of the columns named like a mass, the one in which the signal is narrowest against the background."""
-    widths = {}
-    for name in names:
-        if _MASS.fullmatch(name) and not (_TRUTH.fullmatch(name) or _VARIED.fullmatch(name)):
-            ours, theirs = (
-                np.ptp(_quantiles(events, p, name, [0.16, 0.84])) for p in ("signal", "background")
-            )
-            if ours > 0 and theirs > 0 and events[name].nunique() > 20:
-                widths[name] = ours / theirs
-    if not widths:
-        raise ConfigError(
-            f"No column is named like a mass. Give --mass one of: {', '.join(names):.600}. A mass in a list, such "
-            "as FatJet_msoftdrop, needs input.columns or a processor of your own: see docs/ntuples.md."
-        )
-    mass, *others = sorted(widths, key=widths.__getitem__)
-    rivals = f", where the signal is narrower than in {', '.join(others):.200}" * bool(others)
-    guesses.append(f"The protected mass is {mass}{rivals}. --mass names another.")
-    return mass
+def _spelled(mass: str, names: Sequence[str]) -> str:
+    """The column of a branch whose name an expression may not be able to hold."""
+    for name in (mass, re.sub(r"\W+", "_", mass).strip("_")):
+        if name in names:
+            return name
+    raise ConfigError(f"--mass: not every file has a number '{mass}'. {suggest(mass, names):.600}")
 
 
 def _inputs(events: pd.DataFrame, names: Sequence[str], mass: str, guesses: list[str]) -> list[str]:
@@ -216,21 +184,3 @@ def _inputs(events: pd.DataFrame, names: Sequence[str], mass: str, guesses: list
         + f" Left out: {left_out:.600}." * bool(left_out)
     )
     return list(features.names)
-
-
-def _binning(events: pd.DataFrame, mass: str) -> dict[str, Any]:
-    """Round bins about as wide as the signal's peak, with as much sideband as the background fills."""
-    least, below, peak, above, most = _quantiles(events, "signal", mass, [0.02, 0.16, 0.5, 0.84, 0.98])
-    start, end = _quantiles(events, "background", mass, [0.005, 0.99])
-    reach = 7 * (above - below)
-    low, high = min(max(start, peak - reach), least), max(min(end, peak + reach), most)
-    if not high > low:
-        raise InputError(f"'{mass}' has a single value, so it cannot be fitted. Name another with --mass.")
-    background = events.loc[(events["process"] == "background") & events[mass].between(low, high), "weight"]
-    effective = background.sum() ** 2 / ((background**2).sum() or 1)
-    rough = (high - low) / np.clip(effective / 100, 5, 20)
-    digits = -math.floor(math.log10(rough))
-    step = min(factor / 10**digits for factor in (1, 2, 2.5, 5, 10) if factor / 10**digits >= 0.8 * rough)
-    first, last = round(low / step), round(high / step)
-    ends = [round(index * step, digits + 1) for index in (first, last)]
-    return {"bins": last - first, "range": [int(edge) if edge == int(edge) else edge for edge in ends]}

@@ -9,10 +9,12 @@ from vhbb_decorr.config.fit_schema import Nuisance, applies
 from vhbb_decorr.fit.channels import Channel, listing
 from vhbb_decorr.fit.fit_model import FitModel
 from vhbb_decorr.fit.norm_factors import is_edited_copy
+from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.statistics.significance import binned_significance
 from vhbb_decorr.templates.formulas import is_process
 from vhbb_decorr.templates.region_spectra import Spectrum, background
+from vhbb_decorr.templates.samples import NOMINAL, origins
 
 _FEW_EVENTS = 3
 _NOISY, _VERY_NOISY = 0.7, 0.5
@@ -125,6 +127,19 @@ def surprising_blocks(model: FitModel) -> list[str]:
                 f"fill {listing([r.name for r in replaced])}. To add a condition, multiply the Weight by it."
             )
     return warnings
+
+
+def trained_alternatives(events: EventTable, model: FitModel) -> list[str]:
+    """Only the fit knows that a selected process is another's alternative. The training does not."""
+    blocks = model.config.blocks.systematics if model.config.needs_score else ()
+    return [
+        f"The systematic {block.name} takes {', '.join(sorted(paths))} from the nominal events, on which the "
+        "classifier was trained, as background unless it is the signal. To keep an alternative sample out of the "
+        "training, give its dataset a `variation` in the fileset."
+        for block in blocks
+        if NOMINAL in origins(events, block)
+        and (paths := {*block.up.paths, *block.down.paths} - set(model.processes))
+    ]
 
 
 def noise_entry(model: FitModel, channels: Sequence[Channel]) -> dict[str, Any]:

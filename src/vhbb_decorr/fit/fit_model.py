@@ -10,9 +10,10 @@ from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, Template, applie
 from vhbb_decorr.config.systematics import NormalisationSystematic, Systematic
 from vhbb_decorr.fit.norm_factors import norm_factors, parameter_of_interest
 from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.foundation.expressions import Expression
 from vhbb_decorr.foundation.settings import suggest
-from vhbb_decorr.templates.samples import table_of
+from vhbb_decorr.templates.samples import origins, table_of
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,16 @@ class FitModel:
         return [f for f in self.norm_factors if applies(f.samples, process) and applies(f.regions, region)]
 
 
-def build_model(config: FitConfig, processes: Sequence[str], declared: Sequence[Systematic] = ()) -> FitModel:
-    """Fill in what the config leaves to the fileset, and check what it does not."""
+def build_model(
+    config: FitConfig,
+    processes: Sequence[str],
+    declared: Sequence[Systematic] = (),
+    events: EventTable | None = None,
+) -> FitModel:
+    """Fill in what the config leaves to the fileset, and check what it does not.
+
+    The arranged `events` tell which declared variations the config's paths lead to.
+    """
     blocks = config.blocks
     nuisances = list(blocks.systematics)
     sources = {
@@ -75,7 +84,7 @@ def build_model(config: FitConfig, processes: Sequence[str], declared: Sequence[
         if n.type == "NormPlusShape"
     }
     for systematic in declared:
-        claims = [block for block in blocks.systematics if _reads(block, systematic)]
+        claims = [block for block in blocks.systematics if _reads(block, systematic, events)]
         others = [block for block in blocks.systematics if block not in claims]
         if systematic.name in _parameter_names([*blocks.norm_factors, *others]):
             raise ConfigError(
@@ -141,11 +150,12 @@ def _source(nuisance: Nuisance, side: Template, config: FitConfig) -> Source:
     return Source(table, weight=side.weight, filter=side.filter, variable=side.variable)
 
 
-def _reads(block: Nuisance, systematic: Systematic) -> bool:
+def _reads(block: Nuisance, systematic: Systematic, events: EventTable | None) -> bool:
     """Whether a block of the fit config is made from the variation that a declared systematic gives."""
     labels = {f"{systematic.name}_{direction}" for direction in systematic.directions}
+    found = origins(events, block) if events else set()
     for side in (block.up, block.down):
-        if systematic.has_tables and {side.tree, *side.paths} & {systematic.name, *labels}:
+        if systematic.has_tables and labels & {side.tree, *found}:
             return True
         if side.weight and Expression(side.weight).names & {f"weight_{label}" for label in labels}:
             return True

@@ -17,6 +17,7 @@ from vhbb_decorr.fit.cautions import (
     small_simulation,
     sparse_bins,
     surprising_blocks,
+    trained_alternatives,
     uncovered_groups,
 )
 from vhbb_decorr.fit.channels import Channel, build_channels
@@ -57,7 +58,7 @@ def fit_analysis(
     config = config.under(settings)
     events = arranged(events, config)
     table = events.nominal
-    model = build_model(config, simulated_processes(table, signal), systematics)
+    model = build_model(config, simulated_processes(table, signal), systematics, events)
     spectra = fill_spectra(table, config, model.processes)
     collisions = count_collisions(table, config, None if unblind else settings.hidden)
     blinded = bool(collisions and collisions.blinded)
@@ -91,7 +92,7 @@ def fit_analysis(
     )
     entry = examined.entry | binned_figures(spectra) | {"asimov_significance_error": error}
     entry |= {"overflow": settings.overflow or "fold", "template_noise": noise_entry(model, channels)}
-    warnings += examined.warnings + in_view + surprising_blocks(model)
+    warnings += examined.warnings + in_view + surprising_blocks(model) + trained_alternatives(events, model)
     warnings += undefined_values(table, config, spectra) + noisy_systematics(entry["template_noise"])
     if settings.overflow is None:
         with fitting():

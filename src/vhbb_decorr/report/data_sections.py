@@ -19,10 +19,10 @@ def blocks(name: str, entry: Entry, templates: Entry, naming: Naming) -> list[Bl
     found: list[Block] = []
 
     def styled(own: Entry) -> dict[str, Any]:
-        colours = naming.colours(list(templates_processes | set(own["processes"])), templates["signal"])
+        colours = naming.colours(list(known | set(own["processes"])), templates["signal"])
         return {**own, "colours": colours, "labels": {p: naming.process(p) for p in own["processes"]}}
 
-    templates_processes = {process for own in templates["regions"].values() for process in own["processes"]}
+    known = {process for own in templates["regions"].values() for process in own["processes"]}
     if sidebands := entry.get("sidebands"):
         panels = [
             styled(own)
@@ -35,6 +35,7 @@ def blocks(name: str, entry: Entry, templates: Entry, naming: Naming) -> list[Bl
             f"{name} after the fit without signal to the sidebands and control regions (p = {quality}). The hatched "
             "band is the uncertainty after the fit."
         )
+        caption += " The end bins hold underflow and overflow." * (entry.get("overflow") != "drop")
         pulls = sidebands["pulls"]
         found.append(Plate(f"sidebands_{name}", caption, _against_model, panels))
         found.append(fit_tables.yields(sidebands["yields"], "Yields in the fitted bins after that fit."))
@@ -128,17 +129,28 @@ def _shares(axes: Axes, panel: Entry) -> None:
 
     spans, data = np.array(panel["bins"], float), np.array(panel["data"], float)
     expected, count = relative(data), len(data)
+    # Bins of equal width, whatever they span, with a gap for the window.
+    gap = np.append(0, np.cumsum(spans[1:, 0] > spans[:-1, 1]))
+    starts = np.arange(len(spans)) + gap
+    edges = dict(zip([*starts, *(starts + 1)], spans.T.ravel(), strict=True))
+    axes.set_xticks(
+        list(edges),
+        [np.format_float_positional(e, 3, fractional=False, trim="-") for e in edges.values()],
+        size=9,
+    )
+    for place in np.flatnonzero(np.diff(gap)):
+        axes.axvspan(starts[place] + 1, starts[place + 1], color="#eeeeee", linewidth=0, zorder=0)
     errors = np.sqrt((1 - data.sum(axis=1, keepdims=True) / data.sum()) / expected)
     for row, category in enumerate(panel["categories"]):
         colour = style.LINES[row % len(style.LINES)]
-        places = spans[:, 0] + np.diff(spans)[:, 0] * (row + 1) / (count + 1)
+        places = starts + (row + 1) / (count + 1)
         points = axes.errorbar(
             places, data[row] / expected[row], errors[row], fmt="o", color=colour, markersize=4
         )
         points.lines[0].set_gid(f"category {category}")
         if panel["simulation"]:
             simulated = np.array(panel["simulation"], float)
-            axes.hlines((simulated / relative(simulated))[row], *spans.T, color=colour, linewidth=1)
+            axes.hlines((simulated / relative(simulated))[row], starts, starts + 1, color=colour, linewidth=1)
     axes.axhline(1, color="black", linewidth=0.6)
     low, high = axes.get_ylim()
     axes.set(ylim=(low, high + 0.25 * (high - low)), xlabel=panel["axis"], ylabel="Share / mean share")

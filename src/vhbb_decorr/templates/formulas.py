@@ -107,11 +107,12 @@ def sample_weights(
 ) -> np.ndarray:
     """Each row's weight by its sample's Weight, in which `weight` stands for `weight_column`.
 
-    `override` replaces every sample's Weight, as that of a cabinetry systematic does.
+    `override` replaces every simulated sample's Weight, as that of a cabinetry systematic does.
     """
     base = column(table, weight_column).astype(np.float64)
     if override is not None:
-        return _finite(evaluate(override, table, config.source).astype(np.float64), f"'{override}'", config)
+        varied = np.where(is_process(table, DATA), base, evaluate(override, table, config.source))
+        return _finite(varied, f"'{override}'", config)
     weights = base.copy()
     for sample in config.blocks.samples:
         if sample.weight not in (None, "weight"):

@@ -12,6 +12,8 @@ from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.events import DATA, EventTable
 from vhbb_decorr.foundation.settings import suggest
 
+NOMINAL, _ORIGIN = "nominal", "(origin)"
+
 
 def arranged(events: EventTable, config: FitConfig) -> EventTable:
     """The events with a `process` for each of the config's samples, and its alternatives as variations.
@@ -31,6 +33,12 @@ def arranged(events: EventTable, config: FitConfig) -> EventTable:
 def table_of(nuisance: Nuisance, side: Template, config: FitConfig) -> str | None:
     """The variation of the arranged events that one side of a systematic reads; None is the nominal table."""
     return _key(nuisance, side) if side.paths else _tree(side, config)
+
+
+def origins(events: EventTable, nuisance: Nuisance) -> set[str]:
+    """The variations, or NOMINAL, in which the arranged events of a systematic's paths were found."""
+    keys = {_key(nuisance, side) for side in (nuisance.up, nuisance.down)} & events.variations.keys()
+    return {name for key in keys for name in events.variations[key][_ORIGIN].unique()}
 
 
 def as_samples(table: pd.DataFrame, config: FitConfig) -> pd.DataFrame:
@@ -65,7 +73,7 @@ def _key(nuisance: Nuisance, side: Template) -> str:
 
 
 def _tree(side: Template, config: FitConfig) -> str | None:
-    return None if side.tree in ("nominal", *(sample.tree for sample in config.blocks.samples)) else side.tree
+    return None if side.tree in (NOMINAL, *(sample.tree for sample in config.blocks.samples)) else side.tree
 
 
 def _spellings(paths: Sequence[str]) -> set[str]:
@@ -83,26 +91,35 @@ def _alternative(events: EventTable, config: FitConfig, nuisance: Nuisance, side
     tree, where = _tree(side, config), f"{config.source}: the systematic '{nuisance.name}'"
     if tree is not None and tree not in events.variations:
         raise ConfigError(f"{where} has an unknown Tree. {suggest(tree, events.variations)}")
-    home = events.nominal if tree is None else events.variations[tree]
-    parts = []
+    tables = {NOMINAL: events.nominal, **events.variations}
+    direction, parts = "up" if side is nuisance.up else "down", []
     for path in side.paths:
-        spelt = [text + end for text in sorted(_spellings([path])) for end in ("", "_up")]
-        variation = next((name for name in spelt if name in events.variations), None)
-        holder = next((t for t in (home, *events.variations.values()) if _named(t, [path]).any()), None)
+        spelt = {_bare(text + end) for text in _spellings([path]) for end in ("", direction)}
+        variation = next((name for name in events.variations if _bare(name) in spelt), None)
+        holder = next(
+            (name for name in (tree or NOMINAL, *tables) if _named(tables[name], [path]).any()), None
+        )
         if holder is not None:
             if nuisance.samples is None:
                 raise ConfigError(f"{where} would replace every sample by '{path}'. Give it Samples.")
-            parts += [holder[_named(holder, [path])].assign(process=name) for name in nuisance.samples]
+            found = tables[holder][_named(tables[holder], [path])]
+            parts += [found.assign(process=name, **{_ORIGIN: holder}) for name in nuisance.samples]
         elif variation is not None:
-            table = as_samples(events.variations[variation], config)
+            table = as_samples(tables[variation], config)
             varied = [name for name in table["process"].unique() if applies(nuisance.samples, name)]
-            parts.append(table[table["process"].isin(varied)])
+            parts.append(table[table["process"].isin(varied)].assign(**{_ORIGIN: variation}))
         else:
-            known = {
-                str(name) for key in ("process", "dataset") if key in home for name in home[key].unique()
-            }
+            labels = [
+                table[key] for table in tables.values() for key in ("process", "dataset") if key in table
+            ]
+            known = {str(name) for own in labels for name in own.unique()} | set(events.variations)
             raise ConfigError(
                 f"{where} names '{path}', which is no selected process, dataset or variation. "
-                + suggest(path, (known | set(events.variations)) - {DATA})
+                + suggest(path, known - {DATA})
             )
     return pd.concat(parts, ignore_index=True)
+
+
+def _bare(name: str) -> str:
+    """A fileset's `scaleup` is the variation `scale_up`."""
+    return name.replace("_", "").lower()

@@ -10,6 +10,7 @@ import uproot
 import yaml
 
 from tests.core.toy_analysis import EDGES, numbers, regions, stock_significance, toy_events, varied, warned
+from vhbb_decorr.config.dataset_systematics import DatasetSystematic
 from vhbb_decorr.config.fit_config import built_in_text, load_fit_config
 from vhbb_decorr.fit.fit_model import build_model
 from vhbb_decorr.foundation.errors import ConfigError
@@ -74,6 +75,12 @@ def test_an_alternative_may_be_a_process_a_dataset_or_a_variation(key, fit):
     assert found[1] < found[0] == pytest.approx(fit(table)["asimov_significance"])
     assert significances(pd.concat([table, other]), "tt_herwig") == pytest.approx(found)
     assert significances(pd.concat([table, other.assign(process="alt")]), "alt") == pytest.approx(found)
+    # A fileset's variation is a systematic already, and must not be fitted twice.
+    delivered = {
+        "variations": {"shower_up": pd.concat([table.query("process != 'ttbar'"), other])},
+        "systematics": [DatasetSystematic(name="shower", processes=("ttbar",))],
+    }
+    assert significances(table, "ntuples/tt_herwig.root", **delivered) == pytest.approx(found)
     with pytest.raises(ConfigError, match="Did you mean 'shower_up'"):
         significances(table, "showr_up", variations={"shower_up": other})
 

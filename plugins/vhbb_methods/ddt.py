@@ -1,6 +1,7 @@
 """A designed decorrelated tagger: Dolen and others, arXiv:1603.00027, in the form of CMS, arXiv:1710.00159."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
@@ -19,6 +20,7 @@ class Ddt(Method):
     """
 
     min_flatness = None
+    takes_any_range = True
 
     class Options(Settings):
         efficiency: float = Field(0.1, gt=0, lt=1, description="The share of the background above zero.")
@@ -27,16 +29,23 @@ class Ddt(Method):
         return Quantile().refuses(variables)
 
     def transform(self, sample: ScoredSample) -> Transform:
+        lowest, highest = float(sample.score.min()), float(sample.score.max())
+        # A transform is constant beyond its knots, so they leave room for scores that are yet to come.
+        room = highest - lowest or 1.0
+        ends = np.array([0, 1] if 0 <= lowest <= highest <= 1 else [lowest - room, highest + room])
+        # The rank is coarse where the cut lies far out in the inclusive scores. In the residuals it does not.
+        knots, first = self._cuts(sample)
+        residual = Transform(knots, ends, ends - first).apply(sample.score, sample.protected)
+        return Transform(knots, ends, ends - first - self._cuts(replace(sample, score=residual))[1])
+
+    def _cuts(self, sample: ScoredSample) -> tuple[Mapping[str, np.ndarray], np.ndarray]:
+        """Knots of the protected variables, and the cut at each, with a last axis of length one."""
         rank = Quantile().transform(sample)
         grid = np.meshgrid(*rank.knots.values(), indexing="ij")
         places = {name: axis.ravel() for name, axis in zip(rank.knots, grid, strict=True)}
-        lowest, highest = float(sample.score.min()), float(sample.score.max())
-        low, high = np.full(grid[0].size, lowest), np.full(grid[0].size, highest)
+        low, high = (np.full(grid[0].size, float(end)) for end in (sample.score.min(), sample.score.max()))
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             above = rank.apply(middle, places) > 1 - self.options.efficiency
             low, high = np.where(above, low, middle), np.where(above, middle, high)
-        # A transform is constant beyond its knots, so they leave room for scores that are yet to come.
-        room = highest - lowest or 1.0
-        ends = np.array([0, 1] if 0 <= lowest <= highest <= 1 else [lowest - room, highest + room])
-        return Transform(rank.knots, ends, ends - high.reshape(*grid[0].shape, 1))
+        return rank.knots, high.reshape(*grid[0].shape, 1)

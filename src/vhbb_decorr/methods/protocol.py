@@ -111,6 +111,8 @@ class Method:
     """A held-out 1/JSD clearly below this counts as a failed training. None promises nothing."""
     uses_signal: ClassVar[bool] = False
     """Whether the penalty reads `batch.signal`."""
+    takes_any_range: ClassVar[bool] = False
+    """Whether `transform` wants a given score as it stands even outside [0, 1], and not squeezed into it."""
     light_options: ClassVar[Mapping[str, Any]] = {}
     """Cheaper options that are enough for the penalty where a calibrated transform follows it."""
 

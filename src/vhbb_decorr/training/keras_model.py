@@ -45,13 +45,12 @@ class DecorrelatedModel(keras.Model):
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "DecorrelatedModel":
         return cls(**config | {"network": keras.saving.deserialize_keras_object(config["network"])})
 
+    def build(self, input_shape: Any) -> None:
+        if _has_protected(input_shape) and not self.penalty.built:
+            self.penalty.build(None, input_shape["protected"])
+
     def call(self, inputs: Any, training: bool | None = None) -> Any:
-        if not _has_protected(inputs):
-            return self.network(inputs, training=training)
-        score = self.network(inputs["inputs"], training=training)
-        if not self.penalty.built:
-            self.penalty.build(score.shape, inputs["protected"].shape)
-        return score
+        return self.network(inputs["inputs"] if _has_protected(inputs) else inputs, training=training)
 
     def compute_loss(
         self,

@@ -62,6 +62,10 @@ def with_penalty(function, **more):
     return type("Mine", (Method,), {"__doc__": "Mine.", "penalty": penalty} | more)
 
 
+def with_reweighting(function):
+    return type("Mine", (Method,), {"__doc__": "Mine.", "reweight": lambda self, sample: function(sample)})
+
+
 def falling(self, sample):
     return Transform({}, [0, 1], [1, 0])
 
@@ -81,6 +85,13 @@ def falling(self, sample):
         (with_penalty(lambda tf, b: covariance(b), refuses=lambda *_: "no"), "refuses every"),
         (type("Mine", (Method,), {"transform": falling}), "(?s)no docstring.*reorders events"),
         (type("Mine", (Method,), {"transform": lambda *_: np.sort}), "must return a Transform"),
+        (with_penalty(lambda tf, b: covariance(b.signal)), "sets `uses_signal = True`"),
+        (with_penalty(lambda tf, b: covariance(b), uses_signal=True), "no gradient in the signal's score"),
+        (with_reweighting(lambda s: s.weight[1:]), "one finite weight for each event"),
+        (with_reweighting(lambda s: s.weight * s.is_signal), "a positive total weight"),
+        (with_reweighting(lambda s: s.weight * (1 + s.is_signal)), "changes nothing but the totals"),
+        (with_reweighting(lambda s: np.exp(s.protected["mass"])), "not the factors"),
+        (with_reweighting(lambda s: np.minimum(s.weight, 1.5)), "depends on the unit"),
     ],
 )
 def test_check_method_names_the_fault(method, message):

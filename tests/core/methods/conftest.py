@@ -1,0 +1,3 @@
+from tests.core.selection.toys import client
+
+__all__ = ["client"]

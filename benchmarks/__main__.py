@@ -7,7 +7,7 @@ import platform
 
 from benchmarks.timing import Ratio
 
-AREAS = ("selection", "training", "training_runs", "scan_memory", "fit", "simulation")
+AREAS = ("selection", "training", "training_runs", "scan_memory", "fit", "simulation", "tables")
 
 
 def row(ratio: Ratio) -> str:

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ class Command(click.Command):
         for word in args:
             if is_value:
                 is_value = False
-            elif word.startswith("-"):
+            elif word.startswith("-") and not re.match(r"-[\d.]", word):  # a negative number is a value
                 last = word.partition("=")[0]
                 is_value = word in options and not options[word].is_flag
             elif awaited:

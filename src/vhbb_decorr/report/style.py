@@ -62,7 +62,7 @@ def mark_flow(axes: Axes, edges: Sequence[float], label: str, shrunk: float = 1)
     for low, high, words in ((edges[0], edges[1], "with underflow"), (edges[-2], edges[-1], overflow)):
         axes.axvspan(low, high, color="black", alpha=0.06, linewidth=0, zorder=0)
         place = axes.get_xaxis_transform()
-        axes.text((low + high) / 2, 0.98, words, transform=place, rotation=90, ha="center", va="top", size=8)
+        axes.text((low + high) / 2, 0.76, words, transform=place, rotation=90, ha="center", va="top", size=8)
 
 
 def legend(axes: Axes, columns: int = 1, where: str = "upper center", **options: Any) -> None:

@@ -62,6 +62,10 @@ def parse_columns(
     return {name: columns[name] for name in texts}, faults
 
 
+def as_cells(texts: np.ndarray) -> pa.ChunkedArray:
+    return pa.chunked_array([pa.array(texts, pa.string()).fill_null("")])
+
+
 def proving_columns(texts: Mapping[str, pa.ChunkedArray]) -> dict[str, str]:
     """The columns whose cells are numbers with one decimal mark and not with the other, with that mark."""
     found = {}

@@ -11,7 +11,16 @@ import pyarrow as pa
 from vhbb_decorr.foundation.documents import decode
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.readers.cells import parse_columns
-from vhbb_decorr.readers.records import Record, find_header, header_names, read_records, trimmed
+from vhbb_decorr.readers.records import (
+    Record,
+    find_header,
+    first_rows,
+    has_row_names,
+    header_names,
+    is_units,
+    read_records,
+    trimmed,
+)
 from vhbb_decorr.readers.regular_text import Cells, read_regular
 from vhbb_decorr.readers.rows import Rows, repeated
 from vhbb_decorr.readers.totals import TOTAL, ends_in_totals
@@ -24,9 +33,16 @@ _TOTALS = "{}: line {} holds the totals of the rows above it. It was skipped, an
 def read_delimited(raw: bytes, source: str, wanted: Collection[str]) -> Rows:
     """The rows below the header. The `wanted` names tell the header from a title, and give the separator."""
     notes: list[str] = []
-    raw = _as_utf8(raw, source, notes)
+    raw = as_utf8(raw, source, notes)
     head = [line.decode() for line in islice(io.BytesIO(raw), _HEAD)]
     separator, first, header = find_header("".join(head).replace("\r\n", "\n"), source, wanted)
+    below = first_rows("".join(head[first : first + 20]), separator, source)
+    if is_units(below):
+        first, below = first + 1, below[1:]
+        notes.append(
+            f"{source}: line {first} is taken for the columns' units, and skipped. Nothing is converted."
+        )
+    header = [""] * has_row_names(header, below) + header
     start = len("".join(head[:first]).encode())
     raw, totals_line = _without_named_totals(raw, start, separator)
     if regular := read_regular(raw, start, separator, header):
@@ -45,7 +61,7 @@ def read_delimited(raw: bytes, source: str, wanted: Collection[str]) -> Rows:
     if not totals_line and ends_in_totals(columns):
         # Read again, as its gaps and words may have decided what a column holds.
         rows = read_delimited(b"".join(islice(io.BytesIO(raw), lines[-2])), source, wanted)
-        return replace(rows, notes=[*notes, _TOTALS.format(source, lines[-1])])
+        return replace(rows, notes=[*dict.fromkeys([*notes, *rows.notes]), _TOTALS.format(source, lines[-1])])
     notes += [_TOTALS.format(source, totals_line)] * bool(totals_line)
     return Rows(source, len(lines), columns, faults | repeated(names), (), lines, notes)
 
@@ -79,7 +95,7 @@ def _without_named_totals(raw: bytes, start: int, separator: str) -> tuple[bytes
     return raw, None
 
 
-def _as_utf8(raw: bytes, source: str, notes: list[str]) -> bytes:
+def as_utf8(raw: bytes, source: str, notes: list[str]) -> bytes:
     """Without a byte-order mark, and with a line feed at the end of each line."""
     is_plain = (
         raw.isascii() and b"\0" not in raw[: 2**16] and b"\n" in raw[: 2**16] and not raw.endswith(b"\x1a")

@@ -18,7 +18,7 @@ import pyarrow as pa
 
 from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.readers.arrays import ArrayTree, frame_tree, numpy_columns
-from vhbb_decorr.readers.delimited import read_delimited
+from vhbb_decorr.readers.delimited import as_utf8, read_delimited
 from vhbb_decorr.readers.hdf5 import find_tables
 from vhbb_decorr.readers.parquet import feather_file
 from vhbb_decorr.readers.trees import ONLY, Tree, content_identity
@@ -32,7 +32,7 @@ _UNPACK: dict[bytes, Any] = {
     b"\xfd7zXZ": lzma.decompress,
     b"\x28\xb5\x2f\xfd": lambda raw: pa.input_stream(pa.py_buffer(raw), compression="zstd").read(),
 }
-_JSON = re.compile(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"')
+_JSON = re.compile(rb'[\x80-\xff\0\s]*(\[[\0\s]*)?\{[\0\s]*"')  # in any encoding
 
 
 def other_tables(path: str, stream: Any, start: bytes, wanted: Collection[str], stack: ExitStack) -> Tables:
@@ -42,7 +42,8 @@ def other_tables(path: str, stream: Any, start: bytes, wanted: Collection[str], 
         stream.seek(first)
         return stream.read(last - first)
 
-    uuid = content_identity(read, stream.seek(0, 2), 256)
+    size = stream.seek(0, 2)
+    uuid = content_identity(read, size, 256)
     # MATLAB, for one, puts a block of its own before the HDF5.
     is_hdf5 = any(read(first, first + 4) == b"\x89HDF" for first in (0, 512))
     members = (
@@ -72,7 +73,7 @@ def other_tables(path: str, stream: Any, start: bytes, wanted: Collection[str], 
     if re.match(rb"\x80[\x02-\x05]", start):
         raise InputError(f"{path}: is a pickle, and opening one can run code. Save the table as Parquet.")
     unpack = next((function for mark, function in _UNPACK.items() if start.startswith(mark)), bytes)
-    raw = unpack(stream.read())
+    raw = unpack(read(0, size))
     return _text(path, ONLY, raw, uuid, wanted) if wanted else _last_text(path, ONLY, raw, uuid, ())
 
 
@@ -89,6 +90,7 @@ def _open_hdf5(path: str, stream: Any) -> Any:
 def _text(path: str, name: str, raw: bytes, uuid: bytes, wanted: Collection[str]) -> Tree:
     if not _JSON.match(raw):
         return ArrayTree.of_rows(read_delimited(raw, path, wanted), name, uuid)
+    raw = as_utf8(raw, path, [])
     try:
         content = json.loads(raw)
     except json.JSONDecodeError:

@@ -13,6 +13,8 @@ from vhbb_decorr.foundation.errors import InputError
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _WORD = re.compile(r"(?![eE][+-]?\d)[^\W\d]")
+_NUMBER = re.compile(r"[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?")
+_UNIT = re.compile(r"\[.*\]|\(\D*\)|[kMGT]?eV.{0,6}|[mcµ]?m|[mµnp]s|[pf]b|rad|deg|kg|%|units?")
 
 Record = tuple[int, list[str]]
 """A line number with the cells that end on that line."""
@@ -80,3 +82,25 @@ def header_names(cells: list[str]) -> list[str]:
 def trimmed(cells: list[str]) -> list[str]:
     last = max((index for index, cell in enumerate(cells) if cell.strip()), default=-1)
     return cells[: last + 1]
+
+
+def first_rows(text: str, separator: str, source: str) -> list[list[str]]:
+    with suppress(InputError):  # reading all rows names the line
+        return [[cell.strip() for cell in cells] for _, cells in read_records(text, separator, source)]
+    return []
+
+
+def is_units(rows: list[list[str]]) -> bool:
+    """Whether the first row has no number, and a unit such as [GeV] above a number of the second."""
+    if len(rows) < 2 or len(rows[0]) != len(rows[1]) or any(map(_NUMBER.fullmatch, rows[0])):
+        return False
+    return any(
+        _UNIT.fullmatch(upper) and _NUMBER.fullmatch(lower) for upper, lower in zip(*rows[:2], strict=True)
+    )
+
+
+def has_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    """Whether rows begin with their number, which has no name in the header, as R writes them."""
+    if len(rows) < 3 or not all(len(cells) == len(header) + 1 and cells[-1] for cells in rows):
+        return False
+    return any([cells[0] for cells in rows] == [str(start + i) for i in range(len(rows))] for start in (0, 1))

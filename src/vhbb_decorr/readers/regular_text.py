@@ -37,11 +37,12 @@ def read_regular(
     ) -> pa.Table:
         return csv.read_csv(
             text,
-            csv.ReadOptions(column_names=names, block_size=2**22),
+            csv.ReadOptions(column_names=names),
             csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
             csv.ConvertOptions(
                 column_types=dict.fromkeys(as_floats, pa.float64()) | dict.fromkeys(as_text, pa.string()),
                 null_values=GAPS,
+                check_utf8=False,
                 **options,
             ),
         )
@@ -61,7 +62,9 @@ def read_regular(
                 table = table.set_column(int(name), name, again[name])
     except pa.ArrowException:
         return None
-    if len(table) != raw.count(b"\n", start, stop) + 1 or _has_other_lines(table, header[0]):
+    # Only quotes can make one row of several lines.
+    is_joined = raw.find(b'"', start) >= 0 and len(table) != raw.count(b"\n", start, stop) + 1
+    if is_joined or _has_other_lines(table, header[0]):
         return None
     cells = {
         place: table[name] if (own := numbers[name]) is None else own for place, name in enumerate(names)
@@ -76,7 +79,7 @@ def _sure_numbers(column: pa.ChunkedArray, shows_mark: bool) -> np.ndarray | Non
     if column.type != pa.float64() or not shows_mark:
         return None
     values = column.to_numpy()
-    return np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
+    return values if np.isfinite(values).all() else np.where(np.isinf(values), np.nan, values)
 
 
 def _has_other_lines(table: pa.Table, first_name: str) -> bool:

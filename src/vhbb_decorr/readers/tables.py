@@ -6,11 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.readers.arrays import frame_tree
-from vhbb_decorr.readers.cells import parse_columns
+from vhbb_decorr.readers.cells import as_cells, parse_columns
 from vhbb_decorr.readers.faults import BadFileError, reading
 from vhbb_decorr.readers.formats import Tables
 from vhbb_decorr.readers.opening import named_tree, open_tables
@@ -83,7 +82,7 @@ def _rows(tree: Tree, wanted: Collection[str], everything: bool | Collection[str
         if tree.kind(name) == "text":
             columns[name] = tree.text(name, 0, tree.entries)
             if tree.lines is None:  # any format can hold numbers as text
-                texts[name] = pa.chunked_array([pa.array(columns[name], pa.string()).fill_null("")])
+                texts[name] = as_cells(columns[name])
         elif tree.kind(name) == "number":
             values = (
                 np.zeros(tree.entries) if name in tree.faults else tree.read(name, 0, tree.entries).values

@@ -10,6 +10,7 @@ import awkward as ak
 import numpy as np
 
 from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.readers.cells import as_cells, parse_columns
 from vhbb_decorr.readers.rows import Fault, place, repeated
 
 Kind = Literal["number", "text"] | None
@@ -70,7 +71,14 @@ class Tree:
 
     def read(self, name: str, start: int, stop: int) -> Column:
         """One branch of numbers or of lists of numbers, from entry `start` up to `stop`. A gap is NaN."""
-        if fault := self.faults.get(name):
+        fault = self.faults.get(name)
+        if not fault and self.kind(name) == "text":  # any format can hold numbers as text
+            parsed, faults = parse_columns(
+                {name: as_cells(self.text(name, start, stop))}, point_is_usual=True
+            )
+            if not faults and parsed[name].dtype != object:
+                return Column(parsed[name])
+        if fault:
             where = "" if fault.row is None else f", {self.place(fault.row)}"
             raise InputError(f"{self.path}, column '{name}'{where}: {fault.cause}")
         return self._flatten(name, self._array(self._spellings[name], start, stop))

@@ -49,6 +49,9 @@ SAVED = {
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "blank lines": CLEAN.replace("\n", "\n\n") + ",,,\n",
     "joined files": CLEAN.replace("\n98", "\n\ufeffmass,eta,pt,label\n98"),
+    "R's row names": "".join(
+        f'"{i}" ' * bool(i) + line for i, line in enumerate(CLEAN.replace(",", " ").splitlines(True))
+    ),
     "typeset minus": CLEAN.replace("-0.25", "\u22120.25").replace("2.125", "+2.125"),
     "truth values": CLEAN.replace(",1\n", ",TRUE\n").replace(",0\n", ",False\n"),
 }
@@ -128,6 +131,12 @@ def test_guesses_and_skipped_rows_are_told():
     assert rows.numbers("größe").tolist() == VALUES["eta"]
     assert "Windows-1252" in rows.notes[0]
     assert "first in line 3, were skipped" in rows.notes[1]
+
+
+def test_a_row_of_units_is_skipped_and_told():
+    rows = read(CLEAN.replace("label\n", "label\nGeV,,[MeV],\n"))
+    assert (rows.numbers("pt").tolist(), rows.place(0)) == (VALUES["pt"], "line 3 (data row 1)")
+    assert "line 2 is taken for the columns' units" in rows.notes[0]
 
 
 def test_many_batches_of_a_compressed_file(tmp_path):

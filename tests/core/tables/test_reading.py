@@ -85,6 +85,7 @@ WRITERS = {
     "feather": FRAME.to_feather,
     "json": FRAME.to_json,
     "json lines": lambda path: FRAME.to_json(path, orient="records", lines=True),
+    "json in utf-16": lambda path: path.write_text(FRAME.to_json(), "utf-16"),
     "json split": lambda path: FRAME.to_json(path, orient="split"),
     "zipped csv": lambda path: FRAME.to_csv(path, compression="zip"),
     "tree": root,
@@ -98,10 +99,9 @@ def test_each_format_gives_the_same_columns_under_any_name(write, tmp_path):
     rows = read_table(tmp_path / "données 1.dat", WANTED)
     assert {name: rows.numbers(name).tolist() for name in FRAME} == FRAME.to_dict("list")
     assert not {"pt", "edges"} & rows.columns.keys()
-    if write is not WRITERS["parquet of text"]:
-        with open_tree(tmp_path / "données 1.dat") as tree:
-            assert set(FRAME) <= set(tree.flat_numbers)
-            assert Branches(tree, 1, 3).per_event("mass * jets").tolist() == [7.5, 7]
+    with open_tree(tmp_path / "données 1.dat") as tree:
+        assert set(FRAME) <= set(tree.texts if write is WRITERS["parquet of text"] else tree.flat_numbers)
+        assert Branches(tree, 1, 3).per_event("mass").tolist() == [2.5, 3.5]
     with pytest.raises(InputError, match=r"données 1\.dat: has no column 'Mass'\. Did you mean 'mass'"):
         read_table(tmp_path / "données 1.dat", ["label", "Mass"])
 

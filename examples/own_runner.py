@@ -10,7 +10,7 @@ from vhbb_processors import ZeroLepton
 
 fileset, model = sys.argv[1:]
 processor = ZeroLepton(classifier=Classifier.load(model), fit_config=load_fit_config("classifier"))
-# Any executor will do. coffea's own cache would keep the metadata of an earlier fileset.
-runner = Runner(IterativeExecutor(), schema=BaseSchema, metadata_cache={})
+# Any executor and any schema will do.
+runner = Runner(IterativeExecutor(), schema=BaseSchema)
 histograms = runner(processor.prepare(fileset), processor)["histograms"]
 print({region: round(h[:, "nominal", :].sum().value, 1) for region, h in histograms.items()})

@@ -8,6 +8,7 @@ import json
 import math
 import zlib
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,12 @@ class Correction:
         self._words = {n: text for n, text in self._formulas.items() if n not in self.numeric}
         self.identity = (hashlib.sha256(self._text.encode()).digest(), *sorted(self._words.items()))
         """The same for two lookups of one factor, whatever their files and numeric inputs are called."""
+        listed = found.get(f"{lookup.correction.rpartition('_')[0]}_wp_values")
+        self.working_point: float | None = None
+        """The cut on the tagger that the factors were measured for, if the file says."""
+        if listed and "working_point" in self._words:
+            with suppress(RuntimeError, ValueError, IndexError):
+                self.working_point = _compiled(listed).evaluate(self._words["working_point"])
         self.flavour = next((name for name in self.numeric if name.lower() in ("flavor", "flavour")), None)
 
     def words(self) -> frozenset[str] | None:

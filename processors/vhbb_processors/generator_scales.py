@@ -51,7 +51,9 @@ def scale_formulas(tree: Tree, item: Any) -> tuple[str, str]:
             f"{item.scale}. Look them up for this sample, and declare '{item.name}' with 'type: weight', as "
             f"in up: {branch}[0]."
         )
-    return f"{branch}[{up}]", f"{branch}[{down}]"
+    # In some samples the item for the nominal scales is not 1.
+    nominal = f" / {branch}[{indices[1, 1]}]" if (1, 1) in indices else ""
+    return f"{branch}[{up}]{nominal}", f"{branch}[{down}]{nominal}"
 
 
 def scale_notes(tree: Tree, item: Any) -> list[str]:

@@ -4,10 +4,6 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from vhbb_decorr import Branches
-
 OVERLAP_RADIUS = 0.4
 OVERLAP_LEPTON_PT = 7.0
 _PREFIXES = {"electrons": "Electron_", "muons": "Muon_", "jets": "Jet_"}
@@ -24,7 +20,8 @@ _ELECTRON = (
     "Electron_mvaFall17V2Iso_WPL",
     "Electron_mvaIso_WP90",
 )
-_MUON = ("Muon_looseId", "Muon_isPFcand and (Muon_isGlobal or Muon_isTracker)", "Muon_isPFcand")
+MUON_FLAG, MUON_DEFINITION = "Muon_looseId", "Muon_isPFcand and (Muon_isGlobal or Muon_isTracker)"
+_MUON = (MUON_FLAG, MUON_DEFINITION, "Muon_isPFcand")
 _MUON_ISOLATION = ("Muon_pfRelIso04_all < 0.25", "Muon_pfIsoId >= 2")
 # From v13 the stored flag is faulty or absent, and the tight criteria of Run 3 are applied instead.
 _JET_FROM_FRACTIONS = (
@@ -54,29 +51,15 @@ _TYPE_1 = (
 class Identification:
     """`require` has a formula for each identified collection, and jets near `cleaning` leptons are dropped.
 
-    `met_share` is the part of a jet's change of momentum that the MET loses.
+    `met_share` is the part of a jet's change of momentum that the MET loses. `unidentified` are the leptons
+    that lack an identification although other objects have one.
     """
 
     require: dict[str, str] = field(default_factory=dict)
     cleaning: tuple[str, ...] = ()
     met_share: str | None = None
     applied: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-
-
-def unfilled_flags(head: Branches, found: Identification) -> list[str]:
-    """NanoAOD made from early MiniAOD has Muon_looseId, and never sets it."""
-    flag, definition = _MUON[:2]
-    if flag not in found.require.get("muons", "") or head.lacks(definition):
-        return []
-    offsets = head.offsets(flag)
-    loose = np.count_nonzero(head.per_object(definition, offsets))
-    if loose < 5 or head.per_object(flag, offsets).any():
-        return []
-    return [
-        f"{flag} is false even for muons that meet its definition, so NO muon is identified or vetoed. Set "
-        f"input.muons.require to '{definition}'"
-    ]
+    unidentified: tuple[str, ...] = ()
 
 
 def identify(names: Collection[str], collections: dict[str, dict[str, str]]) -> Identification:
@@ -123,11 +106,8 @@ def identify(names: Collection[str], collections: dict[str, dict[str, str]]) -> 
             f"{OVERLAP_LEPTON_PT:g} GeV are dropped"
         )
     applied = f"Standard objects: {'; '.join(told)}. 'input.objects: stored' turns this off."
-    warnings = tuple(
-        f"the {key} have no branch for their identification, such as {example}, so all stored ones count. "
-        f"Give input.{key}.require if they need one"
-        for key, example in (("electrons", "Electron_cutBased"), ("muons", "Muon_looseId"))
-        if key in present and key not in require and "require" not in collections[key]
+    unidentified = tuple(
+        key for key in present if key != "jets" and key not in require and "require" not in collections[key]
     )
     share = first(*_TYPE_1) if "jets" in present else None
-    return Identification(require, cleaning, share, (applied,), warnings)
+    return Identification(require, cleaning, share, (applied,), unidentified)

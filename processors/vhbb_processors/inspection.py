@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 
 from vhbb_decorr import Branches, Config, FileSummary, InputError, Tree, open_tree
-from vhbb_processors.generator_scales import scale_notes
-from vhbb_processors.identification import unfilled_flags
+from vhbb_processors.file_cautions import object_notes, simulation_notes
 from vhbb_processors.identity import event_numbers
 from vhbb_processors.layouts import Layout, recognise
-from vhbb_processors.moved_jets import left_behind
 from vhbb_processors.objects import Objects
 from vhbb_processors.tagging import JetSettings, tag_formula
 from vhbb_processors.weight_sums import weight_sum
 
 _HEAD = 200  # events that show the units, and whether numbers start afresh in each file
 _STEP = 1_000_000
+_SKIM_FACTOR = "skimRescaleGenWeight"  # with it, the weights of PocketCoffea's skims add up to the sum before
 _GREATEST_MEDIAN = 3000.0  # GeV. No sample of LHC events is harder, and none in MeV is softer.
 
 
@@ -36,16 +35,17 @@ def inspect_file(
             is_mc = not _looks_like_data(tree, layout)
         head = Branches(tree, 0, min(_HEAD, tree.entries))
         needed = _check_branches(head, layout, is_mc, inputs, jets)
-        _check_units(Objects(head, layout), path, layout)
+        objects = Objects(head, layout)
+        _check_units(objects, path, layout)
         notes = [
             f"the trigger {trigger} is not in every file, and counts as not fired there"
             for trigger in inputs.triggers
             if head.lacks(trigger)
         ]
-        notes += [*layout.identification.warnings, *unfilled_flags(head, layout.identification)]
+        notes += object_notes(objects, layout)
         known["applied"] = layout.identification.applied
         if is_mc:
-            notes += _check_weight(head, layout, stored, inputs) + _check_systematics(head, layout, config)
+            notes += _check_weight(head, layout, stored, inputs) + simulation_notes(head, layout, config)
             if stored is None or known.get("sumw_in_events"):
                 known["added_sumw"] = _add_weights(tree, layout)
         elif "genWeight" in tree.names:
@@ -168,25 +168,14 @@ def _check_weight(head: Branches, layout: Layout, stored: float | None, inputs: 
     return []
 
 
-def _check_systematics(head: Branches, layout: Layout, config: Config) -> list[str]:
-    notes = [note for item in config.systematics for note in scale_notes(head.tree, item)]
-    if any(item.effect == "jets" for item in config.systematics):
-        inputs = config.input
-        formulas = [*inputs.columns.values(), *inputs.weight_factors, *inputs.flags, inputs.filter or "1"]
-        notes += [
-            f"the branch {name} keeps its nominal value under jet variations. If it is made from jets or MET, "
-            "compute it from the branches in input.jets and input.met, or from the event table's columns"
-            for name in left_behind(head, layout, formulas)
-        ]
-    return notes
-
-
 def _add_weights(tree: Tree, layout: Layout) -> float:
     if "weight" not in layout.singles:
         return float(tree.entries)
-    total = size = 0.0
+    total, size, formula = 0.0, 0.0, layout.singles["weight"]
+    if _SKIM_FACTOR in tree.names:
+        formula = f"({formula}) * {_SKIM_FACTOR}"
     for start in range(0, tree.entries, _STEP):
-        weights = Branches(tree, start, min(start + _STEP, tree.entries)).per_event(layout.singles["weight"])
+        weights = Branches(tree, start, min(start + _STEP, tree.entries)).per_event(formula)
         weights = weights[np.isfinite(weights)].astype(np.float64)
         total, size = total + weights.sum(), size + np.abs(weights).sum()
     # Weights that cancel leave the rounding of float32 behind.

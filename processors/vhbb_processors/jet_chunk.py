@@ -27,7 +27,7 @@ class JetChunk:
         self.owner, self.branches, self.layout = owner, branches, layout
         self.inputs = owner.config.input
         self.process = metadata["process"] if metadata["isMC"] else None
-        self.scale = metadata["scale"]
+        self.scale, self.is_nominal = metadata["scale"], "variation" not in metadata
         copy = metadata["copies"].get(metadata["filename"], 0)
         self.numbers = partial(event_numbers, branches, layout, renumber=metadata["renumber"], copy=copy)
         self.remarks: Counter[str] = Counter()
@@ -47,6 +47,8 @@ class JetChunk:
         smearing = self._smearing([move for move in acting if move.smears_nominal], numbers)
         objects = self.stored if smearing is None else with_scaled_jets(self.stored, smearing, self.layout)
         cutflow, nominal, rows = self._table(objects, self.remarks)
+        if not self.is_nominal:  # a dataset that is itself a variation is not varied further
+            moves = acting = []
         variations = {f"{m.item.name}_{way}": nominal for m in moves for way in m.item.directions}
         for move in acting:
             factors, _, unknown = move.factors(self.stored.stored_jets, numbers, self.layout.to_gev)

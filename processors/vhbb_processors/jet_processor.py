@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -46,7 +47,8 @@ class JetProcessor(Processor):
         """
 
     def inspect(self, path: str, tree: str | None, is_mc: bool | None) -> FileSummary:
-        return inspect_file(path, tree, is_mc, self.config, self.settings)
+        summary = inspect_file(path, tree, is_mc, self.config, self.settings)
+        return replace(summary, notes=[*summary.notes, *self._variations.notes]) if summary.is_mc else summary
 
     def select(self, metadata: Mapping[str, Any], handle: Any = None) -> SelectedChunk:
         with open_tree(metadata["filename"], metadata["treename"], handle) as tree:

@@ -8,6 +8,10 @@ from vhbb_processors.identification import Identification, identify
 
 _POLAR = ("pt", "eta", "phi")
 _CARTESIAN = ("px", "py", "pz")
+_AS_STORED = (
+    "PHYSLITE's objects get no identification beyond input.electrons.require, input.muons.require and "
+    "input.jets.require, and no overlap removal."
+)
 COLLECTIONS = ("jets", "met", "electrons", "muons")
 
 
@@ -100,6 +104,8 @@ def recognise(names: Collection[str], settings: Any) -> Layout:
     to_gev = {None: usual.to_gev, "GeV": 1.0, "MeV": 1e-3}[settings.units]
     standard = settings.objects == "standard" and usual.name == "NanoAOD"
     found = identify(names, collections) if standard else Identification()
+    if usual.name == "PHYSLITE" and settings.objects == "standard":
+        found = Identification(applied=(_AS_STORED,))
     for key, formula in found.require.items():
         collections[key]["require"] = formula
     return Layout("flat" if own_tree else usual.name, collections, singles, to_gev, found)

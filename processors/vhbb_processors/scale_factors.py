@@ -26,6 +26,18 @@ class ScaleFactor:
         self.key = (self.correction.identity, item.nominal, item.per == "event")
         self.efficiency = None if item.efficiency is None else quantity(item.efficiency, item.name)
         self.jet_eta = settings.jet_eta if settings else math.inf
+        self.notes = []
+        ours, theirs = settings and settings.working_point, self.correction.working_point
+        if ours and theirs and not math.isclose(ours, theirs, rel_tol=0.01):
+            self.notes.append(
+                f"the factors of '{item.name}' are for a cut at {theirs:g}, but selection.working_point is "
+                f"{ours:g}. Check the tagger, the working point and the year"
+            )
+        if "discriminant" in self.correction.numeric:
+            self.notes.append(
+                f"the factors of '{item.name}' reshape the tagger, and are not renormalised: correct the yield "
+                "before tagging with input.weight_factors"
+            )
         if self.efficiency and settings and settings.tagging == "truth":
             raise ConfigError(
                 f"Systematic '{item.name}': truth tagging leaves no b-jet untagged, so remove 'efficiency', "

@@ -20,6 +20,7 @@ class Variations:
     def __init__(self, systematics: Sequence[Any], settings: JetSettings | None = None) -> None:
         self.of_weights = [item for item in systematics if item.effect == "weight"]
         self._factors = [ScaleFactor(item, settings) for item in self.of_weights if item.type == "correction"]
+        self.notes = [note for factor in self._factors for note in factor.notes]
         for item in self.of_weights:
             if item.type == "weight":
                 _check_constant(item)

@@ -66,4 +66,12 @@ def stored_sum(events: Tree, where: str | None) -> float | None:
     values = np.where(columns[0] != 0, columns[0], columns[-1])
     if not np.isfinite(values).all():
         raise OSError(f"its {name}/{branch} is not finite")
+    if not where and "genEventCount" in tree.names and "genEventCount_" not in tree.names:
+        counted = int(tree.read("genEventCount", 0, tree.entries).values.sum())
+        if 0 < counted < events.entries:
+            raise InputError(
+                f"{events.path}: holds {events.entries:,} events, but its {name} tree counts only {counted:,}, so "
+                "its sum of weights is too small. Merge the files again with all entries of that tree, or use "
+                "the unmerged ones. If the sum is right all the same, set input.sumw to Runs/genEventSumw."
+            )
     return math.fsum(values.tolist())

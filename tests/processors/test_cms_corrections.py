@@ -70,7 +70,8 @@ def test_the_example(select, real_file, cms, tmp_path):
     outcome = select(fileset, **config)
     assert len(outcome.variations) == 4 and len(outcome.table) > 1
     assert (outcome.table.weight_btag_heavy_up != outcome.table.weight).all()
-    assert "it has no weights for isr" in outcome.notes
+    assert "it has no weights for isr" in outcome.notes and "are for a cut at" not in outcome.notes
+    assert "signal models, which all get one cross section" in outcome.notes
 
 
 def test_pileup_and_b_tagging(select, declared, cms, sample):
@@ -95,6 +96,7 @@ def test_pileup_and_b_tagging(select, declared, cms, sample):
         return product
 
     assert len(plain.table) > 3 and "no scale factor covers" not in outcome.notes
+    assert "are for a cut at 0.2783, but selection.working_point is 0.01" in outcome.notes
     columns = {"": {}, "_pileup_up": {"pileup": "up"}, "_btag_heavy_down": {"heavy": "down"}}
     columns |= {"_btag_light_up": {"light": "up"}, "_again_up": {"heavy": "up_correlated"}}
     for name, words in columns.items():
@@ -219,9 +221,10 @@ def test_generator_scales_follow_the_title(select, real_file):
     assert len(table) > 1
     for name, indices in scales.items():
         for way, index in zip(("up", "down"), indices, strict=True):
-            expected = [
-                stored[n]["LHEScaleWeight" if "mu" in name else "PSWeight"][index] for n in table.event
-            ]
+            lists = np.array(
+                [stored[n]["LHEScaleWeight" if "mu" in name else "PSWeight"] for n in table.event]
+            )
+            expected = lists[:, index] / (lists[:, 4] if "mu" in name else 1)
             np.testing.assert_allclose(table[f"weight_{name}_{way}"] / table.weight, expected)
     assert "takes PSWeight[0] as up, which here multiplies ISR and FSR by 0.5 and 1" in outcome.notes
 

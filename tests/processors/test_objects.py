@@ -141,6 +141,18 @@ def test_weights_are_added_even_if_all_are_equal_and_mixed_samples_are_refused(s
         select(fileset, input={"sumw": "Events/total"})
 
 
+def test_a_runs_tree_that_counts_too_few_events(select, tmp_path):
+    path = write(tmp_path / "a.root", events(), {"genEventSumw": [200], "genEventCount": [200]})
+    with pytest.raises(InputError, match="holds 400 events, but its Runs tree counts only 200"):
+        select(dataset(path))
+
+
+def test_a_skim_of_pocket_coffea(select, clean, tmp_path):
+    factor = np.full(400, 1000 / np.sum(events()["genWeight"].to_numpy(), dtype=float))
+    table = select(dataset(write(tmp_path / "a.root", events(skimRescaleGenWeight=factor)))).table
+    np.testing.assert_allclose(table.weight, clean.table.weight)
+
+
 def test_physlite_as_an_rntuple(select, clean, tmp_path):
     nano = {name: ak.values_astype(array, float) for name, array in events().items()}
     names = {

@@ -40,8 +40,8 @@ from vhbb_decorr.pipeline import (
 from vhbb_decorr.pipeline.run import Run, completed, stage_config
 from vhbb_decorr.pipeline.rundir import RunDirectory, check_name, read_record
 from vhbb_decorr.selection.event_store import first_events, read_events
+from vhbb_decorr.selection.extensions import with_relatives
 from vhbb_decorr.selection.fileset import Fileset, load_fileset
-from vhbb_decorr.selection.samples import with_relatives
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -118,7 +118,7 @@ class Analysis:
         estimated = {"transfer_order": transfer_order, "keep_templates": keep_templates, "closure": closure}
         config = with_options(config, "fit", background=background, **estimated)
         signal = files.signal(config.signal)
-        preflight.check_background(config, {own.process for own in files.datasets}, signal, model is not None)
+        preflight.check_background(config, {own.label for own in files.datasets}, signal, model is not None)
         for source in (config.fit.classifier, *config.fit.cuts.values()):
             if source not in (None, INCLUSIVE):
                 load_fit_config(source)

@@ -24,7 +24,8 @@ def joining_security(settings: ClusterSettings) -> tuple[str, Security | None]:
     if scheme in ("tcp", "ws"):
         raise ConfigError(f"The config asks for TLS, but {address} is not encrypted. Write tls://{place}.")
     security = _from_files(settings) if settings.certificates else Security()
-    if not (security.tls_ca_file and security.tls_client_cert):
+    files = security.get_tls_config_for_role("client")
+    if not (files["ca_file"] and files["cert"]):
         raise ConfigError(
             f"The scheduler {address} needs certificates. Name them under cluster.certificates in the config, "
             "or under distributed.comm.tls in dask's. In Python, you can give your own Client as scheduler."

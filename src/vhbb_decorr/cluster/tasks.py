@@ -135,7 +135,8 @@ def _fetch(client: Client, futures: list[Future], staff: Staff) -> list[Any]:
     async def gather() -> list[Any]:
         return await client.gather(futures, asynchronous=True)
 
-    fetching = asyncio.run_coroutine_threadsafe(gather(), client.loop.asyncio_loop)
+    loop: Any = client.loop
+    fetching = asyncio.run_coroutine_threadsafe(gather(), loop.asyncio_loop)
     try:
         while not wait([fetching], _POLL).done:
             staff.check()

@@ -10,9 +10,9 @@ from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.selection.dataset import Dataset
+from vhbb_decorr.selection.extensions import samples, with_relatives
 from vhbb_decorr.selection.fileset import Fileset
 from vhbb_decorr.selection.lookalikes import lookalikes
-from vhbb_decorr.selection.samples import samples, with_relatives
 from vhbb_decorr.selection.varied_datasets import VariedDatasets, varied_datasets
 from vhbb_decorr.selection.years import check_years
 

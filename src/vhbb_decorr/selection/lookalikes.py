@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 from vhbb_decorr.selection.dataset import Dataset
-from vhbb_decorr.selection.samples import is_extension, stem
+from vhbb_decorr.selection.extensions import is_extension, stem
 
 _CAMPAIGN = re.compile(r"(ul)?20[0-3]\d[a-z]*|ul1\d[a-z]*|mc\d\d[a-z]?|(pre|post)(vfp|ee|bpix)|apv")
 _SLICE = re.compile(r"(lhe)?(ht|pt[a-z]?|vpt|m|mll|mtt)?\d+to(\d+|inf)|ht\d*|\dj(ets?)?")

@@ -1,7 +1,6 @@
 """From the summaries of files to what is read of each dataset, with which weights and numbers."""
 
 import warnings
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +12,13 @@ from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.selection import normalisation
 from vhbb_decorr.selection.dataset import Dataset
 from vhbb_decorr.selection.declarations import Declarations
-from vhbb_decorr.selection.file_comparison import shared_columns, shared_files
+from vhbb_decorr.selection.file_comparison import (
+    copies_among,
+    file_notes,
+    shared_columns,
+    shared_files,
+    starts_repeat,
+)
 from vhbb_decorr.selection.file_summary import SurveyedFile
 from vhbb_decorr.selection.fileset import Fileset
 from vhbb_decorr.selection.years import luminosity_of
@@ -54,7 +59,7 @@ class Survey:
         return self.declared.fileset
 
     def plans(self) -> list[DatasetPlan]:
-        scales = {}
+        scales: dict[str, tuple[float, list[str]]] = {}
         for sample in self.declared.samples:
             scales |= self._scales(sample)
         plans = [self._plan(dataset, scales.get(dataset.name)) for dataset in self.fileset.datasets]
@@ -158,18 +163,18 @@ class Survey:
         seen, used = self.files[dataset.name], self._used(dataset)
         dataset = _settle_kind(dataset, used, where) if dataset.is_bare else dataset
         scale, notes = scaled or normalisation.without_xsec(dataset, used, seen, as_yields)
-        copies = _copies(used, where)
+        copies = copies_among(used, where)
         # What repeats in data that are to be made distinct shows only afterwards.
         later = dataset.is_mc is False and self.declared.config.input.distinct
-        repeats = dataset.name in self.repeating or (not later and _starts_repeat(used))
+        repeats = dataset.name in self.repeating or (not later and starts_repeat(used))
         renumber = repeats and not self.keeps_numbers(dataset.name)
-        notes += _file_notes(used, copies)
+        notes += file_notes(used, copies)
         if bad := [item for item in seen if item.fault]:
             notes.append(
                 f"{len(bad)} of {len(dataset.files)} files could not be read and were left out, such as "
                 f"{bad[0].file.path}: {bad[0].fault}."
             )
-        if renumber:
+        if renumber and any(len(item.summary.first_events) for item in used):
             notes.append(
                 "some events share run, luminosity block and event number, so all got new event numbers."
                 + (_TWICE if dataset.is_mc is False and not later else "")
@@ -200,39 +205,3 @@ def _settle_kind(dataset: Dataset, files: Sequence[SurveyedFile], where: str) ->
     if dataset.label == DATA:
         raise ConfigError(f"{where}: has its name from collision data. Set isMC, or name a process.")
     return dataset
-
-
-def _copies(files: Sequence[SurveyedFile], where: str) -> dict[str, int]:
-    """For each file that is a copy of an earlier one, which copy it is."""
-    counts: Counter[tuple[bytes, str]] = Counter()
-    copies = {}
-    for path, count in Counter((item.file.path, item.summary.tree) for item in files).items():
-        if count > 1:
-            raise ConfigError(f"{where}: {path[0]} is listed twice. Remove one of the two.")
-    for item in files:
-        key = (item.summary.uuid, item.summary.tree)
-        if counts[key] and item.summary.entries and any(item.summary.uuid):
-            copies[item.file.path] = counts[key]
-        counts[key] += 1
-    return copies
-
-
-def _starts_repeat(files: Sequence[SurveyedFile]) -> bool:
-    numbers = np.concatenate([item.summary.first_events for item in files])
-    return len(np.unique(numbers, axis=0)) < len(numbers)
-
-
-def _file_notes(files: Sequence[SurveyedFile], copies: dict[str, int]) -> list[str]:
-    paths: dict[str, list[str]] = {}
-    for item in files:
-        notes = list(item.summary.notes)
-        if item.file.path in copies:
-            notes.append("a file is a copy of another, so its events are there twice and errors too small")
-        if item.file.stepped not in (None, item.summary.entries):
-            notes.append("the fileset's steps do not cover a file, and it was read whole all the same")
-        for note in notes:
-            paths.setdefault(note, []).append(item.file.path)
-    return [
-        f"{note} ({found[0]}{f' and {len(found) - 1} more' if found[1:] else ''})."
-        for note, found in paths.items()
-    ]

@@ -1,7 +1,7 @@
 """The selection stage: from a fileset to an event table on disk."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,6 @@ from distributed import Client
 
 from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.config.analysis_config import Config
-from vhbb_decorr.config.dataset_systematics import DatasetSystematic
 from vhbb_decorr.foundation.errors import InputError, MethodError
 from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.foundation.registry import PROCESSORS
@@ -31,27 +30,12 @@ from vhbb_decorr.selection.distinct import key_columns
 from vhbb_decorr.selection.fileset import Fileset
 from vhbb_decorr.selection.fingerprint import settings_digest
 from vhbb_decorr.selection.origins import list_origins
-from vhbb_decorr.selection.plan import DatasetPlan, Survey
+from vhbb_decorr.selection.plan import Survey
 from vhbb_decorr.selection.processor import SelectingProcessor
 from vhbb_decorr.selection.repeats import numbers_repeat
 from vhbb_decorr.selection.survey import survey
+from vhbb_decorr.selection.tally import Selection, tally
 from vhbb_decorr.selection.trial import trial_events
-from vhbb_decorr.selection.years import total_luminosity
-
-
-@dataclass(frozen=True)
-class Selection:
-    """Events after each cut by dataset, expected events by process, and what the user should know."""
-
-    cutflow: dict[str, dict[str, int]]
-    yields: dict[str, dict[str, float]]
-    notes: list[str]
-    skipped_files: list[dict[str, str]]
-    collision_datasets: list[str]
-    luminosity: float | None = None
-    """That of the years at hand; None if no weight depends on it."""
-    systematics: tuple[DatasetSystematic, ...] = ()
-    applied: tuple[str, ...] = ()
 
 
 def select_events(
@@ -108,7 +92,7 @@ def select_events(
         names[table] = assembly.swap_in(table, replacements)
     unnormalised = [plan.name for plan in plans if not plan.normalised]
     event_store.publish(pending, folder, names, unnormalised, list_origins(kept, nominal))
-    return _summarise(surveyed, plans, processor.postprocess(output), notes)
+    return tally(surveyed, plans, processor.postprocess(output), notes)
 
 
 def processor_class(config: Config) -> type[SelectingProcessor]:
@@ -189,31 +173,3 @@ def _audit(delivery: Delivery, task: tuple[str, str | None, list[str], int]) -> 
         return None
     (_, variation, names, rows), pending = task, delivery.marker.parent
     return numbers_repeat([parts.part_path(pending, name, variation) for name in names], rows, pending)
-
-
-def _summarise(
-    surveyed: Survey, plans: Sequence[DatasetPlan], output: dict[str, Any], notes: list[str]
-) -> Selection:
-    cuts = next(iter(output["cutflow"].values()))
-    cutflow = {plan.name: output["cutflow"].get(plan.name, dict.fromkeys(cuts, 0)) for plan in plans}
-    groups = sorted(set().union(*output["yields"].values()))
-    yields = {
-        process: {group: output["yields"].get(process, {}).get(group, 0.0) for group in groups}
-        for process in sorted({plan.metadata["process"] for plan in plans})
-    }
-    for plan in plans:
-        for remark, events in sorted(output["remarks"].get(plan.name, {}).items()):
-            notes.append(f"Dataset '{plan.name}': {events} event{'s' * (events > 1)} {remark}.")
-    declared, data = surveyed.declared, [plan.name for plan in plans if not plan.metadata["isMC"]]
-    scaled = not declared.as_yields or any(dataset.xsec for dataset in declared.fileset.datasets)
-    luminosity = total_luminosity(declared.fileset, declared.config.luminosity) if scaled else None
-    return Selection(
-        cutflow,
-        yields,
-        notes,
-        surveyed.skipped(),
-        data,
-        luminosity,
-        declared.varied.systematics,
-        tuple(surveyed.applied()),
-    )

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from vhbb_decorr.config.dataset_systematics import DatasetSystematic
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.selection.dataset import Dataset
+from vhbb_decorr.selection.extensions import samples, stem
 from vhbb_decorr.selection.fileset import Fileset
-from vhbb_decorr.selection.samples import samples, stem
 
 # scaleup, JES_Down, hdampUP, and ATLAS's JET_JER__1down.
 _DIRECTED = re.compile(r"(.*?)(__1|[-_. ]*)(up|down|dn)", re.IGNORECASE)
@@ -37,7 +37,8 @@ def varied_datasets(fileset: Fileset, taken: Collection[str]) -> VariedDatasets:
         if group[0].variation:
             by_word.setdefault(group[0].variation, []).append(group)
     replacing = {word: _replacements(groups, nominal, fileset) for word, groups in by_word.items()}
-    systematics, tables, notes = [], {}, []
+    systematics, notes = [], []
+    tables: dict[str, Replacements] = {}
     for name, words in sorted(_paired(replacing, fileset.source).items()):
         if name in taken:
             raise ConfigError(
@@ -93,7 +94,7 @@ def _paired(replacing: dict[str, Replacements], source: str) -> dict[str, list[s
 def _replacements(
     varied: Sequence[Sequence[Dataset]], nominal: Sequence[Sequence[Dataset]], fileset: Fileset
 ) -> Replacements:
-    replacements = {}
+    replacements: Replacements = {}
     for group in varied:
         dataset = group[0]
         kin = [g for g in nominal if g[0].label == dataset.label and dataset.years in ((), g[0].years)]

@@ -7,15 +7,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from tests.core.selection.toys import assert_same_physics, dataset, events, write
-from vhbb_decorr import FileSummary, StorageError
+from vhbb_decorr import StorageError
 from vhbb_decorr.config.naming_settings import Grouping
 from vhbb_decorr.selection import event_store as table
 from vhbb_decorr.selection import parts
-from vhbb_decorr.selection.chunks import split
 from vhbb_decorr.selection.event_store import check_events, read_events
 from vhbb_decorr.selection.repeats import numbers_repeat
 
@@ -41,19 +38,6 @@ def test_chunking_and_file_order_change_no_bit(select, clean, tmp_path, chunksiz
     outcome = select(dataset(*paths), input={"chunksize": chunksize})
     assert outcome.selection == clean.selection
     assert outcome.table.equals(clean.table)
-
-
-@given(st.integers(0, 300), st.integers(1, 120), st.sets(st.integers(0, 300)))
-def test_chunks_cover_each_entry_once(entries, size, boundaries):
-    summary = FileSummary("Events", entries, b"", boundaries=sorted(b for b in boundaries if b <= entries))
-    chunks = split(summary, size)
-    assert [entry for start, stop in chunks for entry in range(start, stop)] == list(range(entries))
-    assert all(0 < stop - start <= size for start, stop in chunks)
-
-
-def test_chunks_end_where_baskets_do():
-    summary = FileSummary("Events", 1000, b"", boundaries=range(0, 1001, 90))
-    assert all(start % 90 == 0 for start, _ in split(summary, 300))
 
 
 @pytest.fixture

@@ -113,6 +113,7 @@ def run_chunks(
     runner = Runner(executor, schema=BaseSchema, metadata_cache={})
     root = [item for item in items if item.usermeta["is_ttree"]]
     results = []
+    options = {} if processor._looks_at_events else {"filter_name": _no_branch}
     for remote in (False, True):
         if group := [item for item in root if is_remote(item.filename) == remote]:
             # fsspec would take a bracket in a local path for a pattern.
@@ -124,7 +125,7 @@ def run_chunks(
                     partial(delivery.call, processor, "process"),
                     uproot_options={"array_cache": None, **source},
                     # Describing the 1500 branches of a NanoAOD file takes longer than reading twenty.
-                    iteritems_options={"filter_name": _no_branch},
+                    iteritems_options=options,
                 )
             )
     # The Runner fails on a Parquet file with a column of text, and takes ten seconds for each chunk of a
@@ -142,7 +143,7 @@ def _no_branch(name: str) -> bool:
 
 
 def _process_directly(delivery: Delivery, processor: SelectingProcessor, item: WorkItem) -> dict[str, Any]:
-    return {"out": delivery.call(processor, "_process", metadata_of(item))}
+    return {"out": delivery.call(processor, "_process_file", metadata_of(item))}
 
 
 def metadata_of(item: WorkItem) -> dict[str, Any]:

@@ -77,3 +77,14 @@ def test_the_reference_events_as_ntuples_in_mev_give_the_same_cut_based_result(
     assert entries["mind+quantile"]["asimov_significance"] > 4
     for name in ("run", "luminosityBlock", "event", "weight"):  # so each event has the same fold and draw
         assert made.events()[name].equals(reference_events[name])
+
+
+def test_the_boosted_processor_reads_real_nanoaod(analysis, real_file):
+    files = {
+        "Higgs": {"files": [str(real_file("nano_genmodel.root"))], "metadata": {"xsec": 1}},
+        "data": [str(real_file("nano_dimuon.root"))],
+    }
+    cutflow = analysis(EXAMPLES / "boosted/config.yml").select(files)["cutflow"]
+    with uproot.open(real_file("nano_genmodel.root")) as file:
+        hard = sum(max(pts, default=0) > 450 for pts in file["Events/FatJet_pt"].array().tolist())
+    assert cutflow["Higgs"]["jet_pt"] == hard > 0 and cutflow["data"]["all"] == 40

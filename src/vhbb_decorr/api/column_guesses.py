@@ -70,14 +70,10 @@ def guess_columns(
         "files' units. Events beyond go into the end bins, unless input.filter removes them."
     )
     data = events[events["process"] == "data"]
-    key = (
-        _NUMBERS
-        if "event" in inputs
-        else [name for name in names if data[name].nunique() > len(data) / 4][:6]
-    )
-    # Numbers that merely start afresh in each file are no overlap.
-    key = list(dict.fromkeys([*key, mass]))
-    if len(key) > 2 and (data.drop_duplicates([*key, "dataset"]).duplicated(key)).any():
+    varying = [name for name in names if data[name].nunique() > len(data) / 4]
+    key = _NUMBERS if "event" in inputs else varying[:6]
+    same = list(dict.fromkeys([*key, mass]))  # numbers that merely start afresh in each file are no overlap
+    if len(key) > 1 and data.drop_duplicates([*same, "dataset"]).duplicated(same).any():
         chosen["input.distinct"] = key
         guesses.append("Some collision events are in several datasets, and input.distinct counts them once.")
     return chosen, guesses

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,15 @@ from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit.closure import Closure, closure, panels_of_spectra
 from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.events import DATA
-from vhbb_decorr.statistics.divergence import inverse_jsd
 from vhbb_decorr.statistics.efficiency import efficiency_against_mass
-from vhbb_decorr.statistics.sculpting import NO_TRANSFORM, Pair, Sculpting, TransformNoise, measure_sculpting
+from vhbb_decorr.statistics.sculpting import NO_TRANSFORM, Sculpting, TransformNoise, measure_sculpting
 from vhbb_decorr.templates.collisions import hidden
 from vhbb_decorr.templates.formulas import column, fit_variable, is_process, sample_weights
 from vhbb_decorr.templates.group_sample import simulated_processes
 from vhbb_decorr.templates.partition import partition
 from vhbb_decorr.templates.region_spectra import Spectrum, background, fill_spectra, tight_spectra
 
+_FEW_REPLICAS = 20
 _UNJUDGED = {"closure": None, "verdict": None}
 
 
@@ -42,11 +43,7 @@ def assess_regions(
     processes = tuple(simulated_processes(table, signal))
     weights = noise.restored(sample_weights(table, config))
 
-    def measure(spectrum: Spectrum) -> Sculpting:
-        as_filled = background(spectrum.selected), background(spectrum.inclusive)
-        restored = _pair(spectrum, weights)
-        return measure_sculpting(spectrum.selected.values[0], as_filled, restored, noise, settings.bootstrap)
-
+    measure = partial(_measure, weights=weights, noise=noise, replicas=settings.bootstrap)
     parts = partition(table[table["process"].isin(processes)], config)
     config = parts.config if whole else config
     spectra = fill_spectra(table, config, processes)
@@ -100,13 +97,16 @@ def region_inverse_jsd(
     """The `inverse_jsd` of `assess_regions` alone."""
     weights = noise.restored(sample_weights(table, config))
     spectra = fill_spectra(table, config, tuple(simulated_processes(table, signal)))
-    return {s.region.name: inverse_jsd(*(own.values for own in _pair(s, weights))) for s in spectra}
+    return {s.region.name: _measure(s, weights, noise, _FEW_REPLICAS).flatness.inverse_jsd for s in spectra}
 
 
-def _pair(spectrum: Spectrum, weights: np.ndarray) -> Pair:
-    return background(spectrum.events.histogram(weights)), background(
-        spectrum.inclusive_events.histogram(weights)
+def _measure(spectrum: Spectrum, weights: np.ndarray, noise: TransformNoise, replicas: int) -> Sculpting:
+    as_filled = background(spectrum.selected), background(spectrum.inclusive)
+    restored = (
+        background(spectrum.events.histogram(weights)),
+        background(spectrum.inclusive_events.histogram(weights)),
     )
+    return measure_sculpting(spectrum.selected.values[0], as_filled, restored, noise, replicas)
 
 
 def _efficiency_curves(

@@ -58,7 +58,7 @@ def fit_from_data(
             raise FitError(f"{config.source}: the Asimov fit failed: {error}. Use wider bins.") from None
         error = _bootstrap(fast, settings.bootstrap)
 
-    model = kept_model(config, processes, systematics, settings.keep_templates)
+    model = kept_model(events, config, processes, systematics, settings.keep_templates)
     spectra = kept_spectra(table, model, found, [terms.background(asimov) for terms in fast.terms])
     blinded = bool(collisions and collisions.blinded)
     data = collisions.counts if collisions and not blinded else None

@@ -14,6 +14,7 @@ from vhbb_decorr.fit.background_estimate import Estimate
 from vhbb_decorr.fit.fit_model import FitModel, build_model
 from vhbb_decorr.fit.transfer_workspace import CLOSURE, OWN_PARAMETERS
 from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra
 
@@ -21,7 +22,11 @@ _Block = TypeVar("_Block", NormFactor, Nuisance)
 
 
 def kept_model(
-    config: FitConfig, processes: Sequence[str], declared: Sequence[Systematic], kept: Sequence[str]
+    events: EventTable,
+    config: FitConfig,
+    processes: Sequence[str],
+    declared: Sequence[Systematic],
+    kept: Sequence[str],
 ) -> FitModel:
     """The model of the signal and the `kept` processes, with a last process for all the other background.
 
@@ -34,7 +39,7 @@ def kept_model(
     if (samples := config.blocks.samples) and rest not in [sample.name for sample in samples]:
         samples += (Sample.of(name=rest, weight="weight"),)
     config = replace(config, blocks=config.blocks.model_copy(update={"samples": samples}))
-    model = build_model(config, list(dict.fromkeys([*processes, rest])), declared)
+    model = build_model(config, list(dict.fromkeys([*processes, rest])), declared, events)
     if model.measured != [templates[0]]:
         raise ConfigError(
             f"{model.config.source}: a fit with its background from data measures the signal '{templates[0]}', "

@@ -121,7 +121,7 @@ def fit(run: Run, analysis: str, unblind: bool = False) -> None:
     _ensure_scores(run, name)
     model, categories = Model.load(run.directory.model(name)), Categories.load(run.directory.model(name))
     run, info = run.for_model(model), model.info
-    about = {key: info[key] for key in ("method", "lam", "seed", "steps", "schedule", "checks")}
+    about = {key: info.get(key) for key in ("method", "lam", "seed", "steps", "schedule", "checks")}
     about |= {"kind": "classifier", "categories": categories.count}
     config = category_config(categories, run.classifier_regions())
     _fit(run, name, settings, config, model, about, unblind)

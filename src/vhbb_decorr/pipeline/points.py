@@ -55,6 +55,8 @@ def save(run: Run, point: Point, revision: str, outcome: Outcome) -> dict[str, A
     row |= {"warnings": "", "seconds": outcome.seconds, "model": None}
     with atomic_directory(folder) as scratch:
         if outcome.model:
+            if "identity" in run.record:  # the events are a table's rows
+                outcome.model.info["identity"] = run.record["identity"]
             outcome.model.save(scratch)
             info = outcome.model.info
             row |= {

@@ -42,7 +42,7 @@ def publish(run: Run) -> dict[str, Any]:
         name = analysis_name(base, background)
         stamp = read_record(directory.fit(name) / STAMP) if name in directory.names("fits") else {}
         if stamp and stamp["basis"] == basis:
-            results["analyses"][name] = entry = {"background": SIMULATION, **stamp["entry"]}
+            results["analyses"][name] = entry = stamp["entry"]
             # The release called a fit unblinded if its window hid all the data.
             entry["blinded"] |= has_data and not stamp["settings"]["unblind"]
     results["warnings"] += [

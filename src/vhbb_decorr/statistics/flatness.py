@@ -29,7 +29,8 @@ def flatness(region: Histogram, inclusive: Histogram, count: int, rng: np.random
         return Flatness(value, np.nan, np.nan, 1.0 if value == np.inf else np.nan)
 
     # Replicas hold the sample's noise twice, which lowers their 1/JSD: carry over the relative spread.
-    draws = jensen_shannon(*subset_replicas(region, inclusive, count, rng))
+    # They draw from a stream of their own, so that the floor does not depend on their number.
+    draws = jensen_shannon(*subset_replicas(region, inclusive, count, rng.spawn(1)[0]))
     error = value * spread(draws) / _median(draws)
 
     # The independent selection keeps the region's own Σw and Σw², which fix its effective size.

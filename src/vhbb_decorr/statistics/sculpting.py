@@ -1,7 +1,7 @@
 """The one measurement of sculpting, for trainings, tables and a fit's regions alike."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,11 @@ class TransformNoise:
         """The share that comes on top of the sample's own noise if the weights are left as they are."""
         return self.share if self.emphasis is None else 0.0
 
+    @property
+    def variance(self) -> float:
+        """The noise in a histogram with those weights, at most, as a multiple of the sample's own."""
+        return 1 + self.share if self.emphasis is None else max(self.share, 1)
+
     def restored(self, weights: np.ndarray) -> np.ndarray:
         return weights if self.emphasis is None else weights * self.emphasis
 
@@ -53,9 +58,9 @@ class Sculpting:
 
     flatness: Flatness
     spurious: SpuriousSignal
-    """These two are quoted, and read as they would on new events."""
+    """These two are quoted, and the folds' cancellation does not flatter them."""
     test: Flatness
-    """With the weights as they are, which tells a real distortion from noise best."""
+    """Of the histograms as they are, which tells a real distortion from noise best."""
     effective_background: float
 
 
@@ -64,13 +69,15 @@ def measure_sculpting(
 ) -> Sculpting:
     """`restored` is `plain` again, filled with the weights of `noise.restored`."""
     rng = np.random.default_rng(0)
+    quoted = test = flatness(*noisier(plain, noise.variance), replicas, rng)
+    if noise.emphasis is not None and test.inverse_jsd > test.noise_floor:
+        # What the folds cancel here is the noise that the transforms put into new events.
+        floor = test.noise_floor
+        quoted = replace(test, inverse_jsd=floor, error=test.error * floor / test.inverse_jsd)
     region, inclusive = (
         Histogram(new.values, old.variances * (1 + noise.share))
         for old, new in zip(plain, restored, strict=True)
     )
-    quoted = test = flatness(region, inclusive, replicas, rng)
-    if noise.emphasis is not None:
-        test = flatness(*noisier(plain, max(noise.share, 1)), replicas, rng)
     effective = float(effective_events(plain[0].values.sum(), plain[0].variances.sum()))
     return Sculpting(quoted, spurious_signal(signal, region, inclusive, replicas, rng), test, effective)
 

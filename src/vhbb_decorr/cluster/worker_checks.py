@@ -1,5 +1,6 @@
 """Whether a cluster that we did not start has our software and our folder."""
 
+import os
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -51,9 +52,15 @@ def check_workers(client: Client, shared: Path | None, patience: float) -> None:
                 )
         if answer["fault"]:
             raise ClusterError(
-                f"{who} cannot write to {shared} ({answer['fault']}). A scan's workers read the events there: "
+                f"{who} cannot write to {shared} ({answer['fault']}). Workers write their results there: "
                 "choose a folder on a file system that all machines share."
             )
+
+
+def workers_see(client: Client, folder: Path) -> bool:
+    """Whether all workers that are there now have this very folder under its path."""
+    with writing(folder), tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder.absolute()) as marker:
+        return all(answer is True for answer in client.run(os.path.isdir, marker, on_error="return").values())
 
 
 def _make_probe() -> Callable[[str | None], dict[str, Any]]:

@@ -17,6 +17,7 @@ from vhbb_decorr import Analysis, ClusterError, ConfigError, load_config
 from vhbb_decorr.cluster import tasks
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.cluster.tasks import run_tasks
+from vhbb_decorr.cluster.worker_checks import workers_see
 from vhbb_decorr.config.analysis_config import with_cluster
 from vhbb_decorr.selection.event_store import read_events, read_origins
 from vhbb_decorr.selection.fileset import load_fileset
@@ -100,6 +101,7 @@ def test_encrypted_workers_that_cannot_see_the_folder_send_their_parts(encrypted
     with connect(load_config({"cluster": {"workers": 1, "security": True}}).cluster) as client:
         assert client.scheduler.address.startswith("tls://")
         monkeypatch.chdir(tmp_path)
+        assert (workers_see(client, tmp_path), workers_see(client, Path("/proc/self/cwd"))) == (True, False)
         assert select_events(load_fileset(toy), config, Path("/proc/self/cwd/sent"), client) == right
         write("here.root", events())
         skipping = load_config({"input": {"skip_bad_files": True}})

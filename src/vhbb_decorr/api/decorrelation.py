@@ -93,7 +93,9 @@ def decorrelate(
         )
     is_labelled = bool(label is not None or sources.background)
     stored = table_request.stored_config(whole, categories, binning=binning, blind=blind)
-    fits = table_request.asks_for_fit(stored, unblind, is_labelled, out is not None)
+    fits = table_request.asks_for_fit(
+        stored, bool(categories or blind or unblind), is_labelled, out is not None
+    )
 
     directory = None if out is None else RunDirectory(Path(out))
     saved = model if model is None or isinstance(model, Model) else Model.load(model)

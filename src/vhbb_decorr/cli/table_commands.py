@@ -70,10 +70,11 @@ def decorrelate(table: tuple[str, ...], out: Path, **given: Any) -> None:
 
     result = vhbb_decorr.decorrelate(table, out, **{k: v for k, v in given.items() if v not in (None, ())})
     directory, analyses = RunDirectory(out), {result.name: result.results}
-    show(score_summary.comparison(unfitted(analyses)))
-    say("", *score_summary.answer(result.name, unfitted(analyses)[result.name]))
+    if not (is_fitted := bool(fitted(analyses))):
+        show(score_summary.comparison(analyses))
+    say("", *score_summary.answer(result.name, unfitted(analyses)[result.name], is_fitted))
     say(f"Scores: {directory.scores(result.name)}")
-    if fitted(analyses):
+    if is_fitted:
         close(out)
     else:
         say(f"Report: {directory.report}")

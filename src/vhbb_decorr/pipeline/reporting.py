@@ -105,7 +105,11 @@ def write_report(run: Run, results: dict[str, Any]) -> None:
 
     title = f"vhbb-decorr: {directory.root.resolve().name}"
     answer = summary.answer(entries, table, baseline) if entries or table is not None or not scored else []
-    answer += [sentence for name, entry in scored.items() for sentence in score_summary.answer(name, entry)]
+    answer += [
+        sentence
+        for name, entry in scored.items()
+        for sentence in score_summary.answer(name, entry, name in entries)
+    ]
     content = page.Page(title, answer, warnings, sections, _key(run, results))
     page.write_page(content, directory.report, directory.figures)
 

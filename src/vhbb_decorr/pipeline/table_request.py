@@ -7,7 +7,7 @@ from pydantic import field_validator, model_validator
 
 from vhbb_decorr.config.analysis_config import Config, given, with_options
 from vhbb_decorr.config.fit_config import load_fit_config
-from vhbb_decorr.config.fit_settings import INCLUSIVE
+from vhbb_decorr.config.fit_settings import BUILT_IN, INCLUSIVE
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import Settings, validate
@@ -117,7 +117,8 @@ def stored_config(config: Config, categories: int | None, **fit: Any) -> Config:
 
 def unused_settings(config: Config) -> list[str]:
     """A warning for what only a processor can do."""
-    unused = [f"'{key}'" for key in ("selection", "input") if given(config).get(key)]
+    changed = config.model_dump(exclude_defaults=True, exclude_unset=True)
+    unused = [f"'{key}'" for key in ("selection", "input") if changed.get(key)]
     unused += [
         f"the systematic '{item.name}'" for item in config.systematics if item.effect != "normalisation"
     ]
@@ -125,10 +126,13 @@ def unused_settings(config: Config) -> list[str]:
     return [f"Not applied from the config: {', '.join(unused)}. {cure}"] if unused else []
 
 
-def asks_for_fit(config: Config, unblind: bool, is_labelled: bool, has_folder: bool) -> bool:
-    """Whether to fit. What a fit lacks is an error."""
+def asks_for_fit(config: Config, by_option: bool, is_labelled: bool, has_folder: bool) -> bool:
+    """Whether to fit. What a fit lacks is an error.
+
+    A config that only repeats an analysis's built-in regions is given for its `training`.
+    """
     has_regions = bool(config.fit.binning or config.fit.classifier)
-    if not (has_regions or config.categories.count or config.fit.blind or unblind):
+    if not (by_option or config.fit.binning or config.fit.classifier not in (None, *BUILT_IN)):
         return False
     if not has_regions:
         raise ConfigError(

@@ -74,6 +74,8 @@ def _plain(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind not in "SUO" or values.ndim != 1:
         return values
     cells = values.tolist()
+    if pd.api.types.infer_dtype(values) == "string":
+        return np.where(pd.isna(values), None, values.astype(object))  # type: ignore[call-overload]
     if not all(map(pd.api.types.is_scalar, cells)):
         return np.empty((len(cells), 0))
     with suppress(pa.ArrowException, OverflowError):

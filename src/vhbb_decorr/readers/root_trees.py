@@ -66,13 +66,18 @@ class RootTree(Tree):
         """A split object's parts keep their own names, unless several objects have parts of one name."""
         found = [(top, own) for top in self._tree.branches for own in (top, *top.itervalues(recursive=True))]
         counts, aliases = Counter(branch.name for _, branch in found), {}
+        known: dict[tuple[Any, ...], list[tuple[tuple[str, ...], bool]]] = {}
         for top, branch in found:
             name, whole = branch.name, top.name.rstrip(".")
             if branch is not top and not name.startswith(f"{whole}."):
                 name = f"{whole}.{name}" if counts[name] > 1 else name
                 aliases[f"{whole}.{branch.name}"] = name
             self._sources.setdefault(name, (branch, ()))
-            for members, is_flat in _members(branch):
+            # PHYSLITE has a thousand branches of a few dozen types.
+            held = tuple(branch.member(key, none_if_missing=True) for key in ("fClassName", "fID", "fType"))
+            if held not in known or not held[0]:
+                known[held] = _members(branch)
+            for members, is_flat in known[held]:
                 self._sources.setdefault(member := ".".join([name, *members]), (branch, members))
                 self._flat_members.update([member] * is_flat)
         return aliases

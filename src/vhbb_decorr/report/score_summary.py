@@ -8,8 +8,8 @@ from vhbb_decorr.report.table import Table, flatness, number
 Entry = Mapping[str, Any]
 
 
-def answer(name: str, entry: Entry) -> list[str]:
-    """What one result comes to."""
+def answer(name: str, entry: Entry, is_fitted: bool = False) -> list[str]:
+    """What one result comes to. A fit has its own verdict, on its own categories."""
     if "auc" not in entry:
         return [f"{name}: scored {entry['rows']:,} rows. Without a label there is nothing to judge them by."]
     area = number(entry["auc"], 3, entry["auc_error"])
@@ -18,7 +18,7 @@ def answer(name: str, entry: Entry) -> list[str]:
     return [
         f"{name}: AUC {area}{before} on {entry['rows']:,} {rows}. A cut that keeps "
         f"{entry['signal_efficiency']:.0%} of the signal keeps {entry['background_efficiency']:.1%} of the background.",
-        *([entry["verdict"]["text"]] if entry["verdict"] else []),
+        *([entry["verdict"]["text"]] if entry["verdict"] and not is_fitted else []),
     ]
 
 

@@ -109,3 +109,16 @@ def test_a_gap_is_named(toy):
     table.loc[7, "shape"] = np.nan
     with pytest.raises(InputError, match=r"'shape' is missing .* row 7"):
         DecorrelatedClassifier("mass").fit(table[FEATURES], table["label"])
+
+
+def test_placeholders_are_told_and_other_units_refused(toy):
+    table = toy(2000)
+    X = table[["mass", "shape"]].assign(shape=table["shape"].mask(table.index % 10 == 0, -999))
+    with pytest.warns(AnalysisWarning) as caught:
+        fitted = DecorrelatedClassifier("mass", method="quantile", steps=50).fit(X, table["label"])
+    assert any("'shape'" in str(own.message) and "-999" in str(own.message) for own in caught)
+    assert np.isfinite(fitted.score_samples(X)).all()
+    with pytest.raises(InputError, match="other units"):
+        fitted.predict(X.assign(mass=1000 * X["mass"]))
+    with pytest.raises(InputError, match="NaN"):
+        fitted.predict(X.assign(shape=X["shape"].mask(X.index == 3)))

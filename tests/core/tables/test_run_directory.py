@@ -16,6 +16,12 @@ FIT = {"binning": {"bins": 8, "range": [50, 210]}, "weight": "w"}
 pytestmark = pytest.mark.filterwarnings("ignore::vhbb_decorr.AnalysisWarning")
 
 
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing takes most of the time."""
+    monkeypatch.setattr("vhbb_decorr.pipeline.reporting.write_report", lambda *_: None)
+
+
 def sides(table):
     return [table[table["label"] == label].drop(columns="label") for label in (1, 0)]
 
@@ -28,7 +34,7 @@ def results(out):
     return json.loads((out / "results.json").read_text())["analyses"]
 
 
-def test_files_trees_and_globs_give_the_scores_of_the_labelled_table(toy, tmp_path):
+def test_files_trees_and_globs_give_the_scores_of_the_labelled_table(toy, tmp_path, no_report):
     table = toy(2400).assign(number=np.arange(2400)[::-1])
     signal, background = sides(table)
     with uproot.recreate(tmp_path / "x.root.1") as file:
@@ -145,7 +151,7 @@ def test_the_other_commands_work_on_the_directory(fitted, tmp_path):
         Analysis(out).select({"a": {"files": [str(fitted[1].parent / "sig")]}})
 
 
-def test_results_with_other_features_are_fitted_together_and_outlast_another_table(toy, tmp_path):
+def test_results_with_other_features_are_fitted_together_and_outlast_another_table(toy, tmp_path, no_report):
     table = weighted(toy(6000))
     first = decorrelate(table, tmp_path, **GIVEN, **FIT, name="first").results
     decorrelate(table, tmp_path, **GIVEN | {"score": "shape"}, **FIT, name="second")
@@ -159,7 +165,7 @@ def test_results_with_other_features_are_fitted_together_and_outlast_another_tab
         Analysis(tmp_path).fit("first", binning=[50, 100, 150, 200])
 
 
-def test_train_gives_the_tables_own_folds(toy, tmp_path):
+def test_train_gives_the_tables_own_folds(toy, tmp_path, no_report):
     table = weighted(toy(3000))
     given = decorrelate(
         table, tmp_path, label="label", protect="mass", steps=100, folds=2, method="plain", **FIT
@@ -188,7 +194,9 @@ def test_the_released_folder_is_reported_and_fitted(tmp_path):
 
 
 @pytest.mark.parametrize(("decimals", "events", "note"), [(9, 300, "each once"), (0, 400, "counts them all")])
-def test_overlapping_streams_count_once_unless_chance_explains_it(toy, tmp_path, decimals, events, note):
+def test_overlapping_streams_count_once_unless_chance_explains_it(
+    toy, tmp_path, no_report, decimals, events, note
+):
     data = toy(300, seed=1).round(decimals)
     found = decorrelate(toy(1000).round(decimals), tmp_path, data=[data[:200], data[100:]], **GIVEN)
     assert (Analysis(tmp_path).events()["process"] == "data").sum() == events

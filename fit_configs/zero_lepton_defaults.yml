@@ -10,7 +10,8 @@ processes:
   ttbar: {label: "$t\\bar{t}$", colour: "#F0E442"}
   diboson: {colour: "#999999"}
 training:
-  inputs: [mbb, dr_bb, deta_bb, met, pt_b1, pt_b2, ht, dphi_met_bb]
+  inputs: [mbb, dr_bb, deta_bb, met, pt_b1, pt_b2, ht, dphi_met_bb]  # the paper's
+  further_inputs: [pt_j3, mbbj, meff]  # those of ATLAS's BDT
   protect: [mbb]
   group: n_jets
 categories:

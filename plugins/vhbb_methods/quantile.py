@@ -9,14 +9,16 @@ import numpy as np
 from pydantic import Field
 
 from vhbb_decorr import Method, ScoredSample, Settings, Transform, Variable
+from vhbb_methods.quantile_calibration import corrected
 
 _KNOTS = {0: 0, 1: 65, 2: 17, 3: 9}  # on each axis, by the number of continuous variables
 _MAX_CELLS = 5000
 _SCORE_KNOTS = 64
-_BANDWIDTHS = (0.004, 0.008, 0.015, 0.03, 0.05)
+_BANDWIDTHS = (0.008, 0.016, 0.03, 0.06, 0.1)
 _SAMPLE = 200_000
 _MAX_PASSES = 4
 _TEST_BINS = 12
+_SIGNAL_SHARE = 0.5  # the signal's say in where the knots lie, against the background's
 
 
 class Quantile(Method):
@@ -52,15 +54,21 @@ class Quantile(Method):
             sample = replace(sample, score=passes[-1].apply(sample.score, sample.protected))
             if not _still_depends(sample):
                 break
-        return reduce(lambda later, earlier: replace(earlier, then=later), reversed(passes))
+        return _chained(passes)
+
+    def calibrate(self, transform: Transform, fitted: ScoredSample, unseen: ScoredSample) -> Transform:
+        *earlier, last = transform.steps
+        table = corrected(
+            last, fitted, replace(unseen, score=transform.apply(unseen.score, unseen.protected))
+        )
+        return _chained([*earlier, replace(last, table=table)])
 
     def _rank(self, sample: ScoredSample) -> Transform:
         background = np.flatnonzero(~sample.is_signal & (sample.weight != 0))
-        weight = sample.weight[background]
         count = _KNOTS[sum(not variable.levels for variable in sample.variables)]
         knots, ranks = {}, []
         for variable in sample.variables:
-            own, rank = _quantiles(sample.protected[variable.name][background], weight, count)
+            own, rank = _quantiles(sample.protected[variable.name], _emphasis(sample), count)
             knots[variable.name] = np.array(variable.levels) if variable.levels else own
             ranks.append(None if variable.levels else rank)
 
@@ -70,13 +78,17 @@ class Quantile(Method):
         score_knots = np.unique(np.concatenate(each))
 
         halves = _cumulate(sample, background, knots, score_knots)
-        # Half of the width that predicts best: what smoothing leaves behind is a bump, the rest only noise.
-        bandwidth = self.options.bandwidth or min(_BANDWIDTHS, key=lambda b: _risk(halves, ranks, 2 * b))
-        table = _conditional(halves.sum(axis=0), ranks, bandwidth)
+        # Narrower than what predicts best: what smoothing leaves behind is a bump, the rest only noise.
+        bandwidth = self.options.bandwidth or 0.75 * min(_BANDWIDTHS, key=lambda b: _risk(halves, ranks, b))
+        table = _unbiased(halves.sum(axis=0), ranks, bandwidth)
         # Negative weights and noise can make the estimate fall; a slight slope then keeps the events' order.
         rising = np.maximum.accumulate(table, -1) + np.minimum.accumulate(table[..., ::-1], -1)[..., ::-1]
         table = 0.9999 * np.clip(rising / 2, 0, 1) + 0.0001 * np.linspace(0, 1, len(score_knots))
         return Transform(knots, score_knots, table)
+
+
+def _chained(steps: Sequence[Transform]) -> Transform:
+    return reduce(lambda later, earlier: replace(earlier, then=later), reversed(steps))
 
 
 def _still_depends(sample: ScoredSample) -> bool:
@@ -93,6 +105,13 @@ def _still_depends(sample: ScoredSample) -> bool:
             if np.sum(excess**2 / squares[squares > 0]) > kept * (1 - kept) * (len(excess) - 1) > 0:
                 return True
     return False
+
+
+def _emphasis(sample: ScoredSample) -> np.ndarray:
+    """Weights that place the knots. A score changes fastest under the signal's peak, however narrow it is."""
+    size = np.abs(sample.weight)
+    signal, background = size @ sample.is_signal, size @ ~sample.is_signal
+    return np.where(sample.is_signal, size * (_SIGNAL_SHARE * background / (signal or 1)), size)
 
 
 def _quantiles(values: np.ndarray, weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -130,13 +149,25 @@ def _cumulate(
     return np.concatenate([running[..., 1::2] - cells[..., 1::2] / 2, running[..., -1:]], axis=-1)
 
 
-def _conditional(cumulated: np.ndarray, ranks: list[np.ndarray | None], bandwidth: float) -> np.ndarray:
-    """F(score knot | knots), by kernel regression."""
-    smooth = cumulated
+def _smoothed(cells: np.ndarray, ranks: list[np.ndarray | None], bandwidth: float) -> np.ndarray:
     for axis, rank in enumerate(ranks):
         if rank is not None:
             kernel = np.exp(-0.5 * ((rank[:, None] - rank) / bandwidth) ** 2)
-            smooth = np.moveaxis(np.tensordot(kernel, smooth, (1, axis)), 0, axis)
+            cells = np.moveaxis(np.tensordot(kernel, cells, (1, axis)), 0, axis)
+    return cells
+
+
+def _unbiased(cumulated: np.ndarray, ranks: list[np.ndarray | None], bandwidth: float) -> np.ndarray:
+    """Smoothing shaves a peak, and what is left of it fakes a signal. So add the smoothed residuals back."""
+    table, total = _conditional(cumulated, ranks, bandwidth), cumulated[..., -1:]
+    smooth = _smoothed(total, ranks, bandwidth)
+    residual = _smoothed(cumulated[..., :-1] - total * table, ranks, bandwidth)
+    return table + np.where(smooth > 0, residual, 0) / (np.abs(smooth) + 0.1)
+
+
+def _conditional(cumulated: np.ndarray, ranks: list[np.ndarray | None], bandwidth: float) -> np.ndarray:
+    """F(score knot | knots), by kernel regression."""
+    smooth = _smoothed(cumulated, ranks, bandwidth)
     # A trace of the inclusive distribution stands in where no event is near.
     inclusive = cumulated.reshape(-1, cumulated.shape[-1]).sum(axis=0)
     prior = 0.1 * inclusive / (inclusive[-1] if inclusive[-1] > 0 else 1)

@@ -33,6 +33,11 @@ class TrainingSettings(Settings):
         min_length=1,
         description="The classifier's input columns; null is the processor's, or else all that are fit for it.",
     )
+    further_inputs: tuple[str, ...] = Field(
+        (),
+        description="Columns to add to the inputs. The processor's are added for a tuned method alone, and not "
+        "if you set `inputs`.",
+    )
     protect: tuple[str, ...] | None = Field(
         None, description="The columns whose background distribution must be kept; null is the processor's."
     )
@@ -48,6 +53,11 @@ class TrainingSettings(Settings):
     )
     schedule: Literal["default", "paper"] = Field(
         "default", description="'default' is tuned; 'paper' is the published one, 30,000 steps long."
+    )
+    tuned: bool | None = Field(
+        None,
+        description="Choose λ, the schedule, shrinkage, folds and trees, where they are not set, from the size of "
+        "the sample. null does so for tables and for methods that end in 'quantile'.",
     )
     steps: int | None = Field(None, ge=1, lt=2**30, description="Classifier updates; null is the schedule's.")
     batch_size: int | None = Field(
@@ -70,10 +80,17 @@ class TrainingSettings(Settings):
         ge=0,
         lt=1,
         description="Pull each weight toward zero by this share of the learning rate in each step, which "
-        "switches off useless inputs.",
+        "switches off useless inputs. Tuned, it follows the sample's size.",
     )
     hidden: tuple[PositiveInt, ...] = Field(
         (30, 30, 30), description="The widths of the classifier's ReLU layers."
+    )
+    trees: int | None = Field(
+        None,
+        ge=0,
+        le=100_000,
+        description="The most boosted trees whose logit is averaged with the network's; null is 400 for a tuned "
+        "method that ends in 'quantile', and else none.",
     )
     gaussians: int = Field(
         1, ge=0, description="Components of the mixture that a score is drawn from; 0 is deterministic."
@@ -83,7 +100,12 @@ class TrainingSettings(Settings):
         description="'folds' scores each event with a network trained on the other folds. 'third' trains on "
         "a third and scores the rest. 'none' trains on all, to score other events. null is the schedule's.",
     )
-    folds: int = Field(2, ge=2, le=100, description="The number of folds.")
+    folds: int = Field(2, ge=2, le=100, description="The number of folds. Tuned, it is 5, or 10 in pairs.")
+    paired: bool | None = Field(
+        None,
+        description="Two folds share a network that trains on neither, and each calibrates the other's transform. "
+        "null does so where the folds are tuned and each group has 2000 effective background events.",
+    )
     working_point: float = Field(
         0.4, gt=0, lt=1, description="The signal efficiency at which flatness is checked and targeted."
     )
@@ -100,7 +122,17 @@ class TrainingSettings(Settings):
         None, ge=1, description="Networks trained at once on a CPU; null is OMP_NUM_THREADS, or all cores."
     )
 
-    @field_validator("inputs", "protect", "discrete", mode="before")
+    @property
+    def open_keys(self) -> set[str]:
+        """The keys that tuning may fill: those at null, and those at their default that nobody has set."""
+        return {
+            key
+            for key, own in type(self).model_fields.items()
+            if (value := getattr(self, key)) is None
+            or (value == own.default and key not in self.model_fields_set)
+        }
+
+    @field_validator("inputs", "further_inputs", "protect", "discrete", mode="before")
     @classmethod
     def _several(cls, names: Any) -> Any:
         return (names,) if isinstance(names, str) else names

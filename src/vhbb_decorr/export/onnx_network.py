@@ -1,34 +1,67 @@
 """One network's score: the twin in ONNX of `Network.score`, with the same precision at each step."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from itertools import product
 
 import numpy as np
 
 from vhbb_decorr.export.onnx_graph import Value
+from vhbb_decorr.model.forest import Forest
 from vhbb_decorr.model.kernel import MIN_WIDTH
 from vhbb_decorr.model.network import Network
 from vhbb_decorr.model.transform import Transform
+from vhbb_decorr.statistics.placeholders import TOLERANCE
 
 
 def score(network: Network, columns: Mapping[str, Value], draws: tuple[Value, Value] | None) -> Value:
     """`draws` are needed if the network has Gaussians."""
-    graph, scaling = columns[network.inputs[0]].graph, network.scaling
+    graph, scaling, gaps = columns[network.inputs[0]].graph, network.scaling, network.gaps
+    missing = {
+        name: _missing(columns[name], own) for name, own in gaps.placeholders.items() if name in columns
+    }
+    columns = dict(columns) | {
+        name: absent.op("Not").choose(columns[name], gaps.stand_ins[name]) for name, absent in missing.items()
+    }
     x = graph.stack([columns[name] for name in network.inputs]).clip(scaling.low, scaling.high)
     if scaling.log.any():
         x = graph.constant(scaling.log).choose(x.op("Log"), x)
     x = ((x - scaling.mean) / scaling.scale).cast(np.float32)
+    if flagged := gaps.flagged(network.inputs):
+        x = x.op("Concat", graph.stack([missing[name].cast(np.float32) for name in flagged]), axis=1)
+    seen = x
     for index, (weight, bias) in enumerate(network.layers):
         x = x.op("Relu") if index else x
         x = x.op("Gemm", weight.astype(np.float32), bias.astype(np.float32), transB=1)
     head = x.cast(float)
     logit = _draw_logit(head, network.gaussians, *draws) if draws and network.gaussians else head.column(0)
+    if network.forest:
+        logit = (logit + _summed_leaves(network.forest, seen)) / 2
     # A runtime's own Sigmoid may approximate, and lose the tails that a transform stretches.
     result = (logit.op("Neg").op("Exp") + 1).op("Reciprocal")
     for transform in network.transforms:
         result = _transformed(transform, result, columns)
     return result
+
+
+def _missing(values: Value, placeholders: Sequence[float]) -> Value:
+    missing = values.op("Abs").compare("Less", np.inf).op("Not")
+    for placeholder in placeholders:
+        near = (values - placeholder).op("Abs").compare("LessOrEqual", TOLERANCE * abs(placeholder))
+        missing = missing.op("Or", near)
+    return missing
+
+
+def _summed_leaves(forest: Forest, seen: Value) -> Value:
+    """All trees at once, a level at a time."""
+    trees, depth = forest.features.shape
+    leaf = seen.graph.constant(np.arange(trees, dtype=np.int32))
+    for level in range(depth):
+        values = seen.op("Gather", forest.features[:, level], axis=1)
+        leaf = leaf * 2 + values.compare("Greater", forest.cuts[:, level]).cast(np.int32)
+    return (
+        leaf.look_up(forest.leaves.ravel()).cast(float).op("ReduceSum", np.array([1], np.int64), keepdims=0)
+    )
 
 
 def _draw_logit(head: Value, gaussians: int, uniform: Value, normal: Value) -> Value:

@@ -1,7 +1,7 @@
 """One trained classifier: that of one group and one fold."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 from scipy.special import expit
 
 from vhbb_decorr.model import kernel
+from vhbb_decorr.model.forest import Forest
+from vhbb_decorr.model.gaps import Gaps
 from vhbb_decorr.model.identity import draws
 from vhbb_decorr.model.scaling import Scaling
 from vhbb_decorr.model.transform import Transform
@@ -21,7 +23,8 @@ class Network:
     """score = transforms(sigmoid(a draw from the mixture that the ReLU `layers` give for scaled inputs)).
 
     A layer is (weight, bias), with weight of shape (outputs, inputs). With no `gaussians` the last layer
-    is the logit itself; else see `kernel.draw_logit`.
+    is the logit itself; else see `kernel.draw_logit`. With a `forest`, the logit is the mean of that and
+    the trees' own.
     """
 
     inputs: tuple[str, ...]
@@ -30,11 +33,13 @@ class Network:
     gaussians: int
     seed: int
     transforms: tuple[Transform, ...] = ()
+    gaps: Gaps = field(default_factory=Gaps)
+    forest: Forest | None = None
 
     @property
     def optional_inputs(self) -> frozenset[str]:
-        """The inputs that may be NaN."""
-        return frozenset()
+        """The columns that may be NaN."""
+        return frozenset(self.gaps.placeholders)
 
     @cached_property
     def _packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -45,33 +50,37 @@ class Network:
         scores = np.empty(len(rows))
         for start in range(0, len(rows), _SLAB):
             slab = rows[start : start + _SLAB]
-            scaled = np.empty((len(self.inputs), len(slab)), np.float32)
-            for index, name in enumerate(self.inputs):
-                scaled[index] = self.scaling.apply(index, columns[name][slab])
-            head = kernel.forward(scaled, *self._packed)
+            seen = features(self.inputs, self.scaling, self.gaps, columns, slab)
+            head = kernel.forward(seen, *self._packed)
             if self.gaussians:
-                score = expit(kernel.draw_logit(head, self.gaussians, *draws(keys[slab], self.seed)))
+                logit = kernel.draw_logit(head, self.gaussians, *draws(keys[slab], self.seed))
             else:
-                score = expit(head[0].astype(float))
+                logit = head[0].astype(float)
+            score = expit((logit + self.forest.logit(seen)) / 2 if self.forest else logit)
             for transform in self.transforms:
-                score = transform.apply(score, {name: columns[name][slab] for name in transform.knots})
+                axes = {name: self.gaps.filled(name, columns[name][slab]) for name in transform.knots}
+                score = transform.apply(score, axes)
             scores[start : start + _SLAB] = score
         return scores
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """A JSON-able description and named arrays, which `restore` takes."""
-        arrays = {f"scaling.{field.name}": getattr(self.scaling, field.name) for field in fields(Scaling)}
+        arrays = {f"scaling.{part.name}": getattr(self.scaling, part.name) for part in fields(Scaling)}
         for index, (weight, bias) in enumerate(self.layers):
             arrays |= {f"layer{index}.weight": weight, f"layer{index}.bias": bias}
         for index, transform in enumerate(self.transforms):
             arrays[f"transform{index}.table"] = transform.table
             arrays[f"transform{index}.score_knots"] = transform.score_knots
             arrays |= {f"transform{index}.knots{a}": k for a, k in enumerate(transform.knots.values())}
+        if self.forest:
+            arrays |= {f"forest.{part.name}": getattr(self.forest, part.name) for part in fields(Forest)}
         description = {
             "layers": len(self.layers),
             "gaussians": self.gaussians,
             "seed": self.seed,
             "transforms": [list(transform.knots) for transform in self.transforms],
+            "gaps": self.gaps.stored(),
+            "forest": self.forest is not None,
         }
         return description, arrays
 
@@ -80,17 +89,21 @@ class Network:
         cls, inputs: Sequence[str], description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
     ) -> "Network":
         """Raises KeyError or ValueError unless the parts fit together: the kernel checks no bounds."""
-        scaling = Scaling(*(arrays[f"scaling.{field.name}"] for field in fields(Scaling)))
+        scaling = Scaling(*(arrays[f"scaling.{part.name}"] for part in fields(Scaling)))
         layers = tuple(
             (arrays[f"layer{index}.weight"], arrays[f"layer{index}.bias"])
             for index in range(description["layers"])
         )
         gaussians = int(description["gaussians"])
-        sizes = [len(inputs), *(len(bias) for _, bias in layers)]
+        gaps, forest = Gaps.restore(description.get("gaps", {})), None
+        if description.get("forest"):
+            forest = Forest(*(arrays[f"forest.{part.name}"] for part in fields(Forest)))
+        sizes = [len(inputs) + len(gaps.flagged(inputs)), *(len(bias) for _, bias in layers)]
         if (
             [weight.shape for weight, _ in layers] != list(zip(sizes[1:], sizes, strict=False))
             or (sizes[-1], True) != (head_size(gaussians), gaussians >= 0)
-            or any(getattr(scaling, field.name).shape != (len(inputs),) for field in fields(Scaling))
+            or any(getattr(scaling, part.name).shape != (len(inputs),) for part in fields(Scaling))
+            or (forest and not forest.fits(sizes[0]))
             or not all(np.isfinite(array).all() for array in arrays.values())
         ):
             raise ValueError("the arrays do not match their description")
@@ -102,7 +115,21 @@ class Network:
             )
             for index, names in enumerate(description["transforms"])
         )
-        return cls(tuple(inputs), scaling, layers, gaussians, int(description["seed"]), transforms)
+        seed = int(description["seed"])
+        return cls(tuple(inputs), scaling, layers, gaussians, seed, transforms, gaps, forest)
+
+
+def features(
+    inputs: Sequence[str], scaling: Scaling, gaps: Gaps, columns: Mapping[str, np.ndarray], rows: np.ndarray
+) -> np.ndarray:
+    """What layers and trees see of those rows: the scaled inputs, then a flag for each that may be missing."""
+    flagged = gaps.flagged(inputs)
+    seen = np.empty((len(inputs) + len(flagged), len(rows)), np.float32)
+    for index, name in enumerate(inputs):
+        seen[index] = scaling.apply(index, gaps.filled(name, columns[name][rows]))
+    for index, name in enumerate(flagged, len(inputs)):
+        seen[index] = gaps.missing(name, columns[name][rows])
+    return seen
 
 
 def head_size(gaussians: int) -> int:

@@ -23,10 +23,11 @@ class Scaling:
 
     @classmethod
     def fit(cls, columns: Sequence[np.ndarray], rows: np.ndarray) -> "Scaling":
-        """Fit to those rows. A positive input gets the logarithm if that makes it less skewed."""
+        """Fit to those rows but for NaN. A positive input gets the logarithm if that makes it less skewed."""
         fitted = []
         for column in columns:
             values = column[rows]
+            values = values[~np.isnan(values)] if not np.isnan(values).all() else np.zeros(1)
             low, high = float(values.min()), float(values.max())
             sample = thin(values, _SAMPLE).astype(float)
             log = low > 0 and abs(_skewness(np.log(sample))) < abs(_skewness(sample))

@@ -25,9 +25,10 @@ from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import STAMP, read_record, write_record
 from vhbb_decorr.readers.rows import Rows
 from vhbb_decorr.selection.labels import default_features
-from vhbb_decorr.training import trainer
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.device import choose_device, start_tensorflow
+from vhbb_decorr.training.learning import train_persistently
+from vhbb_decorr.training.tuning import attempts, is_tuned
 
 PLACEMENT = {"device", "threads"}
 """Settings that say where a model is trained, and not which."""
@@ -42,7 +43,7 @@ def check_settings(settings: TrainingSettings) -> None:
         raise ConfigError(
             "training.split 'none' leaves no events to judge the model on. Use 'folds' or 'third'."
         )
-    for name in settings.inputs or ():
+    for name in (*(settings.inputs or ()), *settings.further_inputs):
         if name in _BOOKKEEPING or name.startswith("weight_"):
             raise ConfigError(f"training.inputs: '{name}' tells which sample an event is from. Remove it.")
 
@@ -72,7 +73,7 @@ def training_data(run: Run, settings: TrainingSettings) -> TrainingData:
         )
     return TrainingData.from_columns(
         table,
-        inputs=settings.inputs or _usable_inputs(table, is_signal, settings),
+        inputs=_inputs(table, is_signal, settings),
         protect=settings.protect or (),
         discrete=settings.discrete,
         labels=is_signal,
@@ -81,6 +82,15 @@ def training_data(run: Run, settings: TrainingSettings) -> TrainingData:
         group=settings.group,
         processes=table["process"].to_numpy(),
     )
+
+
+def _inputs(table: pd.DataFrame, is_signal: np.ndarray, settings: TrainingSettings) -> tuple[str, ...]:
+    """The processor's further inputs are for tuned methods, so that the paper's keep the paper's inputs."""
+    further, given = settings.further_inputs, settings.model_fields_set
+    if "further_inputs" not in given:
+        wanted = "inputs" not in given and is_tuned(settings, resolve(settings.method, settings.options))
+        further = tuple(name for name in further if wanted and name in table)
+    return tuple(dict.fromkeys([*(settings.inputs or _usable_inputs(table, is_signal, settings)), *further]))
 
 
 def _usable_inputs(table: pd.DataFrame, is_signal: np.ndarray, settings: TrainingSettings) -> tuple[str, ...]:
@@ -128,11 +138,12 @@ def train(run: Run, settings: TrainingSettings, name: str) -> None:
     """Bring `models/NAME` up to date."""
     folder, data = run.directory.model(name), training_data(run, settings)
     events = data_key(data)
-    key = digest(events, method_key(settings), settings.model_dump(exclude=PLACEMENT))
+    tuned = attempts(data, settings)[0]
+    key = digest(events, method_key(settings), tuned.model_dump(exclude=PLACEMENT))
     if read_record(folder / STAMP).get("key") == key and _loads(folder):
         announce(f"Model {name}: up to date")
         return
-    model = trainer.train(data, settings)
+    model = train_persistently(data, settings)
     if "identity" in run.record:  # the events are a table's rows, and so the model can score any such table
         model.info["identity"] = run.record["identity"]
     with atomic_directory(folder) as scratch:
@@ -170,7 +181,7 @@ def is_current(run: Run, name: str) -> bool:
     if not stamp or "source" in stamp or stamp["selection"] == [run.selection_key, run.signal]:
         return bool(stamp)
     model = Model.load(run.directory.model(name))
-    columns = {"inputs": model.inputs, "protect": model.protected, "group": model.group}
+    columns = {"inputs": model.inputs, "further_inputs": (), "protect": model.protected, "group": model.group}
     settings = TrainingSettings.model_validate(model.info["settings"] | columns)
     with suppress(InputError):
         return stamp["events"] == data_key(training_data(run, settings))

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
-from vhbb_decorr.foundation.errors import InputError
-from vhbb_decorr.methods.protocol import Sample, Variable
-from vhbb_decorr.methods.recipe import Recipe
-from vhbb_decorr.model.scaling import Scaling, thin
-from vhbb_decorr.model.split import Split
+from vhbb_decorr.methods.protocol import Variable
+from vhbb_decorr.model.network import features
+from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.portions import Portion
 
 SIGNAL, BACKGROUND, FIRST_PROCESS = 0, 1, 2
 """The strata: sets of rows that are drawn from separately."""
@@ -22,22 +21,8 @@ _RANK_KNOTS = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class Portion:
-    """One network's share of the events."""
-
-    group: int
-    fold: int
-    label: str
-    train: np.ndarray
-    held_out: np.ndarray
-    scaling: Scaling
-    weight: np.ndarray
-    """Of the `train` events, for learning only: a method may have changed it."""
-
-
-@dataclass(frozen=True, eq=False)
 class Table:
-    """`rows` has the scaled inputs, each protected variable's value, their ranks, and the weight's sign.
+    """`rows` has the network's features, each protected variable's value, their ranks, and the weight's sign.
 
     A draw takes a uniform slot of a stratum's `span` (start, count), and then the slot's first row with
     the probability in `chance`, else its second: Walker's alias method.
@@ -50,41 +35,10 @@ class Table:
     """(portions, strata, 2). An absent process has the count 0."""
 
 
-def portions(data: TrainingData, split: Split, recipe: Recipe | None = None) -> list[Portion]:
-    """Divide the events, and refuse a division that leaves a network nothing to learn."""
-    if not len(data.keys):
-        raise InputError("There are no events to train on.")
-    fold = split.fold(data.keys)
-    found = []
-    for group, value in enumerate(data.group_values):
-        member = data.groups == group
-        for index in range(split.networks):
-            where = [] if data.group is None else [f"{data.group} = {value}"]
-            label = ", ".join(where + ([f"fold {index}"] if split.networks > 1 else []))
-            label = f"network for {label}" if label else "network"
-            trains = split.trains(index, fold)
-            train = np.flatnonzero(member & trains)
-            for name, side in ("signal", True), ("background", False):
-                if not data.weights[train[data.is_signal[train] == side]].sum() > 0:
-                    raise InputError(
-                        f"The {label} has no {name} of positive total weight among its {len(train)} "
-                        f"training events. It needs more {name} events."
-                    )
-            scaling = Scaling.fit([data.columns[name] for name in data.inputs], train)
-            weight = data.weights[train]
-            if recipe and recipe.giving("reweight"):
-                protected = {variable.name: data.columns[variable.name][train] for variable in data.variables}
-                weight = recipe.reweight(Sample(data.variables, protected, weight, data.is_signal[train]))
-            found.append(
-                Portion(group, index, label, train, np.flatnonzero(member & ~trains), scaling, weight)
-            )
-    return found
-
-
 def build_table(data: TrainingData, parts: Sequence[Portion], processes: int, signed: bool) -> Table:
     """With `processes` above 0, that many background processes get a stratum each."""
     total = sum(len(part.train) for part in parts)
-    rows = np.zeros((_capacity(total), len(data.inputs) + 2 * len(data.variables) + 1), np.float32)
+    rows = np.zeros((_capacity(total), feature_count(data) + 2 * len(data.variables) + 1), np.float32)
     slots = np.zeros((_capacity(2 * total if processes else total), 2), np.int32)
     chance = np.zeros(len(slots), np.float32)
     spans = np.zeros((len(parts), FIRST_PROCESS + processes, 2), np.int32)
@@ -105,6 +59,11 @@ def build_table(data: TrainingData, parts: Sequence[Portion], processes: int, si
     return Table(rows, slots, chance, spans)
 
 
+def feature_count(data: TrainingData) -> int:
+    """The inputs and their flags."""
+    return sum(1 + (name in data.placeholders) for name in data.inputs)
+
+
 def _capacity(count: int) -> int:
     """XLA compiles once for each shape, so sizes are rounded up: by at most an eighth, if they are large."""
     unit = max(_MIN_CAPACITY, 2 ** (count.bit_length() - 4))
@@ -112,20 +71,26 @@ def _capacity(count: int) -> int:
 
 
 def _fill(rows: np.ndarray, data: TrainingData, part: Portion, signed: bool) -> None:
-    weight = part.weight
-    background = thin(np.flatnonzero(~data.is_signal[part.train] & (weight != 0)), _RANK_SAMPLE)
+    weight, is_signal, known = part.weight, data.is_signal[part.train], data.is_complete(part.train)
+    background = thin(np.flatnonzero(~is_signal & (weight != 0) & known), _RANK_SAMPLE)
     scales = [
         _Scale.fit(variable, data.columns[variable.name][part.train[background]], np.abs(weight[background]))
         for variable in data.variables
     ]
-    for start in range(0, len(rows), 16384):  # slabs that stay in the cache while their columns are filled
-        slab, events = rows[start : start + 16384], part.train[start : start + 16384]
-        for index, name in enumerate(data.inputs):
-            slab[:, index] = part.scaling.apply(index, data.columns[name][events])
-        for index, scale in enumerate(scales, len(data.inputs)):
-            slab[:, index], slab[:, index + len(scales)] = scale.apply(
-                data.columns[scale.variable.name][events]
+    # An event without its protected variables borrows a random event's, which the penalty finds no fault with.
+    lenders, rng = part.train.copy(), np.random.default_rng(0)
+    for side in () if known.all() else (is_signal, ~is_signal):
+        if (size := np.abs(weight[side & known], dtype=float)).any():
+            lenders[side & ~known] = rng.choice(
+                lenders[side & known], np.sum(side & ~known), p=size / size.sum()
             )
+    count = feature_count(data)
+    for start in range(0, len(rows), 16384):  # slabs that stay in the cache while their columns are filled
+        slab, events, lent = (array[start : start + 16384] for array in (rows, part.train, lenders))
+        slab[:, :count] = features(data.inputs, part.scaling, part.gaps, data.columns, events).T
+        for index, scale in enumerate(scales, count):
+            values = part.gaps.filled(scale.variable.name, data.columns[scale.variable.name][lent])
+            slab[:, index], slab[:, index + len(scales)] = scale.apply(values)
     rows[:, -1] = np.sign(weight) if signed else 1
 
 

@@ -12,8 +12,12 @@ from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.methods.protocol import Variable
 from vhbb_decorr.model.columns import column, numbers
 from vhbb_decorr.model.identity import as_keys
+from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
 
 _MAX_LEVELS = 64
+_LISTED = 12
+_MISSING_INPUT = "The classifier is told which values are missing, and the model recognises them in new rows."
+_MISSING_PROTECTED = "Rows without a protected variable get a score, but take no part in the decorrelation and need not be flat."
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,8 @@ class TrainingData:
     """Each event's place in `group_values`."""
     processes: np.ndarray = field(repr=False)
     """Each event's place in `process_names`; -1 for signal, or if no processes were given."""
+    placeholders: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    """The columns with missing values, and the numbers that stood for these. In `columns` they are NaN."""
 
     @classmethod
     def from_columns(
@@ -52,7 +58,8 @@ class TrainingData:
         """Take `inputs` and `protect` from a DataFrame or a dict of arrays.
 
         `labels` are 1 for signal and 0 for background. `keys` come from `event_keys`, and default to the
-        row numbers. Each value of the column `group` gets its own networks.
+        row numbers. Each value of the column `group` gets its own networks. NaN and placeholders such as -999
+        count as missing.
         """
         length = np.size(labels)
         label = numbers({"labels": labels}, "labels", length)
@@ -61,7 +68,12 @@ class TrainingData:
         is_signal = label == 1
         if not inputs:
             raise InputError("The classifier has no inputs. Name at least one column.")
-        values = {name: numbers(columns, name, length) for name in (*inputs, *protect)}
+        values, placeholders = {}, {}
+        for name in dict.fromkeys([*inputs, *protect]):
+            raw = numbers(columns, name, length, spared=np.isnan(numbers(columns, name, length, spared=True)))
+            values[name], found = raw, find_placeholders(raw)
+            if (missing := is_missing(raw, found)).any():
+                values[name], placeholders[name] = np.where(missing, np.nan, raw), found
         weight = np.ones(length) if weights is None else numbers({"weights": weights}, "weights", length)
         identities = as_keys(np.arange(length) if keys is None else column({"keys": keys}, "keys", length))
 
@@ -84,7 +96,34 @@ class TrainingData:
             identities,
             groups,
             codes,
+            placeholders,
         )
+
+    def protected(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        return {variable.name: self.columns[variable.name][rows] for variable in self.variables}
+
+    def is_complete(self, rows: np.ndarray) -> np.ndarray:
+        """Which of the rows have all their protected variables."""
+        names = [variable.name for variable in self.variables if variable.name in self.placeholders]
+        return ~np.isnan([self.columns[name][rows] for name in names]).reshape(len(names), len(rows)).any(
+            axis=0
+        )
+
+    def missing_notes(self) -> list[str]:
+        """For the user: what counts as missing, and what becomes of it."""
+        protected = {variable.name for variable in self.variables}
+        notes = []
+        for is_protected, fate in (False, _MISSING_INPUT), (True, _MISSING_PROTECTED):
+            listed = [
+                f"'{name}' ({' or '.join(f'{value:g}' for value in found) or 'NaN'} in "
+                f"{np.isnan(self.columns[name]).sum():,} of {len(self.keys):,} rows)"
+                for name, found in self.placeholders.items()
+                if (name in protected) == is_protected
+            ]
+            if listed:
+                more = f" and {len(listed) - _LISTED} more" if len(listed) > _LISTED else ""
+                notes.append(f"Values are treated as missing in {', '.join(listed[:_LISTED])}{more}. {fate}")
+        return notes
 
 
 def describe_variables(protected: Mapping[str, np.ndarray], discrete: Sequence[str]) -> tuple[Variable, ...]:
@@ -93,7 +132,7 @@ def describe_variables(protected: Mapping[str, np.ndarray], discrete: Sequence[s
     for name in discrete:
         if name not in protected:
             raise InputError(f"'{name}' is listed as discrete but is not protected. Add it to 'protect'.")
-        levels[name] = tuple(sorted(map(float, pd.unique(protected[name]))))
+        levels[name] = tuple(sorted(map(float, pd.Series(protected[name]).dropna().unique())))
         if len(levels[name]) > _MAX_LEVELS:
             raise InputError(
                 f"'{name}' has {len(levels[name])} values, and a discrete variable may have {_MAX_LEVELS}. "

@@ -15,12 +15,13 @@ from vhbb_decorr.model.network import Network
 from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.model.scaling import Scaling
 from vhbb_decorr.model.split import Split
-from vhbb_decorr.training.batch_table import portions
 from vhbb_decorr.training.checks import check_network
 from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.given_range import in_given_range
+from vhbb_decorr.training.portions import Portion, portions
 from vhbb_decorr.training.trainer import train
 from vhbb_decorr.training.transforming import with_transforms
-from vhbb_decorr.training.tuning import attempts
+from vhbb_decorr.training.tuning import FOLDS, attempts
 
 _LEAST_AUC = 0.53
 
@@ -60,7 +61,14 @@ def _data(rows: Labelled, settings: TrainingSettings) -> TrainingData:
 
 def learn(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -> Model:
     """Train on the columns that `settings` names."""
-    data = _data(rows.in_order(), settings)
+    if settings.tuned is None:
+        settings = settings.model_copy(update={"tuned": True})
+    model = train_persistently(_data(rows.in_order(), settings), settings)
+    return replace(model, info=model.info | identity.stored())
+
+
+def train_persistently(data: TrainingData, settings: TrainingSettings) -> Model:
+    """Train, and where tuned settings leave a network empty, try looser ones."""
     first, *looser = attempts(data, settings)
     model = train(data, first)
     for attempt in looser if _is_empty(model) else ():
@@ -70,9 +78,8 @@ def learn(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -> 
                 f"A network learnt nothing at {key} = {getattr(first, key):g}, so the model was trained with "
                 f"{key} = {getattr(attempt, key):g}."
             )
-            model = again
-            break
-    return replace(model, info=model.info | identity.stored())
+            return again
+    return model
 
 
 def _is_empty(model: Model) -> bool:
@@ -93,11 +100,13 @@ def flatten(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -
         )
     data = _data(rows.in_order(), settings)
     recipe.require(data.variables)
+    if "folds" in settings.open_keys:
+        settings = settings.model_copy(update={"folds": FOLDS})
     split = Split.of("folds", settings.folds)
     networks, checks = [], []
     for part in portions(data, split):
-        network = _passing_on(data.inputs[0], data.columns[data.inputs[0]][part.train])
-        network = with_transforms(network, recipe, data, part.train)
+        network = in_given_range(_passing_on(data.inputs[0], part), recipe, data.columns[data.inputs[0]])
+        ((_, network),) = with_transforms(network, recipe, data, part)
         networks.append(network)
         checks.append({"group": None, "fold": part.fold} | check_network(data, part, network, settings))
     info: dict[str, Any] = {
@@ -109,7 +118,7 @@ def flatten(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -
         "options": {name: part.options.model_dump(mode="json") for name, part in recipe.parts.items()},
         "history": [],
         "checks": checks,
-        "warnings": [],
+        "warnings": data.missing_notes(),
     }
     protected = tuple(variable.name for variable in data.variables)
     return Model(
@@ -117,12 +126,15 @@ def flatten(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -
     )
 
 
-def _passing_on(name: str, score: np.ndarray) -> Network:
+def _passing_on(name: str, part: Portion) -> Network:
     """Rises with the score, and is nearly linear over its range.
 
     Nothing is subtracted from a range that reaches zero, so that scores such as 1e-12 stay distinct.
     """
-    low, high = float(score.min()), float(score.max())
+    low, high = float(part.scaling.low[0]), float(part.scaling.high[0])
     fields = low, high, False, np.clip(0, low, high), (high - low) or 1.0
-    layer = np.ones((1, 1), np.float32), np.zeros(1, np.float32)
-    return Network((name,), Scaling(*(np.array([field]) for field in fields)), (layer,), 0, 0)
+    scaling, gaps = Scaling(*(np.array([field]) for field in fields)), part.gaps
+    if name in gaps.placeholders:  # a row without a score ranks last
+        gaps = replace(gaps, stand_ins={**gaps.stand_ins, name: low})
+    layer = np.eye(1, 1 + len(gaps.flagged([name])), dtype=np.float32), np.zeros(1, np.float32)
+    return Network((name,), scaling, (layer,), 0, 0, gaps=gaps)

@@ -1,6 +1,6 @@
 """One network from its first step to its checks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,15 @@ import numpy as np
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.errors import MethodError
 from vhbb_decorr.methods.recipe import Recipe
-from vhbb_decorr.model.network import Network
+from vhbb_decorr.model.forest import Forest
+from vhbb_decorr.model.network import Network, features
+from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.training import multiplier
-from vhbb_decorr.training.batch_table import Portion
+from vhbb_decorr.training.boosting import boost
 from vhbb_decorr.training.checks import check_network, warnings_for
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.monitor import Monitor
+from vhbb_decorr.training.portions import Portion
 from vhbb_decorr.training.schedule import Schedule
 from vhbb_decorr.training.step import Controls, State, Step
 from vhbb_decorr.training.transforming import with_transforms
@@ -21,6 +24,7 @@ from vhbb_decorr.training.transforming import with_transforms
 _CURVE_POINTS = 30
 _LONGEST_STRETCH = 500  # steps between chances to show progress or to be interrupted
 _TARGET_TOLERANCE = 2.0
+_TREE_EVENTS = 200_000  # of each class
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,8 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Trained:
+    """What scores one fold."""
+
     network: Network
     history: dict[str, Any]
     check: dict[str, Any]
@@ -112,15 +118,33 @@ class Job:
         layers = tuple(
             (w.reshape(len(bias), -1), bias) for w, bias in zip(parts[::2], parts[1::2], strict=True)
         )
+        data, part = self.task.data, self.task.part
         return Network(
-            self.task.data.inputs, self.task.part.scaling, layers, self.task.step.gaussians, self._seed
+            data.inputs, part.scaling, layers, self.task.step.gaussians, self._seed, gaps=part.gaps
         )
 
-    def finish(self) -> Trained:
-        """Fit the transforms on the training events, and check the result on the others."""
-        data, part, recipe, settings = self.task.data, self.task.part, self.task.recipe, self.task.settings
-        network = with_transforms(self._network(), recipe, data, part.train)
+    def _forest(self) -> Forest:
+        data, part, settings = self.task.data, self.task.part, self.task.settings
+        sides = (np.flatnonzero((data.is_signal[part.train] == side) & (part.weight != 0)) for side in (0, 1))
+        chosen = np.concatenate([thin(side, _TREE_EVENTS) for side in sides])
+        rows, weight = part.train[chosen], part.weight[chosen].astype(float)
+        return boost(
+            features(data.inputs, part.scaling, part.gaps, data.columns, rows),
+            data.is_signal[rows],
+            weight if self.task.step.signed else np.abs(weight),
+            list(data.protected(rows).values()),
+            settings.trees or 0,
+            np.random.default_rng([self._seed, part.group, part.fold, 1]),
+        )
 
+    def finish(self) -> list[Trained]:
+        """Add the trees and the transforms, and check the result on each fold that it scores."""
+        task = self.task
+        network = replace(self._network(), forest=self._forest() if task.settings.trees else None)
+        return [self._checked(*own) for own in with_transforms(network, task.recipe, task.data, task.part)]
+
+    def _checked(self, part: Portion, network: Network) -> Trained:
+        data, recipe, settings = self.task.data, self.task.recipe, self.task.settings
         place = {"group": data.group_values[part.group], "fold": part.fold}
         history = place | self._curves | ({"information": self._monitor.record} if self._monitor else {})
         check = place | check_network(data, part, network, settings)

@@ -17,6 +17,8 @@ from vhbb_decorr.training.sampling import DeviceTable
 
 Order = tuple[Task, float, int]
 """A task with its λ and seed."""
+Result = list[Trained] | Exception
+"""An entry for each fold that the task's network scores."""
 
 
 class Runner:
@@ -28,7 +30,7 @@ class Runner:
         with tf.device(device):
             self.table = DeviceTable(*map(tf.identity, (table.rows, table.slots, table.chance)))
 
-    def run(self, orders: Sequence[Order], advance: Callable[[float], None]) -> list[Trained | Exception]:
+    def run(self, orders: Sequence[Order], advance: Callable[[float], None]) -> list[Result]:
         """A result for each order. `advance` is told the number of steps done."""
         alike: dict[object, list[int]] = {}
         for index, (task, _, _) in enumerate(orders):
@@ -38,7 +40,7 @@ class Runner:
             same[start : start + size] for same in alike.values() for start in range(0, len(same), size)
         ]
 
-        def work(stack: list[int]) -> Sequence[Trained | Exception]:
+        def work(stack: list[int]) -> Sequence[Result]:
             try:
                 with tf.device(self._device):
                     return self._train([orders[index] for index in stack], advance)
@@ -59,7 +61,7 @@ class Runner:
             pool.shutdown(cancel_futures=True)
         return [results[index] for index in range(len(orders))]
 
-    def _train(self, orders: list[Order], advance: Callable[[float], None]) -> list[Trained | Exception]:
+    def _train(self, orders: list[Order], advance: Callable[[float], None]) -> list[Result]:
         task = orders[0][0]
         with blame(task.recipe.name):
             jobs = [Job(*order) for order in orders]
@@ -87,7 +89,7 @@ def _stack(*arrays: np.ndarray) -> np.ndarray:
     return np.stack(arrays)
 
 
-def _finish(job: Job) -> Trained | Exception:
+def _finish(job: Job) -> Result:
     try:
         return job.finish()
     except VhbbError as error:

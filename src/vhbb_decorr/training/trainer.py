@@ -13,13 +13,17 @@ from vhbb_decorr.methods.protocol import Method
 from vhbb_decorr.methods.recipe import Recipe, resolve
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.split import Split
-from vhbb_decorr.training.batch_table import build_table, portions
+from vhbb_decorr.training.batch_table import build_table, feature_count
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.device import choose_device, usable_threads
+from vhbb_decorr.training.portions import portions
 from vhbb_decorr.training.schedule import SCHEDULES, Schedule, schedule_for
+from vhbb_decorr.training.transforming import calibrates
+from vhbb_decorr.training.tuning import attempts
 
 if TYPE_CHECKING:
-    from vhbb_decorr.training.network_job import Task, Trained
+    from vhbb_decorr.training.network_job import Task
+    from vhbb_decorr.training.runner import Result
     from vhbb_decorr.training.step import Step
 
 _GPU_STACK = 64
@@ -53,14 +57,15 @@ def train_many(
     The loop is compiled once in a process. `stack` networks are trained as one: by default many on a
     GPU, and one on a CPU, where stacking is slower. Stacking changes a result by rounding alone.
     """
+    settings = attempts(data, settings, resolve(method or settings.method, settings.options))[0]
     recipe = resolve(method or settings.method, settings.options)
     chosen = [
-        validate(TrainingSettings, settings.model_dump() | _point(lam, seed), "training")
+        validate(TrainingSettings, settings.model_dump() | _point(lam, seed, settings), "training")
         for lam, seed in points
     ]
     split = Split.of(settings.split or SCHEDULES[settings.schedule].split, settings.folds)
     _require(data, settings, recipe, split)
-    parts = portions(data, split, recipe)
+    parts = portions(data, split, recipe, bool(settings.paired))
     schedules = [schedule_for(settings, recipe, data.group_values[part.group]) for part in parts]
     device = choose_device(settings.device)
 
@@ -87,8 +92,8 @@ def train_many(
     ]
 
 
-def _point(lam: float | None, seed: int) -> dict[str, Any]:
-    return {"lam": None if lam is None else float(lam), "seed": plain(seed)}
+def _point(lam: float | None, seed: int, settings: TrainingSettings) -> dict[str, Any]:
+    return {"lam": settings.lam if lam is None else float(lam), "seed": plain(seed)}
 
 
 def _lam(settings: TrainingSettings, recipe: Recipe) -> float:
@@ -103,6 +108,17 @@ def _require(data: TrainingData, settings: TrainingSettings, recipe: Recipe, spl
             f"training.{needs_penalty[0]} needs a penalty, and the method '{recipe.name}' has none. "
             "Leave it out, or choose a method such as 'mind'."
         )
+    if settings.paired and not (calibrates(recipe) and split.kind == "folds"):
+        raise ConfigError(
+            "training.paired needs the split 'folds' and a transform that can be calibrated, such as 'quantile'."
+        )
+    if settings.paired and (split.folds % 2 or split.folds < 4):
+        raise ConfigError(f"training.paired needs an even number of folds from 4 up, and not {split.folds}.")
+    if settings.trees and recipe.penalty and not recipe.giving("transform"):
+        raise ConfigError(
+            f"No penalty acts on trees, so they would sculpt. Use '{recipe.name}+quantile', or leave out "
+            "training.trees."
+        )
     if settings.per_process and not data.process_names:
         raise ConfigError("training.per_process needs each event's process, and these events have none.")
     if settings.monitor_interval and not (data.variables and split.held_out_fraction):
@@ -115,7 +131,7 @@ def _step(data: TrainingData, settings: TrainingSettings, recipe: Recipe, schedu
     penalty = recipe.penalty
     several = settings.per_process and len(data.process_names) > 1
     return Step(
-        inputs=len(data.inputs),
+        inputs=feature_count(data),
         variables=data.variables,
         hidden=settings.hidden,
         gaussians=settings.gaussians,
@@ -133,19 +149,20 @@ def _step(data: TrainingData, settings: TrainingSettings, recipe: Recipe, schedu
 
 def _assemble(
     tasks: "Sequence[Task]",
-    results: "Sequence[Trained | Exception]",
+    results: "Sequence[Result]",
     settings: TrainingSettings,
     split: Split,
     device: str,
 ) -> Model | Exception:
-    trained = []
-    for result in results:
+    trained, owners = [], []
+    for result, task in zip(results, tasks, strict=True):
         if isinstance(result, Exception):
             return result
-        trained.append(result)
+        trained += result
+        owners += [task] * len(result)
     data, recipe = tasks[0].data, tasks[0].recipe
     networks = {
-        value: tuple(t.network for t, task in zip(trained, tasks, strict=True) if task.part.group == group)
+        value: tuple(t.network for t, task in zip(trained, owners, strict=True) if task.part.group == group)
         for group, value in enumerate(data.group_values)
     }
     info = {
@@ -159,10 +176,10 @@ def _assemble(
         "options": {name: part.options.model_dump(mode="json") for name, part in recipe.parts.items()},
         "history": [
             result.history | {"schedule": asdict(task.schedule) | {"split": split.kind}}
-            for result, task in zip(trained, tasks, strict=True)
+            for result, task in zip(trained, owners, strict=True)
         ],
         "checks": [result.check for result in trained],
-        "warnings": [warning for result in trained for warning in result.warnings],
+        "warnings": data.missing_notes() + [warning for result in trained for warning in result.warnings],
     }
     protected = tuple(variable.name for variable in data.variables)
     return Model(data.inputs, protected, data.group, split, networks, plain(info))

@@ -1,4 +1,4 @@
-"""Defaults for a table, which may be far smaller and wider than an analysis's sample."""
+"""Defaults that follow the sample's size, which runs from a small, wide table to a whole production."""
 
 import math
 from typing import Any
@@ -6,50 +6,112 @@ from typing import Any
 import numpy as np
 
 from vhbb_decorr.config.training_settings import TrainingSettings
-from vhbb_decorr.methods.recipe import resolve
+from vhbb_decorr.methods.recipe import Recipe, resolve
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.schedule import schedule_for
+from vhbb_decorr.training.transforming import calibrates
 
-_GENTLE = 0.1  # of a method's own λ, where a transform finishes the work
+_GENTLE, _FIRM = 0.1, 0.8  # of a method's own λ where a transform follows, in a poor and a rich sample
 _SMALL, _LARGE = 3000, 50_000  # effective training rows
 _SHRINKAGE, _MOST_SHRINKAGE = 0.35, 0.4
+FOLDS = 5
+_PAIRED_BACKGROUND = 2000  # effective events in a group; fewer would make a calibration mostly noise
+_HUGE = 2_000_000  # rows, at which more folds only cost memory
+_POOR, _RICH = 300, 1500  # effective training rows for each input
+_TREES = 400
 
 
-def attempts(data: TrainingData, settings: TrainingSettings) -> list[TrainingSettings]:
+def attempts(
+    data: TrainingData, settings: TrainingSettings, recipe: Recipe | None = None
+) -> list[TrainingSettings]:
     """`settings` with a value for what the user left open, then looser ones in case a network learns nothing.
 
     Where the classes differ little, a penalty and shrinkage can empty a network before it finds the difference.
     """
-    if settings.schedule != "default":
+    recipe = recipe or resolve(settings.method, settings.options)
+    if not is_tuned(settings, recipe):
         return [settings]
-    recipe = resolve(settings.method, settings.options)
-    rows = _effective_rows(data) * (1 - 1 / settings.folds if settings.split == "folds" else 1)
+    signal, background = _effective_events(data)
+    first = _filled(settings, _division(data, settings, recipe, background))
+    rows = (
+        4 * signal * background / (signal + background or 1)
+    )  # as noisy as so many balanced, unweighted ones
+    if first.split in (None, "folds"):
+        rows *= 1 - (2 if first.paired else 1) / first.folds
+    rows = 2 ** (round(2 * math.log2(max(rows, 1))) / 2)  # in steps, so that no single event decides
+
+    richness = 0.0
     tuned: dict[str, Any] = {}
+    if calibrates(recipe):
+        richness = float(np.interp(math.log(rows / len(data.inputs)), np.log([_POOR, _RICH]), [0, 1]))
+        tuned["trees"] = _TREES
+    gentle = _GENTLE * (_FIRM / _GENTLE) ** richness
     lam_is_open = bool(recipe.lam and settings.lam is None and not settings.target_flatness)
     if lam_is_open:
-        tuned["lam"] = round(recipe.lam * (_GENTLE if recipe.giving("transform") else 1), 6)
+        tuned["lam"] = float(f"{recipe.lam * (gentle if recipe.giving('transform') else 1):.3g}")
     strength = (tuned.get("lam", recipe.lam) if settings.lam is None else settings.lam) / (recipe.lam or 1)
-    if is_gentle := strength <= 2 * _GENTLE:  # a strong penalty needs the schedule that it was tuned with
+    # A strong penalty needs the schedule that it was tuned with.
+    if is_gentle := strength <= 2 * gentle and not (settings.target_flatness and recipe.penalty):
         tuned |= {"learning_rate": 3e-3, "weight_decay": 0.0}
         if rows < _LARGE:
             tuned |= {"steps": 1500, "batch_size": 128 if rows < _SMALL else 512}
-    first = settings.model_copy(update={k: v for k, v in tuned.items() if getattr(settings, k) is None})
+        if calibrates(recipe):
+            tuned |= _longer(rows, richness)
+            first = _with_light_penalty(first, recipe)
+    first = _filled(first, tuned)
 
     looser = [{"lam": tuned["lam"] / factor} for factor in (4, 16)] if lam_is_open else []
-    if "shrinkage" not in settings.model_fields_set:
+    if "shrinkage" in settings.open_keys:
         # What a finite sample adds to a weight's gradient is √(batch / rows) of the gradient's noise, which
         # is Adam's unit. A pull of that size leaves only the weights that the data support.
-        chance = math.sqrt(schedule_for(first, recipe, None).batch_size / max(rows, 1))
+        chance = math.sqrt(schedule_for(first, recipe, None).batch_size / rows)
         shrinkage = min(_SHRINKAGE * math.log(1 + len(data.inputs)) * chance, _MOST_SHRINKAGE)
         shrinkage *= 1 if is_gentle else 0.6 / max(strength, 1)  # the penalty's own noise enlarges that unit
-        first = first.model_copy(update={"shrinkage": round(shrinkage, 3)})
+        first = first.model_copy(update={"shrinkage": round(shrinkage * (1 - richness), 3)})
         looser = looser or [{"shrinkage": 0.0}]
     return [first, *(first.model_copy(update=change) for change in looser)]
 
 
-def _effective_rows(data: TrainingData) -> float:
-    """The size of an unweighted, balanced sample with the same noise."""
-    sides = (np.abs(data.weights[data.is_signal == side]) for side in (True, False))
-    signal, background = (float(effective_events(weight.sum(), weight @ weight)) for weight in sides)
-    return 4 * signal * background / (signal + background or 1)
+def is_tuned(settings: TrainingSettings, recipe: Recipe) -> bool:
+    return settings.schedule == "default" and (
+        calibrates(recipe) if settings.tuned is None else settings.tuned
+    )
+
+
+def _filled(settings: TrainingSettings, tuned: dict[str, Any]) -> TrainingSettings:
+    return settings.model_copy(update={key: tuned[key] for key in tuned.keys() & settings.open_keys})
+
+
+def _division(
+    data: TrainingData, settings: TrainingSettings, recipe: Recipe, background: float
+) -> dict[str, Any]:
+    if settings.split not in (None, "folds") or "folds" not in settings.open_keys:
+        return {}
+    paired = settings.paired
+    if paired is None:
+        paired = calibrates(recipe) and background >= _PAIRED_BACKGROUND
+    networks = 2 if len(data.keys) > _HUGE and calibrates(recipe) else FOLDS
+    return {"paired": paired, "folds": networks * (1 + paired)}
+
+
+def _longer(rows: float, richness: float) -> dict[str, Any]:
+    """With many rows for each input, none needs switching off: train longer, held back by weight decay."""
+    steps = 1500 + richness * float(np.interp(rows, [_SMALL, 20_000], [0, 2000]))
+    return {"steps": int(round(steps, -2)), "weight_decay": round(0.3 * richness * min(1, _LARGE / rows), 3)}
+
+
+def _with_light_penalty(settings: TrainingSettings, recipe: Recipe) -> TrainingSettings:
+    options = dict(settings.options)
+    for name, penalty in recipe.giving("penalty").items():
+        if penalty.light_options:
+            options[name] = {**penalty.light_options, **options.get(name, {})}
+    return settings.model_copy(update={"options": options})
+
+
+def _effective_events(data: TrainingData) -> tuple[float, float]:
+    """Of the signal and of the background, each in the group that has the fewest."""
+    cell, size = 2 * data.groups + ~data.is_signal, np.abs(data.weights, dtype=float)
+    sums = (np.bincount(cell, w, 2 * max(len(data.group_values), 1)) for w in (size, size**2))
+    signal, background = effective_events(*sums).reshape(-1, 2).min(axis=0)
+    return float(signal), float(background)

@@ -8,9 +8,10 @@ from scipy.special import expit
 from vhbb_decorr import TrainingSettings, perceptron, train
 from vhbb_decorr.model.identity import draws
 from vhbb_decorr.model.split import Split
-from vhbb_decorr.training.batch_table import alias_table, build_table, portions
+from vhbb_decorr.training.batch_table import alias_table, build_table
 from vhbb_decorr.training.checks import _auc, _kolmogorov_smirnov, _Scores
 from vhbb_decorr.training.device import start_tensorflow
+from vhbb_decorr.training.portions import portions
 
 
 @pytest.fixture(autouse=True)

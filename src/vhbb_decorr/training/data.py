@@ -17,7 +17,7 @@ from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
 _MAX_LEVELS = 64
 _LISTED = 12
 _MISSING_INPUT = "The classifier is told which values are missing, and the model recognises them in new rows."
-_MISSING_PROTECTED = "Rows without a protected variable get a score, but take no part in the decorrelation and need not be flat."
+_MISSING_PROTECTED = "Such rows get a score, but take no part in the decorrelation and need not be flat."
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from vhbb_decorr.methods.recipe import Recipe
 from vhbb_decorr.model.network import Network
 from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.statistics.divergence import inverse_jsd
-from vhbb_decorr.training.batch_table import Portion
 from vhbb_decorr.training.checks import protected_bins
 from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.portions import Portion
 
 UPDATES = 100
 """How often in a training λ is adapted."""

@@ -17,7 +17,7 @@ from vhbb_decorr.selection.varied_datasets import VariedDatasets, varied_dataset
 from vhbb_decorr.selection.years import check_years
 
 # data, Data_B, data15, data_2018A
-_IS_DATA = re.compile(r"data([-_. ]?(run)?\d+[a-z]?|[-_. ]?[a-l])*", re.IGNORECASE)
+_IS_DATA = re.compile(r"data([-_. ]?(run)?\d+([-_.]\d+)?)?([-_. ]?[a-l])?", re.IGNORECASE)
 _MAY_BE_DATA = re.compile(
     r"(?<![a-z])(data(?!set)|obs(erved)?(?![a-z])|collisions?)|run20\d\d[a-z]|(?-i:(?<=[a-z])Data(?!set))",
     re.IGNORECASE,

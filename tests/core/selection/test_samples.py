@@ -252,6 +252,7 @@ def test_weights_that_are_yields():
     ("name", "metadata", "message"),
     [
         ("Run2012B_DoubleMu", {}, "named like collision data"),
+        ("data_fake", {}, "named like collision data"),
         ("data_driven", {}, "named like collision data"),
         ("a", {"cross_section": 2}, "Did you mean 'xsec'"),
         ("a", {"isData": True}, "Did you mean 'isMC'"),

@@ -15,7 +15,7 @@ _MOMENTA = ("pt", "mass", "px", "py", "pz", "energy")
 _MOMENTUM_NAME = re.compile(r"(?i)(^|[_.:])(pt|mass|m|e|et|met|energy|m?p[xyz])($|_)|pt$")
 # Other kinds of MET in NanoAOD that are corrected for the jets' energy scale.
 _CORRECTED_MET = ("MET_", "PFMET_", "PuppiMET_", "MET_T1_")
-_FROM_JETS = re.compile(r"(?i)met|(^|[_.])m?ht($|[_.])|jets?[_.]\w*(pt|mass)$")
+_FROM_JETS = re.compile(r"MET|(?i:(^|[_.:])(met|m?ht)($|[_.:])|jets?[_.:]\w*(pt|mass)$)")
 _UNMOVED = re.compile(r"(?i)gen|truth|^(HLT|L1|Flag|trig)|raw")
 
 
@@ -92,11 +92,12 @@ def left_behind(branches: Branches, layout: Layout, formulas: list[str]) -> list
     """The branches in these formulas that look made from jets or MET, and yet cannot move with them."""
     moving = {_one_spelling(n) for n in (*_jet_branches(branches, layout), *_met_branches(branches, layout))}
     names = {name for formula in formulas for name in branches.needs(formula) if name in branches.tree.names}
-    return sorted(
-        name
-        for name in names
-        if _FROM_JETS.search(name) and not _UNMOVED.search(name) and _one_spelling(name) not in moving
-    )
+    momenta = [layout.collections[key].get(field) for key in ("jets", "met") for field in _MOMENTA]
+    unclear = {
+        name for text in momenta if text and not _carriers(branches, text) for name in branches.needs(text)
+    }
+    suspects = {name for name in names if _FROM_JETS.search(name) and not _UNMOVED.search(name)}
+    return sorted(name for name in suspects | (names & unclear) if _one_spelling(name) not in moving)
 
 
 def _one_spelling(name: str) -> str:

@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 import uproot
+import yaml
 from coffea.dataset_tools import apply_to_fileset
 from coffea.nanoevents import BaseSchema, NanoAODSchema, NanoEventsFactory, PHYSLITESchema
 from coffea.processor import IterativeExecutor, Runner
@@ -187,6 +188,10 @@ def test_normalisation_is_known_or_refused(clean, path):
         ZeroLepton({"luminosity": 14}).process(read(path, metadata=metadata))
     processor = ZeroLepton()
     prepared = processor.prepare({"toy": dataset(path)})
+    assert yaml.safe_load(yaml.safe_dump(prepared)) == prepared
+    with uproot.open(path) as file:
+        closed = NanoEventsFactory.from_root(file, treepath="Events", schemaclass=BaseSchema).events()
+    assert processor.process(closed)["yields"] == clean.selection.yields
     with pytest.raises(ConfigError, match="another xsec"):
         processor.process(read(path, metadata={"xsec": 3}))
     with pytest.raises(ConfigError, match="which file they came from"):

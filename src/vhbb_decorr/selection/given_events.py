@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import awkward as ak
-import uproot
 from coffea.nanoevents import BaseSchema, NanoEventsFactory
 from coffea.nanoevents.util import key_to_tuple
 
@@ -21,12 +20,10 @@ def origin(events: ak.Array) -> tuple[dict[str, Any], Any]:
     metadata = dict(events.layout.purelist_parameter("metadata") or made.get("metadata") or {})
     factory = events.attrs.get("@events_factory")
     handle = getattr(factory, "file_handle", None)
-    if isinstance(handle, uproot.ReadOnlyFile):
-        handle = None if handle.closed else handle.root_directory
-    if factory is not None and "entrystop" not in metadata:
+    if factory is not None:
         _, tree, entries = key_to_tuple(factory._partition_key)
         metadata["entrystart"], metadata["entrystop"] = map(int, entries.split("-"))
-        if path := getattr(factory.file_handle, "file_path", None):
+        if "fileuuid" not in metadata and (path := getattr(handle, "file_path", None)):
             metadata |= {"filename": str(path), "treename": tree.strip("/").partition(";")[0]}
     if "filename" not in metadata:
         raise ConfigError(
@@ -34,7 +31,7 @@ def origin(events: ak.Array) -> tuple[dict[str, Any], Any]:
             "NanoEventsFactory.from_root, or give metadata={'filename': path}, and change them by masks and "
             "ak.with_field, which keep the metadata."
         )
-    return metadata, None if getattr(handle, "closed", False) else handle
+    return metadata, handle if "fileuuid" in metadata else None  # only a Runner is sure to keep it open
 
 
 @contextmanager

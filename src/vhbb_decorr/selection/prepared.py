@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import yaml
 from coffea.processor.executor import DEFAULT_METADATA_CACHE, FileMeta
 
 from vhbb_decorr.config.analysis_config import Config
@@ -32,6 +33,10 @@ class _TreeName(str):
         return str.__eq__(self, other) is True and getattr(other, "declared", self.declared) == self.declared
 
     __hash__ = str.__hash__
+
+
+for _dumper in (yaml.SafeDumper, yaml.Dumper):  # users store prepared filesets
+    _dumper.add_representer(_TreeName, lambda dumper, name: dumper.represent_str(str(name)))
 
 
 @dataclass

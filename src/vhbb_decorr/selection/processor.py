@@ -1,5 +1,6 @@
 """What the core asks of a coffea processor, and what it does for every one."""
 
+import functools
 import sys
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -85,7 +86,7 @@ class SelectingProcessor(ProcessorABC):
         surveyed = survey(load_fileset(fileset), self, in_this_process)
         prepared = self._prepared.add(surveyed, self.config)
         for sentence in surveyed.applied():
-            print(sentence, file=sys.stderr)
+            _tell_once(sentence)
         if self._folder:
             warn_of_strangers(self._folder, prepared)
         return prepared
@@ -167,6 +168,11 @@ class SelectingProcessor(ProcessorABC):
                 )
             self._resolved[names] = config
         return self._resolved[names]
+
+
+@functools.cache
+def _tell_once(sentence: str) -> None:
+    print(sentence, file=sys.stderr)
 
 
 def _rounded(output: Mapping[str, Any]) -> dict[str, Any]:

@@ -55,6 +55,7 @@ def export_correctionlib(
     path = Path(path)
     if not path.name.lower().endswith(SUFFIXES):
         raise ConfigError(f"{path}: the name of a correctionlib file must end in .json or .json.gz.")
+    selectors: list[Node]
     if isinstance(source, Transform):
         maps, selectors, score, meaning = {(): _Map(source.steps)}, [], "score", _FITTED
     else:

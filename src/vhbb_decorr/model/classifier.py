@@ -63,6 +63,19 @@ def held_out_scores(model: Model, table: pd.DataFrame) -> pd.DataFrame:
     return _scored(model, None, table, None, False, with_fold=True)
 
 
+def warn_of_other_groups(name: str, scored: pd.DataFrame, model: Model) -> None:
+    """Say how many rows of `held_out_scores` drop out of an analysis because no network is theirs."""
+    if model.group is None or (outside := scored[~scored[model.group].isin(list(model.networks))]).empty:
+        return
+    data, values = int((outside["process"] == DATA).sum()), outside[model.group].unique().tolist()
+    warnings.warn(
+        f"{name}: {data} collision and {len(outside) - data} simulated event(s) have {model.group} = "
+        f"{', '.join(map(str, values[:5]))}, for which it has no network. They get no score and are in no region.",
+        AnalysisWarning,
+        stacklevel=2,
+    )
+
+
 def categorise(scored: pd.DataFrame, categories: Categories, group: str | None) -> pd.DataFrame:
     """The result of `held_out_scores`, with `category` in place of `fold`."""
     found = _category(categories, scored["score"], None if group is None else scored[group], scored["fold"])
@@ -97,7 +110,7 @@ def _scored(
         return table[~withheld].reset_index(drop=True) if partly else table
     if isinstance(table, np.ndarray):
         arrays = {name: table[name] for name in names_of(table)} | new
-        return np.rec.fromarrays(list(arrays.values()), names=list(arrays))
+        return np.rec.fromarrays(list(arrays.values()), [(name, own.dtype) for name, own in arrays.items()])
     if not is_awkward(table):
         return {**table, **new}
     import awkward as ak

@@ -67,7 +67,7 @@ def column(columns: Mapping[str, Any], name: str, length: int) -> np.ndarray:
     """A column of any type with one value for each event."""
     given = pick(columns, [name])[name]
     if np.ma.isMaskedArray(given) and np.ma.is_masked(given):  # the values under a mask mean nothing
-        given = given.astype(float if given.dtype.kind in "biuf" else object).filled(np.nan)
+        given = np.ma.filled(given.astype(float if given.dtype.kind in "biuf" else object), np.nan)
     values = np.asarray(given)
     if values.shape != (length,):
         raise InputError(

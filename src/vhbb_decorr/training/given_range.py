@@ -23,7 +23,7 @@ def in_given_range(passing: Network, recipe: Recipe, score: np.ndarray) -> Netwo
         return passing
     ends = np.clip([2 * low - high, 2 * high - low], *((0, 1) if is_share else (-np.inf, np.inf)))
     wider = replace(passing, scaling=replace(passing.scaling, low=ends[:1], high=ends[1:]))
-    given = np.linspace(*ends, _KNOTS)
+    given = np.linspace(ends[0], ends[1], _KNOTS)
     squeezed = wider.score({wider.inputs[0]: given}, np.zeros(_KNOTS, np.uint64), np.arange(_KNOTS))
     knots, first = np.unique(squeezed, return_index=True)
     return replace(wider, transforms=(Transform({}, knots, given[first]),))

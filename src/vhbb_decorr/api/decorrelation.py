@@ -139,7 +139,7 @@ def decorrelate(
                 scores,
                 source,
                 rows,
-                lambda: events and events.store(directory, stored),
+                lambda: events.store(directory, stored) if events else None,
             )
             entry = _publish(directory, name, fits, unblind)
     for message in entry["warnings"]:

@@ -51,8 +51,8 @@ def check_ranges(model: Model, columns: Mapping[str, Any]) -> list[str]:
 def _trained_on(model: Model) -> dict[str, tuple[float, float, float, bool]]:
     """Each column's range over all networks, its typical size, and whether that is a geometric mean."""
     found: dict[str, tuple[float, float, float, bool]] = {}
-    for name, low, high, *size in _seen(model):
-        old = found.get(name, (low, high, *size))
+    for name, low, high, typical, is_log in _seen(model):
+        old = found.get(name, (low, high, typical, is_log))
         found[name] = min(low, old[0]), max(high, old[1]), old[2], old[3]
     return found
 

@@ -12,7 +12,13 @@ from vhbb_decorr.selection.event_store import first_events
 def read_run(directory: RunDirectory) -> dict[str, Any]:
     """The content of run.json. Without `defaults`, it is from when every processor had the 0-lepton ones."""
     if not directory.record.exists() and directory.holds_tables:  # decorrelate once stored no events
-        empty = {"datasets": [], "notes": [], "skipped_files": [], "collision_datasets": [], "columns": []}
+        empty: dict[str, Any] = {
+            "datasets": [],
+            "notes": [],
+            "skipped_files": [],
+            "collision_datasets": [],
+            "columns": [],
+        }
         return empty | {
             "kind": TABLE,
             "key": "",

@@ -4,6 +4,7 @@ import glob
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,8 @@ from vhbb_decorr.readers.parquet import natural_order
 from vhbb_decorr.readers.rows import Fault, Rows
 from vhbb_decorr.readers.tables import read_table
 
-Table = Path | str | pd.DataFrame
-Tables = Table | Sequence[Table]
+Table: TypeAlias = Path | str | pd.DataFrame
+Tables: TypeAlias = Table | Sequence[Table]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +112,7 @@ def _concatenated(pieces: Sequence[np.ndarray]) -> np.ndarray:
         return np.concatenate(pieces, dtype=whole, casting="unsafe")
     if "O" in kinds:  # samples may be named by number in one table and by word in another
         pieces = [
-            own if own.dtype == object else np.where(pd.isna(own), None, own.astype(str)) for own in pieces
+            own if own.dtype == object else pd.Series(own).astype("string").to_numpy(object, na_value=None)
+            for own in pieces
         ]
     return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)

@@ -49,7 +49,8 @@ class RootTree(Tree):
     """A TTree or an RNTuple. One that is `absent`, as after a skim that left nothing, is empty."""
 
     def __init__(self, path: str, name: str, directory: Any, absent: bool = False) -> None:
-        self._directory, self._tree = directory, None if absent else directory[name]
+        self._directory = directory
+        self._tree: Any = None if absent else directory[name]
         self.is_ttree = isinstance(self._tree, uproot.TTree)
         self._flat_members: set[str] = set()
         self._sources: dict[str, Source] = {}

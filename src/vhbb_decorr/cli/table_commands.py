@@ -46,7 +46,9 @@ def _binning(context: click.Context, option: click.Parameter, words: tuple[str, 
     "--model", metavar="PATH", type=options.PATH, help="Apply this saved model instead of training."
 )
 @options.method
-@click.option("--folds", metavar="N", type=int, help="Each row is scored by one of N networks. Default: 5.")
+@click.option(
+    "--folds", metavar="N", type=int, help="Score each row by one of N networks. Default: 5 networks."
+)
 @click.option("--name", metavar="NAME", help="Default: the method's name.")
 @click.option(
     "--binning",

@@ -13,7 +13,6 @@ from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import Settings, validate
 from vhbb_decorr.methods.recipe import resolve
 
-_FOLDS = 5
 _OF_A_PROCESSOR = ("processor", "selection", "input", "systematics", "luminosity")
 _FOR_A_GIVEN_SCORE = {"method", "options", "folds", "discrete", "working_point"}
 
@@ -69,7 +68,7 @@ def training_settings(roles: Roles, training: Mapping[str, Any], is_labelled: bo
         raise ConfigError("A table's inputs are named by `features`.")
     if roles.score and (unused := sorted(training.keys() - _FOR_A_GIVEN_SCORE)):
         raise ConfigError(f"With --score no network is trained, so leave out '{unused[0]}'.")
-    defaults = {"split": "folds", "folds": _FOLDS} | ({"method": "quantile"} if roles.score else {})
+    defaults = {"split": "folds", "tuned": True} | ({"method": "quantile"} if roles.score else {})
     settings = validate(TrainingSettings, {**defaults, **training, "protect": roles.protect}, "Option")
     if settings.split != "folds":
         raise ConfigError(f"The split '{settings.split}' leaves rows without a held-out score. Use 'folds'.")

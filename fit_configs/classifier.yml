@@ -1,5 +1,5 @@
 # The classifier's regions. Category 2 holds the highest scores and 1 the next.
-# Filters name columns of the event table. Underflow and overflow go into the end bins.
+# Filters name columns of the event table. Underflow and overflow go into the end bins (see fit.overflow).
 General:
   Measurement: classifier
   POI: mu

@@ -1,5 +1,5 @@
 # The cut-based regions with ATLAS's values, as quoted in arXiv:1907.02098.
-# Filters name columns of the event table. Underflow and overflow go into the end bins.
+# Filters name columns of the event table. Underflow and overflow go into the end bins (see fit.overflow).
 General:
   Measurement: cuts_atlas
   POI: mu

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from vhbb_decorr.config.fit_schema import Nuisance, applies
+from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, applies
 from vhbb_decorr.fit.channels import Channel, listing
 from vhbb_decorr.fit.fit_model import FitModel
 from vhbb_decorr.fit.norm_factors import is_edited_copy
@@ -101,7 +101,7 @@ def surprising_blocks(model: FitModel) -> list[str]:
             f"signal, {signal}. The fitted significances, signal strengths and limits are those of {model.poi}."
         )
     if blocks.norm_factors and (not blocks.samples or is_edited_copy(config)):
-        acting = [
+        acting: list[NormFactor | Nuisance] = [
             *model.norm_factors,
             *(n for n in model.nuisances if n.samples and n.type == "Normalization"),
         ]

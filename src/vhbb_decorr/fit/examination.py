@@ -73,7 +73,7 @@ def examine(
             fits |= _attempt(suffix, workspaces[suffix], True, _NAMES[suffix], warnings)
         if unblinded:
             fits |= _attempt("observed", workspaces[fullest], False, "to the collision data", warnings)
-        entry = _significances(fits) | dict.fromkeys((*KINDS, *_OPTIONAL)) | {"figures": []}
+        entry: dict[str, Any] = _significances(fits) | dict.fromkeys((*KINDS, *_OPTIONAL)) | {"figures": []}
         entry["parameter_of_interest"] = fits[STATISTICAL].pdf.config.poi_name
         warnings += _undetermined(fits)
         entry |= _errors(fits.get(fullest), warnings)

@@ -90,7 +90,7 @@ def fit_analysis(
         cross_check=fast,
         names=names,
     )
-    entry = examined.entry | binned_figures(spectra) | {"asimov_significance_error": error}
+    entry: dict[str, Any] = examined.entry | binned_figures(spectra) | {"asimov_significance_error": error}
     entry |= {"overflow": settings.overflow or "fold", "template_noise": noise_entry(model, channels)}
     warnings += examined.warnings + in_view + surprising_blocks(model) + trained_alternatives(events, model)
     warnings += undefined_values(table, config, spectra) + noisy_systematics(entry["template_noise"])

@@ -29,7 +29,7 @@ def inject(
         for name, bins in config.channel_slices.items():
             data[bins] = (data[bins] - modelled[bins] + background[name]).clip(0)
     fit = fit_to(asimov.pdf, data.tolist(), asimov.likelihood)
-    found = {
+    found: dict[str, Any] = {
         "injected": strength,
         "signal_strength": fit.signal_strength if fit.is_determined else None,
         "signal_strength_uncertainty": fit.uncertainty,

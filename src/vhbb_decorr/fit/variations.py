@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ from scipy import sparse
 
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import Nuisance, applies
-from vhbb_decorr.fit.fit_model import FitModel, Source
+from vhbb_decorr.fit.fit_model import FitModel
+from vhbb_decorr.fit.nuisances import Source
 from vhbb_decorr.fit.smoothing import smooth
 from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.foundation.events import EventTable
@@ -126,10 +128,12 @@ def _treat(
     """Measure the noise in `sides`, and with `smoothing` take it out of them."""
     # The odd and the even part of a two-sided change, as combinations of nominal, up and down.
     parts = [(0, 0.5, -0.5), (-1, 0.5, 0.5)] if len(sides) == 2 else [(-1, 1)]
-    moved = [sum(share * own for share, own in zip(part, entries, strict=True)) for part in parts]
+    moved: list[Any] = [sum(share * own for share, own in zip(part, entries, strict=True)) for part in parts]
     covariances = [(own.T @ own).toarray() for own in moved]
     bins = nominal.values.shape[1]
-    raw, left, smoothed, pruned = np.zeros(bins), np.zeros(bins), [], []
+    raw, left = np.zeros((2, bins))
+    smoothed: list[str] = []
+    pruned: list[str] = []
     for process, name in processes.items():
         used = np.flatnonzero(nominal.values[process] > 0)
         base, cells = nominal.values[process, used], np.ix_(*[process * bins + used] * 2)
@@ -156,7 +160,7 @@ def _treat(
         (smoothed if any(part.has_shape for part in found) else pruned).append(name)
     spread = nominal.values.clip(0).sum(axis=0) + nominal.variances.sum(axis=0)
     curvature = np.divide([raw, left], spread, out=np.zeros((2, bins)), where=spread > 0).sum(axis=1)
-    return Noise(*curvature.tolist(), smoothed, pruned)
+    return Noise(float(curvature[0]), float(curvature[1]), smoothed, pruned)
 
 
 def _padded(covariance: np.ndarray, variances: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -59,13 +59,18 @@ def _injection(analyses: Mapping[str, Entry]) -> Table:
                     number(found["significance"]),
                     number(toys.get("median")),
                     number(toys.get("spread")),
-                    f"{toys['coverage']:.0%} of {toys['count']}" if toys else MISSING,
+                    _coverage(toys) if toys else MISSING,
                 ]
             )
     header = ["analysis", "injected μ", "fitted μ", "σ", "toy median", "toy spread", "covered"]
     return Table(
         header, rows, "Signal injection. The MINOS interval should cover 68% of the toys, and more near 0."
     )
+
+
+def _coverage(toys: Entry) -> str:
+    share = toys["coverage"]
+    return f"{100 * share:.0f} ± {(share * (1 - share) / toys['count']) ** 0.5:.0%}"
 
 
 def probability(value: float | None) -> str:

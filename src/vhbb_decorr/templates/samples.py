@@ -12,7 +12,9 @@ from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.events import DATA, EventTable
 from vhbb_decorr.foundation.settings import suggest
 
-NOMINAL, _ORIGIN = "nominal", "(origin)"
+NOMINAL = "nominal"
+_ORIGIN, _PROCESS = "(origin)", "(process)"
+"""Columns that say where an alternative's events were found, and from which process a sample's come."""
 
 
 def arranged(events: EventTable, config: FitConfig) -> EventTable:
@@ -41,6 +43,13 @@ def origins(events: EventTable, nuisance: Nuisance) -> set[str]:
     return {name for key in keys for name in events.variations[key][_ORIGIN].unique()}
 
 
+def samples_of(events: EventTable, processes: Sequence[str]) -> tuple[str, ...]:
+    """These processes, and the samples of the arranged events that were made from them."""
+    table = events.nominal
+    made = table["process"][table[_PROCESS].isin(processes)].unique() if _PROCESS in table else ()
+    return tuple(dict.fromkeys([*processes, *made]))
+
+
 def as_samples(table: pd.DataFrame, config: FitConfig) -> pd.DataFrame:
     """The table without the events that are only alternatives, and with the samples that a path defines."""
     samples = [sample for sample in config.blocks.samples if not sample.data]
@@ -57,7 +66,11 @@ def as_samples(table: pd.DataFrame, config: FitConfig) -> pd.DataFrame:
     if not any(rows.any() for rows in parts.values()):
         return table
     used = np.any(list(parts.values()), axis=0)
-    copies = [table[rows].assign(process=name) for name, rows in parts.items() if rows.any()]
+    copies = [
+        table[rows].assign(**{_PROCESS: table["process"][rows]}, process=name)
+        for name, rows in parts.items()
+        if rows.any()
+    ]
     listed = table["process"].isin([sample.name for sample in samples]).to_numpy()
     # A process that is a sample itself gives up a dataset that another sample takes, but stays if named whole.
     whole = table["process"].isin(_spellings([p for s in samples for p in s.sample_path or ()])).to_numpy()

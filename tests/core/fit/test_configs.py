@@ -157,3 +157,13 @@ def test_a_region_in_another_variable_is_not_the_tight_one():
     config, table = load_fit_config({"Regions": [signal, control | {"Variable": "met"}]}), toy_events(300)
     tight = tight_spectra(table, config, fill_spectra(table, config, ("VH", "Zjets", "ttbar")))
     assert [spectrum.region.name for spectrum in tight] == ["signal"]
+
+
+def test_a_declared_systematic_follows_its_process_into_the_samples_made_from_it(fit, rebuilt):
+    table, options = varied(toy_events(500))
+    samples = [{"Name": name, "Weight": "weight"} for name in ("VH", "ttbar")]
+    for name, cut in (("near", "<"), ("far", ">=")):
+        samples.append({"Name": name, "SamplePath": "Zjets", "Weight": f"weight * (dr_bb {cut} 1.5)"})
+    fit(table.astype({"process": "category"}), {"Samples": samples}, systematics=options["systematics"][:1])
+    found = rebuilt("_systematics")["channels"][0]["samples"]
+    assert [s["name"] for s in found if any(m["name"] == "bump" for m in s["modifiers"])] == ["far", "near"]

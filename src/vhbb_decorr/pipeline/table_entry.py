@@ -27,6 +27,11 @@ def score_rows(taken: Intake, model: Model) -> pd.DataFrame:
         "source": pd.Categorical.from_codes(part, [own.source for own in rows.parts]),
         "row": np.arange(rows.length) - rows.starts[part],
     }
+    if model.group and (unknown := np.isnan(columns["score"])).any():
+        known = ", ".join(map(str, model.networks))
+        raise rows.error(
+            model.group, f"the model has networks for {known} only. Drop the row.", int(unknown.argmax())
+        )
     for name in [
         *(() if taken.identity.by_content else taken.identity.columns),
         *filter(None, [model.group]),

@@ -146,7 +146,8 @@ def test_the_other_commands_work_on_the_directory(fitted, tmp_path):
     assert abs(observed["signal_strength"] - 1) < 3 * observed["signal_strength_uncertainty"]
     assert "2,907" in (out / "report.html").read_text()
     with uproot.open({tmp_path / "friends/quantile/background/bkg": "scores"}) as tree:
-        np.testing.assert_array_equal(tree["score"].array(), before["score"][6000:12_000])
+        defined = fitted[0]["bkg"]["m-ll"].to_numpy() > 0
+        np.testing.assert_array_equal(tree["score"].array(), before["score"][6000:12_000].where(defined))
     with pytest.raises(StorageError, match="holds the results of decorrelate"):
         Analysis(out).select({"a": {"files": [str(fitted[1].parent / "sig")]}})
 
@@ -202,3 +203,14 @@ def test_overlapping_streams_count_once_unless_chance_explains_it(
     assert (Analysis(tmp_path).events()["process"] == "data").sum() == events
     assert len(found.scores) == 1400
     assert note in found.results["warnings"][0]
+
+
+def test_an_analysis_model_scores_a_table_of_its_events(tmp_path, no_report):
+    run = FIXTURE.parent / "run_v1"
+    events = Analysis(run).events()
+    decorrelate(events, tmp_path, model=run / "models/mind")
+    scores, stored = (pd.read_parquet(folder / "scores/mind.parquet") for folder in (tmp_path, run))
+    np.testing.assert_array_equal(scores["event"], stored["event"])
+    np.testing.assert_allclose(scores["score"], stored["score"], atol=1e-6)
+    with pytest.raises(InputError, match=r"'n_jets', row 0 .*networks for 2, 3 only"):
+        decorrelate(events.assign(n_jets=4), model=run / "models/mind")

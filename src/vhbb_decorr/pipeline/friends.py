@@ -13,6 +13,7 @@ from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import AnalysisWarning, StorageError
 from vhbb_decorr.foundation.progress import progress
+from vhbb_decorr.model.classifier import Classifier
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.selection.event_store import read_origins
@@ -36,6 +37,11 @@ def write_friends(run: Run, name: str, out: Path) -> None:
         _require_replaceable(path)
     with run.directory.scores(name).open("rb") as stream:
         scores = pd.read_parquet(stream)
+    if "file" not in scores:  # those of decorrelate are in the order of the tables that it was given then
+        rows = Classifier.load(run.directory.model(name)).apply(
+            run.events.nominal.assign(_place=origins[1].index)
+        )
+        scores = rows[["dataset", "score", "category", "_place"]].join(origins[1], on="_place")
     by_file = dict(iter(scores.groupby(["dataset", "file"])))
     with progress(f"Writing friend trees of {name}", len(files)) as advance:
         for origin, path in zip(files, paths, strict=True):

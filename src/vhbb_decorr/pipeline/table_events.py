@@ -19,6 +19,7 @@ from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.errors import ConfigError, StorageError
 from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.model.identity import as_keys
 from vhbb_decorr.pipeline.intake import Intake
 from vhbb_decorr.pipeline.rundir import TABLE, RunDirectory, read_record, write_record
 from vhbb_decorr.pipeline.table_samples import SIGNAL
@@ -53,10 +54,10 @@ class TableEvents:
             columns[usable] = columns[protect[0]]
             protect[0] = usable
         numbers = dict(zip(_NUMBERS, taken.identity.numbers(taken.columns), strict=True))
+        numbers = {name: as_keys(np.broadcast_to(own, rows.length)) for name, own in numbers.items()}
         own = {"dataset": samples.processes, "process": samples.processes, "weight": samples.weights}
         # The tables' own event numbers stay as they are, and a column that has one of our names gives way.
         frame = pd.DataFrame(numbers | dict(sorted(columns.items())) | own, copy=False)
-        frame = frame.astype({name: np.uint64 for name in _NUMBERS if name not in columns})
 
         training = settings.model_dump(mode="json", exclude_unset=True, exclude={"device", "threads"})
         renamed = dict(zip(taken.protected, protect, strict=True))

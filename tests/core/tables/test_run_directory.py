@@ -35,7 +35,7 @@ def results(out):
 
 
 def test_files_trees_and_globs_give_the_scores_of_the_labelled_table(toy, tmp_path, no_report):
-    table = toy(2400).assign(number=np.arange(2400)[::-1])
+    table = toy(2400).assign(number=100.0 - np.arange(2400))
     signal, background = sides(table)
     with uproot.recreate(tmp_path / "x.root.1") as file:
         for name, rows in ("S", signal), ("B", background[:100]):

@@ -58,11 +58,13 @@ class _Applied:
         self.factor, self.item, self.correction = factor, factor.item, factor.correction
         self._on_events, self._jets, self._rows = on_events, jets, len(rows)
         item, per_event = self.item, self.item.per == "event"
+        self.owners: np.ndarray
         self._indices, self.owners = (
             (rows, np.arange(len(rows))) if per_event else jets_of(jets.offsets, jets.kind, rows, JET)
         )
         self.covered = np.ones(len(self.owners), bool)
-        self.flavours = self.truth = None
+        self.flavours: np.ndarray | None = None
+        self.truth: np.ndarray | None = None
         if not per_event:
             self.tagged = jets.kind[self._indices] == B_JET
             if factor.efficiency:

@@ -14,7 +14,7 @@ from coffea.processor import IterativeExecutor, Runner
 
 from tests.core.selection.toys import KINEMATICS, dataset, events, write
 from tests.processors.test_real_files import by
-from vhbb_decorr import AnalysisWarning, ConfigError, InputError, MethodError, SelectedChunk
+from vhbb_decorr import AnalysisWarning, ConfigError, InputError, MethodError, SelectedChunk, Tree
 from vhbb_decorr.selection import parts
 from vhbb_processors import ZeroLepton
 
@@ -177,6 +177,21 @@ def test_a_processor_that_reads_the_file_itself_refuses_changed_events(path):
     assert processor.process(given)["cutflow"] == {"toy": {"all": 400}}
     with pytest.raises(MethodError, match="would ignore that"):
         processor.process(given[:10])
+
+
+@pytest.mark.filterwarnings("ignore::vhbb_decorr.AnalysisWarning")
+def test_untouched_events_of_a_real_file_are_read_from_it(real_file):
+    class Watching(ZeroLepton):
+        def select(self, metadata, handle=None):
+            trees.append(isinstance(handle, Tree))
+            return super().select(metadata, handle)
+
+    path, trees, processor = str(real_file("nano_dy.root")), [], Watching()
+    processor.prepare({"dy": dataset(path)})
+    given = read(path)
+    assert ak.any(given.Jet.matched_gen.pt > 0)
+    assert processor.process(given) == processor.process(given[given.event > 0])
+    assert trees == [False, True]
 
 
 def test_normalisation_is_known_or_refused(clean, path):

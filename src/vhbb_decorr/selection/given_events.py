@@ -50,7 +50,7 @@ def as_chunk(
         yield dict(metadata), handle
         return
     with open_tree(metadata["filename"], metadata.get("treename"), handle) as file:
-        whole = {
+        whole: dict[str, Any] = {
             "treename": file.name,
             "entrystart": 0,
             "entrystop": file.entries,

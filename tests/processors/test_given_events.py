@@ -18,7 +18,7 @@ from vhbb_decorr import AnalysisWarning, ConfigError, InputError, MethodError, S
 from vhbb_decorr.selection import parts
 from vhbb_processors import ZeroLepton
 
-pytestmark = pytest.mark.filterwarnings("ignore:Missing cross-reference:RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:coffea.nanoevents.schemas.nanoaod")
 
 
 def nanoaod(path, branches):

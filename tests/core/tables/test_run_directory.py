@@ -213,4 +213,6 @@ def test_an_analysis_model_scores_a_table_of_its_events(tmp_path, no_report):
     np.testing.assert_array_equal(scores["event"], stored["event"])
     np.testing.assert_allclose(scores["score"], stored["score"], atol=1e-6)
     with pytest.raises(InputError, match=r"'n_jets', row 0 .*networks for 2, 3 only"):
-        decorrelate(events.assign(n_jets=4), model=run / "models/mind")
+        decorrelate(
+            events.assign(n_jets=events["n_jets"].mask(events.index == 0, 4)), model=run / "models/mind"
+        )

@@ -91,7 +91,8 @@ def _build(model: Model) -> Any:
         result = (
             own if model.group is None else columns[model.group].compare("Equal", group).choose(own, result)
         )
-    finite = [value.op("Abs").compare("Less", np.inf) for value in columns.values()]
+    optional = model.placeholders.keys() - set(RowIdentity.of(model).columns)
+    finite = [v.op("Abs").compare("Less", np.inf) for name, v in columns.items() if name not in optional]
     result = reduce(lambda a, b: Value.op(a, "And", b), finite).choose(result, np.nan)
 
     metadata = {
@@ -121,6 +122,9 @@ def _probes(model: Model) -> dict[str, np.ndarray]:
     for index, name in enumerate(first.inputs):
         values = rng.normal(first.scaling.mean[index], first.scaling.scale[index], _PROBES)
         probes[name] = np.exp(values) if first.scaling.log[index] else values
+    for name, placeholders in model.placeholders.items():
+        if name in types and placeholders:
+            probes[name][rng.random(_PROBES) < 0.1] = placeholders[0]
     if model.group is not None:
         probes[model.group] = rng.choice(list(model.networks), _PROBES)
     return {name: probes[name].astype(dtype) for name, dtype in types.items()}

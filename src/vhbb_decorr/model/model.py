@@ -69,8 +69,7 @@ class Model:
     @property
     def placeholders(self) -> dict[str, tuple[float, ...]]:
         """The values, such as -999, that stand for a missing one in each column."""
-        gaps = getattr(next(iter(self.networks.values()))[0], "gaps", None)
-        return dict(gaps.placeholders) if gaps else {}
+        return dict(next(iter(self.networks.values()))[0].gaps.placeholders)
 
     def fold(self, keys: Any) -> Any:
         """Each event's fold, from its key or from the table that `score` takes.

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from vhbb_decorr import InputError, MethodError, fit_transform
+from vhbb_decorr import InputError, MethodError, ScoredSample, Variable, fit_transform
+from vhbb_methods.quantile import Quantile
 
 
 def sample(seed, count=100_000):
@@ -78,3 +79,35 @@ def test_a_score_too_steep_for_one_grid_is_ranked_again():
     assert kept_in_the_tail(transform.steps[0]) < 0.05
     assert kept_in_the_tail(transform) == pytest.approx(0.2, abs=0.04)
     assert fit_transform(gentle, {"m": mass}).then is None
+
+
+def peaked(seed, count, width, memorised=0.0):
+    """A score that rises under the signal's peak, where a classifier may have pushed its background down."""
+    rng = np.random.default_rng(seed)
+    is_signal = rng.random(count) < 0.3
+    mass = np.where(is_signal, rng.normal(125, width, count), rng.uniform(50, 450, count))
+    peak = np.exp(-0.5 * ((mass - 125) / (1.5 * width)) ** 2)
+    score = rng.normal(is_signal) + (2 - memorised * ~is_signal) * peak
+    return ScoredSample((Variable("m"),), score, {"m": mass}, np.ones(count), is_signal)
+
+
+def kept_under_the_peak(transform, width):
+    new = peaked(99, 1_000_000, width)
+    under = ~new.is_signal & (np.abs(new.protected["m"] - 125) < width)
+    return np.mean(transform.apply(new.score[under], {"m": new.protected["m"][under]}) > 0.8)
+
+
+def test_a_peak_narrower_than_the_backgrounds_quantiles_is_flattened():
+    transform = Quantile().transform(peaked(0, 200_000, 2))
+    assert kept_under_the_peak(transform, 2) == pytest.approx(0.2, abs=0.03)
+
+
+def test_unseen_events_take_out_what_the_classifier_memorised():
+    fitted = peaked(0, 50_000, 15, memorised=0.4)
+    transform = Quantile().transform(fitted)
+    assert kept_under_the_peak(transform, 15) > 0.28
+    calibrated = Quantile().calibrate(transform, fitted, peaked(1, 20_000, 15))
+    assert kept_under_the_peak(calibrated, 15) == pytest.approx(0.2, abs=0.025)
+    assert (np.diff(calibrated.steps[-1].table) >= 0).all()
+    too_few = Quantile().calibrate(transform, fitted, peaked(1, 10, 15))
+    assert np.array_equal(too_few.steps[-1].table, transform.steps[-1].table)

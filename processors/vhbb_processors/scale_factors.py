@@ -113,8 +113,9 @@ class _Applied:
         self.covered &= suits
 
     def _has(self, word: str) -> Any:
-        known = None if self.flavours is None else self.correction.flavours(word)
-        return True if known is None else np.isin(self.flavours, list(known))
+        if self.flavours is None or (known := self.correction.flavours(word)) is None:
+            return True
+        return np.isin(self.flavours, list(known))
 
     def _look_up(self, word: str, where: np.ndarray, elsewhere: np.ndarray) -> np.ndarray:
         values = elsewhere.copy()

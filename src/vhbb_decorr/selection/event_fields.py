@@ -71,10 +71,8 @@ def looked_at(layout: Any, form: Mapping[str, Any]) -> list[str] | None:
     else:
         inner = [(layout.content, form["content"])] if "content" in form else []
     names = []
-    buffers = (getattr(layout, name, None) for name in ("offsets", "index", "mask", "starts", "tags"))
-    for buffer in (
-        [layout.data] if layout.is_numpy else (index.data for index in buffers if index is not None)
-    ):
+    indices = [getattr(layout, name) for name in ("offsets", "index", "mask", "starts") if name in form]
+    for buffer in [layout.data] if layout.is_numpy else [index.data for index in indices]:
         if (form.get("form_key") or "?") not in (getattr(buffer, "buffer_key", None) or ""):
             return None
         if layout.is_numpy and buffer.is_materialized:  # so numpy may have written to it

@@ -21,7 +21,7 @@ class TableProcessor(Processor):
     A subclass may write `derive`, to make cuts and columns of any branches, and state its `defaults`.
     """
 
-    defaults: ClassVar[Mapping[str, Any]] = {}
+    defaults: ClassVar[Mapping[str, Any]] = {"training": {"tuned": True}}
     weights_are_yields = True
     keep: ClassVar[tuple[str, ...]] = ("*",)
     """The flat branches that become columns unless `input.keep` is set, as names or patterns."""

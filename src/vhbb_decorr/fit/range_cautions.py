@@ -36,7 +36,7 @@ def folded_overflow(
 ) -> list[str]:
     """Whether cabinetry, which drops what lies beyond the binning, would find another significance."""
     config = model.config
-    if _ranges(config.regions) <= _ranges(shipped_blocks().regions):  # whose definition folds
+    if _axes(config.regions) <= _axes(shipped_blocks().regions):  # whose definition folds
         return []
     weights, dropped = sample_weights(table, config), []
     for spectrum in spectra:
@@ -59,8 +59,8 @@ def folded_overflow(
     ]
 
 
-def _ranges(regions: Iterable[Region]) -> set[tuple[str, float, float]]:
-    return {(region.variable, region.binning[0], region.binning[-1]) for region in regions}
+def _axes(regions: Iterable[Region]) -> set[tuple[str, tuple[float, ...]]]:
+    return {(region.variable, region.binning) for region in regions}
 
 
 def undefined_values(table: pd.DataFrame, config: FitConfig, spectra: Sequence[Spectrum]) -> list[str]:

@@ -77,7 +77,9 @@ def _place(
     table: pd.DataFrame, config: FitConfig, process: np.ndarray, count: int, exclusive: bool
 ) -> tuple[list[Placed], list[np.ndarray]]:
     """Also the rows that each region would take if it had no filter."""
-    if config.needs_score and "score" in table and np.isnan(column(table, "score")[process >= 0]).any():
+    # The category -1 marks an event of a group for which the classifier has no network. It is in no region.
+    wanted = (process >= 0) & (column(table, "category") >= 0 if "category" in table else True)
+    if config.needs_score and "score" in table and np.isnan(column(table, "score")[wanted]).any():
         raise InputError("Some events have no score. Drop the training events and reweight the rest to fit.")
     filtered = [sample.name for sample in config.blocks.samples if sample.filter and not sample.data]
     single = ~table["process"].isin(filtered).to_numpy() & exclusive

@@ -1,6 +1,6 @@
 """The methods and their options side by side, as medians over seeds.
 
-    python examples/compare_methods.py FILESET --out DIR [--seeds 5] [--only NAME...]
+    python examples/compare_methods.py FILESET --out DIR [--config FILE] [--seeds 5] [--only NAME...]
 
 Finished models are kept, so a second call goes on where the first stopped.
 """
@@ -14,19 +14,13 @@ import numpy as np
 
 from vhbb_decorr import Analysis, AnalysisWarning
 
-PAPER = ["mbb", "dr_bb", "deta_bb", "met", "pt_b1", "pt_b2", "ht", "dphi_met_bb"]
-ATLAS = [*PAPER, "pt_j3", "mbbj", "meff"]
 VARIANTS = {
     **{name: {"method": name} for name in ("plain", "quantile", "disco", "mode", "emax", "mind")},
     "mind+quantile": {},
     **{f"mind_target_{flat}": {"method": "mind", "target_flatness": flat} for flat in (100, 500)},
     "mind_per_process": {"method": "mind", "per_process": True},
-    "per_process": {"per_process": True},
-    "atlas_inputs": {"inputs": ATLAS},
     "four": {"categories": 4},
-    "four_atlas_inputs": {"categories": 4, "inputs": ATLAS},
-    "four_long": {"categories": 4, "inputs": ATLAS, "steps": 6000},
-    "eight_long": {"categories": 8, "inputs": ATLAS, "steps": 6000},
+    "twelve": {"categories": 12},
 }
 
 
@@ -38,12 +32,6 @@ def dip(templates: dict, region: str) -> float:
     window = (np.array(own["edges"][:-1]) >= 70) & (np.array(own["edges"][1:]) <= 100)
     selected, inclusive = np.array(own["processes"]["Zjets"]["values"]), np.array(own["inclusive"]["Zjets"])
     return 100 * (1 - (selected @ window / selected.sum()) / (inclusive @ window / inclusive.sum()))
-
-
-def alone(entries: list[dict], jets: int) -> float:
-    """The median 1/JSD of a single network on its own held-out fold."""
-    checks = [check for entry in entries for check in entry["checks"] if check["group"] == jets]
-    return np.median([check["flatness"]["mbb"]["inverse_jsd"] for check in checks])
 
 
 def row(entries: list[dict], templates: list[dict], cuts: float) -> dict[str, str]:
@@ -62,7 +50,9 @@ def row(entries: list[dict], templates: list[dict], cuts: float) -> dict[str, st
         "with MC stat.": f"{median('asimov_significance_mcstat'):.2f}",
         "1/JSD": ", ".join(f"{value:.0f}" for value in tight(lambda e, name: e["inverse_jsd"][name])),
         "noise floor": ", ".join(f"{v:.0f}" for v in tight(lambda e, name: e["inverse_jsd_floor"][name])),
-        "one network": ", ".join(f"{alone(entries, jets):.0f}" for jets in (2, 3)),
+        "closure": " ± ".join(
+            f"{np.median([entry['closure'][key] for entry in entries]):.2f}" for key in ("value", "error")
+        ),
         "spurious signal": ", ".join(f"{v:.2f} ± {error:.2f}" for v, error in zip(*fake, strict=True)),
         "Z + jets dip": f"{np.median(dips):.0f}%",
         "flat": str(sum(entry["verdict"]["level"] == "flat" for entry in entries)),
@@ -87,11 +77,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("fileset", type=Path)
     parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--config", type=Path)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--only", nargs="+", choices=VARIANTS, default=list(VARIANTS))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", AnalysisWarning)  # the table counts them
-    analysis = Analysis(arguments.out)
+    analysis = Analysis(arguments.out, arguments.config)
     analysis.select(arguments.fileset)
     for index, variant in enumerate(arguments.only):
         cells = compare(analysis, variant, arguments.seeds)

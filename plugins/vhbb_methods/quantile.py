@@ -11,7 +11,7 @@ from pydantic import Field
 from vhbb_decorr import Method, ScoredSample, Settings, Transform, Variable
 from vhbb_methods.quantile_calibration import corrected
 
-_KNOTS = {0: 0, 1: 65, 2: 17, 3: 9}  # on each axis, by the number of continuous variables
+_KNOTS = {0: 0, 1: 97, 2: 17, 3: 9}  # on each axis, by the number of continuous variables
 _MAX_CELLS = 5000
 _SCORE_KNOTS = 64
 _BANDWIDTHS = (0.008, 0.016, 0.03, 0.06, 0.1)
@@ -26,7 +26,8 @@ class Quantile(Method):
 
     The rank is the background's cumulative distribution F(score | mass), with signed weights. It is
     estimated on a grid and smoothed along the mass with a Gaussian kernel. Where the score changes too
-    steeply with the mass for one grid, the result is ranked again.
+    steeply with the mass for one grid, the result is ranked again. With paired folds, it is calibrated
+    on events that the classifier did not train on.
     """
 
     min_flatness = 20.0
@@ -36,7 +37,7 @@ class Quantile(Method):
             None,
             gt=0,
             le=1,
-            description="The kernel's width, as a share of the background, for one pass; null cross-validates it.",
+            description="The kernel's width, as a share of the events, for one pass; null cross-validates it.",
         )
 
     def refuses(self, variables: Sequence[Variable]) -> str | None:

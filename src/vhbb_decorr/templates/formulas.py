@@ -41,7 +41,9 @@ def evaluate(
 def members(table: pd.DataFrame, region: Region, config: FitConfig) -> np.ndarray:
     """Which rows pass the region's filter, or their sample's, which replaces it as it does in cabinetry."""
     passed = _condition(region.filter or "True", table, f"region '{region.name}'", config)
-    return by_sample_filters(table, config, passed)
+    passed = by_sample_filters(table, config, passed)
+    # An event without a score has the category -1, which a filter such as `category < 2` would let in.
+    return passed & (column(table, "category") >= 0) if config.needs_score and "category" in table else passed
 
 
 def by_sample_filters(table: pd.DataFrame, config: FitConfig, otherwise: np.ndarray) -> np.ndarray:

@@ -55,3 +55,9 @@ def test_a_samples_weight_and_regions_are_honoured():
 def test_a_faulty_filter_is_named(text, message):
     with pytest.raises(ConfigError, match=message):
         fill_templates(EventTable(toy_events(10)), load_fit_config({"Regions": regions(a=text)}), None)
+
+
+def test_an_event_without_a_score_is_in_no_region():
+    table = toy_events(100).assign(score=np.nan, category=-1)
+    found = fill_templates(EventTable(table), load_fit_config({"Regions": regions(low="category < 2")}), None)
+    assert found["low"].sum().value == 0

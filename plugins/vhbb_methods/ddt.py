@@ -9,6 +9,7 @@ from pydantic import Field
 from vhbb_decorr import Method, ScoredSample, Settings, Transform, Variable
 from vhbb_methods.quantile import Quantile
 
+Knots = Mapping[str, np.ndarray]
 _BISECTIONS = 50
 
 
@@ -34,18 +35,19 @@ class Ddt(Method):
         room = highest - lowest or 1.0
         ends = np.array([0, 1] if 0 <= lowest <= highest <= 1 else [lowest - room, highest + room])
         # The rank is coarse where the cut lies far out in the inclusive scores. In the residuals it does not.
-        knots, first = self._cuts(sample)
+        knots, first = self._cuts(sample, None)
         residual = Transform(knots, ends, ends - first).apply(sample.score, sample.protected)
-        return Transform(knots, ends, ends - first - self._cuts(replace(sample, score=residual))[1])
+        return Transform(knots, ends, ends - first - self._cuts(replace(sample, score=residual), knots)[1])
 
-    def _cuts(self, sample: ScoredSample) -> tuple[Mapping[str, np.ndarray], np.ndarray]:
+    def _cuts(self, sample: ScoredSample, knots: Knots | None) -> tuple[Knots, np.ndarray]:
         """Knots of the protected variables, and the cut at each, with a last axis of length one."""
         rank = Quantile().transform(sample)
-        grid = np.meshgrid(*rank.knots.values(), indexing="ij")
-        places = {name: axis.ravel() for name, axis in zip(rank.knots, grid, strict=True)}
+        knots = knots or rank.knots
+        grid = np.meshgrid(*knots.values(), indexing="ij")
+        places = {name: axis.ravel() for name, axis in zip(knots, grid, strict=True)}
         low, high = (np.full(grid[0].size, float(end)) for end in (sample.score.min(), sample.score.max()))
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             above = rank.apply(middle, places) > 1 - self.options.efficiency
             low, high = np.where(above, low, middle), np.where(above, middle, high)
-        return rank.knots, high.reshape(*grid[0].shape, 1)
+        return knots, high.reshape(*grid[0].shape, 1)

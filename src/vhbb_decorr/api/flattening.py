@@ -1,15 +1,16 @@
 """A transform alone, on a score from any classifier."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vhbb_decorr.foundation.errors import InputError, MethodError
+from vhbb_decorr.foundation.errors import AnalysisWarning, InputError, MethodError
 from vhbb_decorr.methods.protocol import Method, ScoredSample
 from vhbb_decorr.methods.recipe import resolve
-from vhbb_decorr.model.columns import numbers
+from vhbb_decorr.model.columns import names_of, numbers
 from vhbb_decorr.model.transform import Transform
 from vhbb_decorr.training.data import TrainingData
 
@@ -34,16 +35,29 @@ def fit_transform(
         raise MethodError(
             f"A finished score takes one transform and no penalty or reweighting, unlike '{recipe.name}'."
         )
-    names = list(protected)
+    names = names_of(protected)
     values = numbers({"score": score}, "score", np.size(score))
     if not names:
         raise InputError("There is no protected variable. Name at least one.")
     labels = np.zeros(len(values)) if labels is None else numbers({"labels": labels}, "labels", len(values))
+    columns = {name: numbers(protected, name, len(values)) for name in names}
     data = TrainingData.from_columns(
-        protected, inputs=names, protect=names, labels=labels, weights=weights, discrete=discrete
+        columns, inputs=names, protect=names, labels=labels, weights=weights, discrete=discrete
     )
-    if not data.weights[~data.is_signal].sum() > 0:
+    rows = np.flatnonzero(data.is_complete(np.arange(len(values))))
+    if len(rows) < len(values):
+        found = ", ".join(
+            f"{value:g} in '{name}'" for name, own in data.placeholders.items() for value in own
+        )
+        warnings.warn(
+            f"{len(values) - len(rows):,} events have a placeholder ({found}). They are left out of the fit, so "
+            "their new score need not be flat.",
+            AnalysisWarning,
+            stacklevel=2,
+        )
+    weight, is_signal = data.weights[rows], data.is_signal[rows]
+    if not weight[~is_signal].sum() > 0:
         raise InputError("There is no background of positive total weight to fit the transform to.")
     recipe.require(data.variables)
-    sample = ScoredSample(data.variables, values, data.columns, data.weights, data.is_signal)
+    sample = ScoredSample(data.variables, values[rows], data.protected(rows), weight, is_signal)
     return recipe.fit_transform(next(iter(recipe.giving("transform"))), sample)

@@ -3,17 +3,18 @@
 import gzip
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from vhbb_decorr.export.correction_nodes import Formulas, Node, in_turn, interpolation
+from vhbb_decorr.export.correction_nodes import Formulas, Node, filling, in_turn, interpolation, rewriting
 from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.errors import ConfigError, StorageError
 from vhbb_decorr.foundation.version import __version__
+from vhbb_decorr.model.gaps import Gaps
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.network import Network
 from vhbb_decorr.model.transform import Transform
@@ -40,6 +41,7 @@ class _Map:
 
     steps: Sequence[Transform]
     passing: Network | None = None
+    gaps: Gaps = field(default_factory=Gaps)
 
 
 def export_correctionlib(
@@ -121,7 +123,7 @@ def _of_model(model: Model) -> tuple[dict[tuple[Any, ...], _Map], list[Node], st
         key = [] if model.group is None else [group if isinstance(group, str) else int(group)]
         for fold, network in enumerate(networks):
             place = *key, *([fold] if len(networks) > 1 else [])
-            maps[place] = _Map(network.transforms, network if given else None)
+            maps[place] = _Map(network.transforms, network if given else None, network.gaps)
     return maps, selectors, *((model.inputs[0], _GIVEN) if given else ("score", _NETWORK))
 
 
@@ -145,11 +147,17 @@ def _select(names: Sequence[str], nodes: Mapping[tuple[Any, ...], Node]) -> Node
 
 def _chain(own: _Map, score: str, formulas: Formulas) -> Node:
     rules = [interpolation(step, score, formulas) for step in own.steps]
-    return in_turn(score, [*(_squeeze(own.passing, score, formulas) if own.passing else ()), *rules])
+    node = in_turn(score, [*(_squeeze(own.passing, score, formulas) if own.passing else ()), *rules])
+    for name in dict.fromkeys(axis for step in own.steps for axis in step.knots):
+        if name in own.gaps.placeholders:
+            node = rewriting(name, filling(name, name, own.gaps, formulas), node)
+    return node
 
 
 def _squeeze(network: Network, score: str, formulas: Formulas) -> Iterator[Node]:
     scaling = network.scaling
+    if network.inputs[0] in network.gaps.placeholders:
+        yield filling(score, network.inputs[0], network.gaps, formulas)
     limits = scaling.low[0], scaling.high[0], scaling.mean[0], scaling.scale[0]
     yield formulas.refer("(min(max(x,[0]),[1])-[2])/[3]", [score], limits)
     # Veltkamp's splitting rounds to single precision as the network does, so that tied scores stay tied.
@@ -163,14 +171,19 @@ def _difference(
     """The largest one on random events, which lie on, between and beyond the knots."""
     spread = partial(_spread, np.random.default_rng(0))
     columns = {name: spread(knots) for step in own.steps for name, knots in step.knots.items()}
+    if own.passing:
+        limits = own.passing.scaling.low[0], own.passing.scaling.high[0]
+        columns[own.passing.inputs[0]] = spread(np.linspace(*limits, 50))
+    for start, name in enumerate(columns.keys() & own.gaps.placeholders.keys()):
+        missing = [np.nan, *own.gaps.placeholders[name]]
+        columns[name][start * 10 :][: len(missing)] = missing
     if network := own.passing:
-        score = spread(np.linspace(network.scaling.low[0], network.scaling.high[0], 50))
-        columns[network.inputs[0]] = score
+        score = columns[network.inputs[0]]
         wanted = network.score(columns, np.zeros(_PROBES, np.uint64), np.arange(_PROBES))
     else:
         wanted = score = spread(own.steps[0].score_knots)
         for step in own.steps:
-            wanted = step.apply(wanted, columns)
+            wanted = step.apply(wanted, {name: own.gaps.filled(name, columns[name]) for name in step.knots})
     found = evaluate(score, *(columns.get(name, score) for name in protected), *place)
     return float(np.abs(found - wanted).max() / np.ptp(own.steps[-1].bounds))
 

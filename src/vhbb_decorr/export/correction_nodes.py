@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.model.gaps import Gaps
 from vhbb_decorr.model.transform import Transform
+from vhbb_decorr.statistics.placeholders import TOLERANCE
 
 Node = dict[str, Any]
 _LETTERS = "xyzt"
+_HUGE = 1e300
 
 
 class Formulas:
@@ -35,12 +38,22 @@ def in_turn(score: str, rules: Sequence[Node]) -> Node:
     """Each rule takes as `score` what the one before it gave."""
     node = rules[-1]
     for rule in reversed(rules[:-1]):
-        node = _rewriting(score, rule, node)
+        node = rewriting(score, rule, node)
     return node
 
 
-def _rewriting(name: str, rule: Node, content: Node) -> Node:
+def rewriting(name: str, rule: Node, content: Node) -> Node:
     return {"nodetype": "transform", "input": name, "rule": rule, "content": content}
+
+
+def filling(name: str, column: str, gaps: Gaps, formulas: Formulas) -> Node:
+    """The input `name` itself, or the stand-in of its `column` where it is a placeholder or not finite."""
+    centres = np.array(gaps.placeholders[column])
+    margins = TOLERANCE * np.abs(centres)
+    edges = [-_HUGE, *np.sort([centres - margins, centres + margins], axis=None).tolist(), _HUGE]
+    itself, stand_in = formulas.refer("x", [name]), gaps.stand_ins[column]
+    content = [itself, *[stand_in, itself] * len(centres)]
+    return {"nodetype": "binning", "input": name, "edges": edges, "content": content, "flow": stand_in}
 
 
 def interpolation(step: Transform, score: str, formulas: Formulas) -> Node:
@@ -70,7 +83,7 @@ def interpolation(step: Transform, score: str, formulas: Formulas) -> Node:
         "flow": "clamp",
     }
     for name, knots in zip(names, axes, strict=True):
-        node = _rewriting(name, _position(name, knots, formulas), node)
+        node = rewriting(name, _position(name, knots, formulas), node)
     return node
 
 

@@ -64,13 +64,15 @@ def held_out_scores(model: Model, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def warn_of_other_groups(name: str, scored: pd.DataFrame, model: Model) -> None:
-    """Say how many rows of `held_out_scores` drop out of an analysis because no network is theirs."""
+    """Say which rows of `held_out_scores` drop out of an analysis because no network is theirs."""
     if model.group is None or (outside := scored[~scored[model.group].isin(list(model.networks))]).empty:
         return
-    data, values = int((outside["process"] == DATA).sum()), outside[model.group].unique().tolist()
+    is_data, values = outside["process"] == DATA, outside[model.group].unique().tolist()
+    # Collision events are not counted, since they may lie in the blinded window.
+    kinds = [f"{(~is_data).sum()} simulated"] * (not is_data.all()) + ["some collision"] * bool(is_data.any())
     warnings.warn(
-        f"{name}: {data} collision and {len(outside) - data} simulated event(s) have {model.group} = "
-        f"{', '.join(map(str, values[:5]))}, for which it has no network. They get no score and are in no region.",
+        f"{name}: {' and '.join(kinds)} events have {model.group} = {', '.join(map(str, values[:5]))}, for which "
+        "it has no network. They get no score and are in no region.",
         AnalysisWarning,
         stacklevel=2,
     )

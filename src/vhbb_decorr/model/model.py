@@ -114,15 +114,18 @@ class Model:
 
     def _checked(self, flat: Flat) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The columns as the networks take them, and which events are not missing."""
-        networks = [network for group in self.networks.values() for network in group]
-        optional = frozenset.intersection(*(network.optional_inputs for network in networks))
+        optional = next(iter(self.networks.values()))[0].optional_inputs
         present = flat.complete(*optional)
         if flat.missing.keys() >= set(self.inputs):
             present &= ~np.logical_and.reduce([flat.missing[name] for name in self.inputs])
         values, absent = dict(flat.values), ~present
-        for name in filter(values.__contains__, self._numeric):
+        identity = RowIdentity.of(self)
+        content = identity.columns if identity.by_content else ()
+        for name in filter(values.__contains__, dict.fromkeys([*self._numeric, *content])):
             if name in flat.missing:
-                values[name] = np.where(flat.missing[name], np.nan, numbers(values, name, flat.length, True))
+                # As the training table had it, since a row's content may decide its fold.
+                filler = np.float64((*self.placeholders.get(name, ()), np.nan)[0])
+                values[name] = np.where(flat.missing[name], filler, numbers(values, name, flat.length, True))
             gaps = np.isnan(numbers(values, name, flat.length, True)) if name in optional else False
             values[name] = numbers(values, name, flat.length, absent | gaps)
         return values, present

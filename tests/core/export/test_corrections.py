@@ -76,3 +76,17 @@ def test_nothing_is_written_that_cannot_be_right(tmp_path, monkeypatch):
     with pytest.raises(StorageError, match="does not reproduce"):
         export_correctionlib(model, tmp_path / "map.json")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore::vhbb_decorr.AnalysisWarning")
+def test_a_map_treats_placeholders_as_its_model_does(tmp_path):
+    rng = np.random.default_rng(0)
+    label, mass = np.arange(1500) % 2, rng.uniform(50, 200, 1500)
+    bdt = np.tanh(rng.normal(label + mass / 100 - 2))
+    bdt[:40], mass[30:70] = -99, -999
+    table = pd.DataFrame({"label": label, "mass": mass, "bdt": bdt})
+    flat = decorrelate(table, label="label", protect=["mass"], score="bdt", folds=2)
+    assert flat.model.placeholders == {"bdt": (-99,), "mass": (-999,)}
+    export_correctionlib(flat.model, tmp_path / "map.json")
+    found = evaluator(tmp_path / "map.json").evaluate(bdt, mass, flat.model.fold(table))
+    assert found == pytest.approx(flat.scores, abs=1e-6)

@@ -11,6 +11,7 @@ from tests.core.methods.textbook import FlatSignal, TextbookDdt
 from tests.runs import QUICK, small_fileset, undertrained
 from vhbb_decorr import (
     Analysis,
+    AnalysisWarning,
     Classifier,
     ConfigError,
     DecorrelatedClassifier,
@@ -148,3 +149,11 @@ def test_an_analysis_runs_on_a_score_of_any_range(reference, client, tmp_path):
 @pytest.mark.parametrize("method", ["planing+ddt", FlatSignal, f"{TEXTBOOK}:TextbookDdt"])
 def test_they_pass_the_public_check(method):
     assert check_method(method) is None
+
+
+def test_a_transform_is_fitted_without_the_events_whose_mass_is_a_placeholder():
+    table = toy(2000)
+    marked = table.assign(m=table["m"].where(table.index >= 300, -999))
+    with pytest.warns(AnalysisWarning, match="300 events have a placeholder"):
+        found = fit_transform(marked["x"], marked[["m"]])
+    assert np.array_equal(found.table, fit_transform(table["x"][300:], table[300:][["m"]]).table)

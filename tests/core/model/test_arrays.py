@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from coffea.nanoevents import NanoAODSchema, NanoEventsFactory
 
-from tests.core.model.test_model import events, random_model
-from vhbb_decorr import AnalysisWarning, Classifier, ConfigError, InputError, Transform, event_keys
+from tests.core.model.test_model import STORED, events, random_model
+from vhbb_decorr import AnalysisWarning, Classifier, ConfigError, InputError, Model, Transform, event_keys
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.row_identity import RowIdentity
 
@@ -202,3 +202,16 @@ def test_dask_awkward_arrays_stay_lazy():
     assert isinstance(found, dak.Array) and found.compute().tolist() == wanted.tolist()
     keys = event_keys(lazy.run, lazy.luminosityBlock, lazy.event)
     assert MODEL.score({name: lazy[name] for name in "mxg"}, keys).compute().tolist() == wanted.score.tolist()
+
+
+def test_an_input_that_was_missing_in_training_may_be_none_and_keeps_its_row_s_fold():
+    model, table = (
+        Model.load(STORED.with_name("model_v2")),
+        pd.read_csv(STORED.with_name("model_v2") / "scores.csv"),
+    )
+    given = {name: table[name].to_numpy() for name in "mxy"}
+    assert (given["y"] == -999).any()
+    found = model.score(given | {"y": ak.mask(given["y"], given["y"] != -999)})
+    assert found.tolist() == pytest.approx(table["score"].tolist(), abs=1e-6)
+    assert np.isfinite(model.score(given | {"y": np.full(len(table), np.nan)})).all()
+    assert model.score(ak.mask(ak.zip(given), np.zeros(len(table), bool))).tolist() == [None] * len(table)

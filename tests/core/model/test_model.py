@@ -131,6 +131,15 @@ assert not {{"tensorflow", "vhbb_methods"}} & set(sys.modules)
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+def test_format_2_scores_as_it_did():
+    """It has trees, a placeholder, a transform beyond [0, 1] and folds by content."""
+    folder = STORED.with_name("model_v2")
+    model, table = Model.load(folder), pd.read_csv(folder / "scores.csv")
+    assert json.loads((folder / "model.json").read_text())["format_version"] == 2
+    assert model.score(table) == pytest.approx(table["score"].to_numpy(), abs=1e-6)
+    assert table["score"].min() < 0 and model.placeholders == {"y": (-999,)}
+
+
 def edit(folder, change):
     document = json.loads((folder / "model.json").read_text())
     change(document)

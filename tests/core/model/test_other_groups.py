@@ -24,7 +24,7 @@ def test_a_run_goes_on_without_data_events_of_another_group(client, tmp_path):  
     analysis = Analysis(tmp_path / "out", config, scheduler=client.scheduler.address)
     with pytest.warns(AnalysisWarning) as caught:
         results = analysis.run(files, categories=2, unblind=True, report=False)
-    assert any("7 collision and 0 simulated event(s) have tags = 3" in str(own.message) for own in caught)
+    assert any("plain: some collision events have tags = 3" in str(own.message) for own in caught)
     assert results["analyses"]["plain"]["asimov_significance"] > 1
     scores = pd.read_parquet(tmp_path / "out/scores/plain.parquet")
     assert (

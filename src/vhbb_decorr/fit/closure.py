@@ -46,9 +46,10 @@ def closure(
     model = TransferModel(panels, order, spectrum_order)
     try:
         best = model.fit(model.simulated)
-        fit_error, response = model.response(model.asimov())
+        asimov = model.asimov()
     except FitError:
         return Closure()
+    fit_error, response = model.response(asimov)[0], model.response(np.append(0, asimov[1:]))[1]
     if np.isnan(fit_error):
         return Closure()
     variances = []

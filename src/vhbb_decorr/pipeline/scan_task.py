@@ -9,6 +9,7 @@ from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.fit.figures_of_merit import quick_figures
 from vhbb_decorr.foundation.errors import ConfigError, DeviceError, VhbbError
+from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.model.classifier import held_out_scores
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.points import Outcome, Point
@@ -40,6 +41,10 @@ class Scanner:
         self._run = Run(RunDirectory(root.absolute()), config)
         self._basis = basis  # tells a worker's copy for an earlier selection from this one
         self._data: TrainingData | None = None
+
+    def carry(self, run: Run) -> None:
+        """Take the events along, for workers that cannot read the run directory."""
+        vars(self._run).update(record=run.record, events=EventTable(run.events.nominal))
 
     def __call__(self, batch: Batch) -> list[Outcome]:
         self._data = self._data or training_data(self._run, batch.settings)

@@ -108,9 +108,12 @@ def _still_valid(run: Run, wanted: dict[str, _Series]) -> dict[str, dict[str, An
 def _train(run: Run, wanted: dict[str, _Series], missing: list[Point]) -> Iterator[tuple[Point, Outcome]]:
     from vhbb_decorr.cluster.session import connect
     from vhbb_decorr.cluster.tasks import run_tasks
+    from vhbb_decorr.cluster.worker_checks import workers_see
 
     scanner = Scanner(run.directory.root, run.config, cuts_basis(run))
-    with connect(run.config.cluster, run.directory.root) as client:
+    with connect(run.config.cluster) as client:
+        if not workers_see(client, run.directory.root):
+            scanner.carry(run)
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
         has_gpus = any(worker["resources"].get("GPU", 0) >= 1 for worker in workers)
         on_gpus = has_gpus and run.config.training.device != "cpu"

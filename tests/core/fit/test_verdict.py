@@ -1,9 +1,19 @@
 import numpy as np
+import pandas as pd
+import pytest
 
 from tests.core.toy_analysis import (
     toy_events,
     warned,
 )
+from vhbb_decorr.assessment.region_flatness import assess_regions
+from vhbb_decorr.config.fit_config import load_fit_config
+from vhbb_decorr.config.fit_settings import FitSettings
+from vhbb_decorr.fit.closure import closure, panel_of_events
+
+
+def judge(table, **settings):
+    return assess_regions(table, load_fit_config("classifier"), "VH", FitSettings(bootstrap=20, **settings))
 
 
 def test_an_independent_score_is_called_flat_and_a_sculpting_one_loudly_not(fit):
@@ -29,3 +39,42 @@ def test_a_tiny_sample_is_fitted_and_not_vouched_for(fit):
     assert entry["asimov_significance_mcstat"] < entry["asimov_significance"]
     assert warned(entry, "likely too high")
     assert warned(entry, "simulation is small")
+
+
+def test_a_distortion_below_the_top_category_counts():
+    table = toy_events(8000)
+    moved = (table["category"] == 0) & (table["mbb"] > 150) & (table["score"] > 0.2)
+    found = judge(table.assign(category=table["category"] + moved))
+    assert found["verdict"]["level"] in ("residual", "sculpted")
+    assert found["inverse_jsd"]["2jet_tight"] == judge(table)["inverse_jsd"]["2jet_tight"]
+
+
+def test_flat_needs_the_bias_to_be_bounded_within_the_tolerance():
+    table = toy_events(8000)
+    found = judge(table)["closure"]
+    assert found["bound"] == pytest.approx((abs(found["value"]) + found["error"]) / found["fit_error"])
+    # At 100 times the luminosity the fit is ten times as precise, and the simulation is not.
+    richer = table.assign(weight=100 * table["weight"])
+    verdict = judge(richer)["verdict"]
+    assert verdict["level"] == "unknown" and verdict["bound"] == pytest.approx(10 * found["bound"], rel=1e-3)
+    assert f"{verdict['bound']:.2f} times" in verdict["text"]
+    assert judge(richer, bias_tolerance=10)["verdict"]["level"] == "flat"
+
+    bump = table[table["process"] == "VH"].assign(process="Zjets", weight=lambda t: t["weight"] / 2)
+    faked = judge(pd.concat([table, bump], ignore_index=True))
+    assert faked["closure"]["value"] == pytest.approx(found["value"] + 0.5, abs=0.02)
+    assert faked["verdict"]["level"] != "flat"
+
+
+@pytest.mark.parametrize("spectrum_order", [None, 2])
+def test_the_closures_error_is_its_spread_between_samples(spectrum_order):
+    rng, found = np.random.default_rng(0), []
+    is_signal = np.arange(6000) < 1000
+    for _ in range(150):
+        mass = np.where(is_signal, rng.normal(120, 12, 6000), rng.uniform(30, 210, 6000))
+        category = np.where(is_signal, rng.integers(3, size=6000), rng.choice(3, 6000, p=[0.8, 0.15, 0.05]))
+        weights = rng.exponential(size=6000) * np.where(is_signal, 0.1, 1)
+        panel = panel_of_events(category, mass, weights, is_signal, np.linspace(30, 210, 10))
+        found.append(closure([panel], 1, spectrum_order))
+    pulls = [own.value / own.error for own in found]
+    assert np.std(pulls) == pytest.approx(1, abs=0.15) and abs(np.mean(pulls)) < 0.25

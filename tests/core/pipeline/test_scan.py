@@ -91,3 +91,13 @@ def test_the_recommendation_goes_by_medians_and_needs_flatness():
     choice = study.recommend(rows(*sculpted, *lucky, *steady, (4, 8.0, 500)))
     assert (choice.lam, choice.significance, choice.inverse_jsd, choice.is_flat) == (3, 4.5, 150, True)
     assert not study.recommend(rows(*sculpted)).is_flat
+
+
+def test_workers_that_cannot_read_the_run_directory_are_sent_the_events(finished, monkeypatch):
+    entry, real = finished.results()["analyses"]["mind"], scan_task.Scanner.__init__
+    monkeypatch.setattr("vhbb_decorr.cluster.worker_checks.workers_see", lambda *_: False)
+    monkeypatch.setattr(
+        scan_task.Scanner, "__init__", lambda self, root, *rest: real(self, root / "elsewhere", *rest)
+    )
+    (row,) = finished.scan(["mind"], [entry["lam"]], repeats=1, report=False).to_dict("records")
+    assert row["asimov_significance"] == pytest.approx(entry["asimov_significance"], rel=1e-3)

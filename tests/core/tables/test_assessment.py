@@ -1,7 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.metrics import roc_auc_score
 
+from vhbb_decorr import decorrelate
 from vhbb_decorr.assessment.scores import area_under_curve, assess
 from vhbb_decorr.training.learning import Labelled
 
@@ -51,3 +53,37 @@ def test_significance_of_a_counting_experiment_with_a_sideband():
     found = assess(score, rows, ["m"], ["m"], 0.4, are_yields=True)
     assert found["binned_significance"] == pytest.approx(0.4, rel=2e-3)
     assert found["asimov_significance"] == pytest.approx(0.4 / 2**0.5, rel=2e-3)
+
+
+def test_placeholders_stay_in_the_auc_and_out_of_the_flatness():
+    rng = np.random.default_rng(2)
+    score, is_signal, weights = draw(rng, 20_000)
+    mass = np.where(is_signal, rng.normal(125, 10, 20_000), rng.uniform(50, 200, 20_000))
+    # Which rows lack a mass has much to do with the score.
+    mass[(score > 0.5) & (rng.uniform(size=20_000) < 0.5)] = -999
+    rows = Labelled({"m": mass}, is_signal, weights, np.arange(20_000))
+    found = assess(score, rows, ["m"], [], 0.4, are_yields=False)
+    assert found["verdict"]["level"] == "flat" and "could hide" in found["verdict"]["text"]
+    assert found["shapes"]["m"]["edges"][0] > 49
+    assert found["auc"] == area_under_curve(score, is_signal, weights)[0]
+
+
+def toy(seed, size=8000):
+    rng = np.random.default_rng(seed)
+    label = np.arange(size) < size // 3
+    mass = np.where(label, rng.normal(125, 12, size), rng.uniform(50, 200, size))
+    return pd.DataFrame(
+        {"label": label, "mass": mass, "bdt": rng.normal(1.5 * label) - ((mass - 125) / 100) ** 2}
+    )
+
+
+def test_the_folds_cancellation_flatters_no_figure():
+    pulls = {"own": [], "unseen": []}
+    for seed in range(20):
+        own = decorrelate(toy(seed), score="bdt", folds=2, label="label", protect="mass")
+        unseen = decorrelate(toy(100 + seed), model=own.model, label="label")
+        assert own.results["inverse_jsd"]["mass"] <= own.results["inverse_jsd_floor"]["mass"]
+        for name, found in ("own", own), ("unseen", unseen):
+            spurious = found.results["spurious_signal"]["mass"]
+            pulls[name].append(spurious["value"] / spurious["error"])
+    assert [np.std(own) for own in pulls.values()] == pytest.approx([1, 1], abs=0.4)

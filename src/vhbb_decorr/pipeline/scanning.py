@@ -68,7 +68,9 @@ def scan(run: Run, methods: Sequence[str], lams: Sequence[float], repeats: int) 
 def _series(run: Run, method: str, lams: Sequence[float], repeats: int) -> _Series:
     common = run.config.training
     recipe = resolve(method, common.options)
-    plain = common.model_dump() | {"method": recipe.method, "lam": None, "target_flatness": None}
+    # What is open stays open for tuning, and all methods are compared on the same inputs.
+    plain = common.model_dump(exclude=common.open_keys | ({"further_inputs"} - common.model_fields_set))
+    plain |= {"method": recipe.method, "lam": None, "target_flatness": None}
     plain["options"] = {name: options for name, options in common.options.items() if name in recipe.parts}
     settings = validate(TrainingSettings, plain, "The scan")
     trained_models.check_settings(settings)

@@ -16,7 +16,7 @@ from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.model.categories import Categories
-from vhbb_decorr.model.classifier import categorise, held_out_scores
+from vhbb_decorr.model.classifier import categorise, held_out_scores, warn_of_other_groups
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record
@@ -44,6 +44,7 @@ def _transfer_order(run: Run, settings: CategorySettings) -> int | None:
 
 def with_folds(scored: pd.DataFrame, categories: Categories, group: str | None) -> pd.DataFrame:
     """The result of `held_out_scores` with its categories, and still with the folds that `noise_of` reads."""
+    scored = scored[scored["score"].notna()].reset_index(drop=True)  # of a group that has no network
     return categorise(scored, categories, group).assign(fold=scored["fold"])
 
 
@@ -118,6 +119,7 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
                 [*_COLUMNS, *_ORIGIN],
             )
         scored = held_out_scores(model, events)
+        warn_of_other_groups(name, scored, model)
         categories = kept or categories_for(run, scored, settings)
         # The events may have a column named entry of their own.
         found = categorise(scored, categories, model.group).drop(columns=_ORIGIN, errors="ignore")

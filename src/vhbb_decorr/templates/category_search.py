@@ -1,6 +1,7 @@
 """Choosing the score thresholds of the categories."""
 
 from collections.abc import Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from vhbb_decorr.templates.group_sample import (
     joint_significance,
 )
 
+_BLOCKS = 5
+"""With more folds, a fold's edges are the median of those chosen on each two blocks of other folds."""
 _SLICES = 40
 """Edges are tried at every 2.5% of the signal: a finer grid would follow the sample's noise."""
 # A transformed score may have any range, and JSON has no infinity.
@@ -92,20 +95,31 @@ def _cross_fitted(
     floors: Mapping[Any, float],
     order: int | None,
 ) -> Categories:
-    rows: dict[Any, list[tuple[float, ...]]] = {group: [] for group in samples}
     folds = np.concatenate([fold[sample.rows] for sample in samples.values()])
-    for judged in range(folds.max() + 1):
-        share = np.mean(folds != judged)
+    every = range(folds.max() + 1)
+    if len(every) > _BLOCKS:
+        # Leaving out one small fold at a time picks, among near-equal edges, the worst for that very fold.
+        blocks = np.array_split(every, _BLOCKS)
+        choosers = [np.concatenate(pair) for pair in combinations(blocks, 2)]
+    else:
+        choosers = [np.delete(every, judged) for judged in every]
+    found = []
+    for chooser in choosers:
+        share = np.isin(folds, chooser).mean()
         if share == 0:
             raise InputError("Optimised categories need scored events from two folds or more. Use k-fold.")
         ladders = {
-            group: _Ladder(group, sample.subset(fold[sample.rows] != judged, 1 / share), score)
+            group: _Ladder(group, sample.subset(np.isin(fold[sample.rows], chooser), 1 / share), score)
             for group, sample in samples.items()
         }
         steps = _climb(ladders, count, {group: floor * share for group, floor in floors.items()}, order)
-        for group, ladder in ladders.items():
-            rows[group].append(tuple(ladder.edges[steps[group][:-1]].tolist()))
-    return Categories({group: tuple(edges) for group, edges in rows.items()}, count)
+        found.append({group: ladder.edges[steps[group][:-1]] for group, ladder in ladders.items()})
+
+    def edges(group: Any, judged: int) -> tuple[float, ...]:
+        unbiased = [own[group] for own, chooser in zip(found, choosers, strict=True) if judged not in chooser]
+        return tuple(np.median(unbiased, axis=0).tolist())
+
+    return Categories({group: tuple(edges(group, judged) for judged in every) for group in samples}, count)
 
 
 class _Ladder:

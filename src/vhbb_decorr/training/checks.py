@@ -13,14 +13,15 @@ from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.statistics.flatness import Flatness, flatness
 from vhbb_decorr.statistics.sculpting import Pair, ProtectedBins, is_sculpted, noisier
-from vhbb_decorr.training.batch_table import Portion
 from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.portions import Portion
 
 _EVENTS = 400_000
 _REPLICAS = 100
 # A warning needs an effect that is both significant and large: with many events, any is significant.
 _P_VALUE = 0.002
 _MAX_DISTANCE = 0.1
+_MAX_DISTANCE_WITH_TREES = 0.25  # at their best, boosted trees fit their training events far more closely
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,7 @@ def check_network(
     )
     check: dict[str, Any] = {
         "held_out": judged == "test",
+        "trees": len(network.forest.cuts) if network.forest else 0,
         "training_background": {"weight": learnt.sum(), "squares": learnt @ learnt},
         "flatness": _flatness(bins.histograms(scores[judged], point), noise),
     }
@@ -129,9 +131,10 @@ def warnings_for(check: Mapping[str, Any], label: str, floor: float | None) -> I
                 f"gives about {found['noise_floor']:.0f}. Use a larger λ, more steps, another seed or a transform."
             )
     comparison = check["train_against_test"]
+    limit = _MAX_DISTANCE_WITH_TREES if check.get("trees") else _MAX_DISTANCE
     for name in ("signal", "background"):
         found = comparison.get(name)
-        if found and found["p_value"] < _P_VALUE and found["distance"] > _MAX_DISTANCE:
+        if found and found["p_value"] < _P_VALUE and found["distance"] > limit:
             yield (
                 f"The {label} is overtrained: its {name} scores on training and held-out events differ "
                 f"(Kolmogorov–Smirnov distance {found['distance']:.2f}, p = {found['p_value']:.1g}). "

@@ -101,8 +101,13 @@ class DecorrelationPenalty(keras.layers.Layer):
         return ()
 
     def call(
-        self, score: Any, protected: Any, labels: Any, weights: Any = None, training: bool = True
+        self, score: Any, protected: Any, labels: Any = None, weights: Any = None, training: bool = True
     ) -> Any:
+        if labels is None:
+            raise InputError(
+                "The penalty is called as penalty(score, protected, labels), so it cannot be given to compile(). "
+                "To train with fit(), wrap your network in DecorrelatedModel."
+            )
         score = _signal_column(score, "score", self._from_logits)
         score = tf.sigmoid(score) if self._from_logits else score
         is_signal = _signal_column(labels, "labels") > 0.5

@@ -104,6 +104,8 @@ def test_misuse_is_explained():
     for method in "mind+quantile", "planing", "plain":
         with pytest.raises(MethodError, match="a penalty alone"):
             DecorrelationPenalty(method)
+    with pytest.raises(InputError, match="wrap your network in DecorrelatedModel"):
+        DecorrelationPenalty("disco")(Y, X[:, :1])
     model = DecorrelatedModel(network(), "disco")
     model.compile("adam", "binary_crossentropy")
     for given, message in [

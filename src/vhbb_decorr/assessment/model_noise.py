@@ -19,14 +19,16 @@ def transform_noise(model: Model, fold: np.ndarray, background: np.ndarray, appl
     if not has_transforms(model):
         return NO_TRANSFORM
     split, weights = model.split, background.astype(float)
+    paired = bool(model.info["settings"].get("paired"))  # twin folds calibrate each other
     sums = [check.get("training_background") for check in model.info["checks"]]
     # An older model does not say how many events it saw: take them for as many as these.
     share, is_own = 1.0, not applied
     if sums and all(sums):
-        repeats = split.folds - 1 if split.kind == "folds" else 1
+        repeats = split.folds - (2 if paired else 1) if split.kind == "folds" else 1
         total, squares = (sum(own[key] for own in sums) / repeats for key in ("weight", "squares"))
         share = float(effective_events(weights.sum(), weights @ weights) / effective_events(total, squares))
         is_own = is_own or abs(share - 1) < 1e-6
     if is_own and split.kind == "folds":
-        return TransformNoise.across_folds(fold, split.folds, share)
+        folds = 2 if paired else split.folds
+        return TransformNoise.across_folds(fold % folds, folds, share)
     return TransformNoise(share)

@@ -54,10 +54,9 @@ def closure(
         return Closure()
     variances = []
     for panel, terms in zip(panels, model.terms, strict=True):
-        values, squares = panel.background
-        # An empty cell is no surer than the others of its category.
-        typical = terms.flat * (squares.sum(axis=1) / values.sum(axis=1))[:, None]
-        variances.append(np.where(squares > 0, squares, typical))
+        # A cell's own squared weights would make one that fluctuates down look surer than it is.
+        squares = panel.background.variances
+        variances.append(np.outer(squares.sum(axis=1) / squares.sum(), squares.sum(axis=0)))
         # The spectrum is this sample's own, so a change that all categories share moves nothing.
         response[terms.cells] -= np.average(response[terms.cells], axis=0, weights=terms.flat)
     error = np.sqrt(response**2 @ cells(variances) * (1 + transform_noise))

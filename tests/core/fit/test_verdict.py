@@ -70,11 +70,11 @@ def test_flat_needs_the_bias_to_be_bounded_within_the_tolerance():
 def test_the_closures_error_is_its_spread_between_samples(spectrum_order):
     rng, found = np.random.default_rng(0), []
     is_signal = np.arange(6000) < 1000
-    for _ in range(150):
+    for _ in range(400):
         mass = np.where(is_signal, rng.normal(120, 12, 6000), rng.uniform(30, 210, 6000))
         category = np.where(is_signal, rng.integers(3, size=6000), rng.choice(3, 6000, p=[0.8, 0.15, 0.05]))
         weights = rng.exponential(size=6000) * np.where(is_signal, 0.1, 1)
         panel = panel_of_events(category, mass, weights, is_signal, np.linspace(30, 210, 10))
         found.append(closure([panel], 1, spectrum_order))
     pulls = [own.value / own.error for own in found]
-    assert np.std(pulls) == pytest.approx(1, abs=0.15) and abs(np.mean(pulls)) < 0.25
+    assert np.std(pulls) == pytest.approx(1, abs=0.12) and abs(np.mean(pulls)) < 0.25

@@ -68,6 +68,7 @@ def _word(values: np.ndarray) -> np.ndarray:
 
     No single-precision number is so near to 2^(k + ½) that the logarithm's own rounding could matter.
     """
-    single = np.clip(values.astype(float), -LARGEST, LARGEST).astype(np.float32).astype(float)
+    known = np.where(np.isnan(values), -LARGEST, values.astype(float))
+    single = np.clip(known, -LARGEST, LARGEST).astype(np.float32).astype(float)
     exponent = np.rint(np.log2(np.maximum(np.abs(single), SMALLEST)))
     return (np.rint(single * 2 ** (MANTISSA_BITS - exponent)) * EXPONENT_SPAN + exponent).astype(np.int64)

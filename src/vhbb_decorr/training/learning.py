@@ -61,6 +61,8 @@ def _data(rows: Labelled, settings: TrainingSettings) -> TrainingData:
 
 def learn(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -> Model:
     """Train on the columns that `settings` names."""
+    if settings.further_inputs:
+        raise ConfigError("A table's inputs are all named by `features`, so leave out 'further_inputs'.")
     if settings.tuned is None:
         settings = settings.model_copy(update={"tuned": True})
     model = train_persistently(_data(rows.in_order(), settings), settings)

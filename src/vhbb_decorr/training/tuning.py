@@ -45,7 +45,10 @@ def attempts(
     tuned: dict[str, Any] = {}
     if calibrates(recipe):
         richness = float(np.interp(math.log(rows / len(data.inputs)), np.log([_POOR, _RICH]), [0, 1]))
-        tuned["trees"] = _TREES
+        if not (
+            settings.per_process or settings.target_flatness
+        ):  # both rely on the penalty, which trees evade
+            tuned["trees"] = _TREES
     gentle = _GENTLE * (_FIRM / _GENTLE) ** richness
     lam_is_open = bool(recipe.lam and settings.lam is None and not settings.target_flatness)
     if lam_is_open:

@@ -37,6 +37,11 @@ def test_shrinkage_follows_the_effective_size_and_lam_the_transform():
     assert tuned(method="quantile")[0].lam is None
 
 
+def test_there_are_no_trees_where_the_user_relies_on_the_penalty():
+    found = [tuned(**given)[0].trees for given in ({}, {"per_process": True}, {"target_flatness": 100})]
+    assert found == [400, None, None]
+
+
 def test_folds_are_paired_where_there_is_background_to_calibrate_on():
     found = [tuned(rows, **given)[0] for rows, given in [(20_000, {}), (2000, {}), (20_000, {"folds": 4})]]
     assert [(each.folds, bool(each.paired)) for each in found] == [(10, True), (5, False), (4, False)]

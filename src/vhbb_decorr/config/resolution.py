@@ -23,7 +23,7 @@ def resolve_config(config: Config, defaults: Defaults, columns: Collection[str] 
     usual = with_defaults(Config(processor=""), defaults)
     kept = copy.deepcopy(dict(usual._defaults))
     training, fit = kept.setdefault("training", {}), kept.setdefault("fit", {})
-    for key in ("inputs", "protect"):
+    for key in ("inputs", "further_inputs", "protect"):
         if not set(training.get(key) or ()) <= set(columns):
             del training[key]
     if training.get("group") not in columns:

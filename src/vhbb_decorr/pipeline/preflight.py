@@ -29,6 +29,7 @@ def check_columns(config: Config, events: pd.DataFrame) -> None:
     training = config.training
     for key, names in {
         "training.inputs": training.inputs or (),
+        "training.further_inputs": training.further_inputs,
         "training.protect": training.protect or (),
         "training.group": [training.group] if training.group else [],
         "cut_search": config.cut_search,

@@ -30,6 +30,7 @@ def test_whatever_is_imported_is_required_by_the_package_or_by_an_extra_for_user
     extras = [own for name, own in project["optional-dependencies"].items() if name not in ("test", "lint")]
     required = {normal(line) for lines in (project["dependencies"], *extras) for line in lines}
     required |= {"distributed", "pydantic-core"}  # parts of dask and pydantic
+    required |= {"dask-awkward"}  # imported only for a caller who hands over its arrays
     imported = {
         name.partition(".")[0]
         for folder in ("src", "processors", "plugins")

@@ -1,5 +1,6 @@
 """The networks of all groups and folds, and their stored form."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.foundation.errors import AnalysisWarning, InputError
 from vhbb_decorr.model.columns import is_table, names_of, numbers, pick
 from vhbb_decorr.model.elementwise import Flat, elementwise
 from vhbb_decorr.model.groups import group_members
@@ -109,6 +110,13 @@ class Model:
             raise InputError(
                 f"There is no column '{absent[0]}'. The model takes each event's fold from {', '.join(identity)}. "
                 "Add those columns, or give `keys` from `event_keys`."
+            )
+        if self.info.get("keyed_by_row"):
+            warnings.warn(
+                "The model was trained without `keys`, so its folds follow row numbers and not event numbers. "
+                "Scores of its training events are biased unless you pass their row numbers as `keys`.",
+                AnalysisWarning,
+                stacklevel=4,
             )
         return pick(table, identity)
 

@@ -59,6 +59,12 @@ def test_planing_takes_from_the_network_what_the_mass_says():
     assert roc_auc_score(planed["label"], planed["score"]) > 0.72
 
 
+def test_a_model_whose_folds_follow_row_numbers_warns_when_it_is_given_event_numbers():
+    model, table = trained("plain")
+    with pytest.warns(AnalysisWarning, match="trained without `keys`"):
+        model.score(table.assign(run=1, luminosityBlock=1, event=table.index))
+
+
 def test_planing_gives_both_classes_one_spectrum_with_signed_weights():
     rng, table = np.random.default_rng(0), toy(40_000)
     kind = (rng.random(len(table)) < 0.3 + 0.4 * table["label"]).to_numpy(float)

@@ -13,6 +13,7 @@ import uproot
 from vhbb_decorr import Analysis, load_config
 
 MOMENTA = {"mbb": "mBB", "met": "MET", "pt_b1": "pTB1", "pt_b2": "pTB2", "ht": "HT"}
+MOMENTA |= {"pt_j3": "pTJ3", "mbbj": "mBBJ", "meff": "MEff"}
 OTHERS = {
     "dr_bb": "dRBB",
     "deta_bb": "dEtaBB",
@@ -22,6 +23,7 @@ OTHERS = {
 }
 NUMBERS = {"run": "RunNumber", "luminosityBlock": "LB", "event": "EventNumber"}
 NAMES = MOMENTA | OTHERS | NUMBERS
+USUAL = load_config().training
 
 
 def region(jets, name, cut):
@@ -39,7 +41,7 @@ CONFIG = {
     "processor": "table",
     "input": {"weight": "EventWeight", "luminosity_block": "LB"},
     "training": {
-        "inputs": [NAMES[name] for name in load_config().training.inputs],
+        "inputs": [NAMES[name] for name in (*USUAL.inputs, *USUAL.further_inputs)],
         "protect": ["mBB"],
         "group": "nJ",
     },

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.errors import ConfigError
@@ -181,5 +183,7 @@ def _assemble(
         "checks": [result.check for result in trained],
         "warnings": data.missing_notes() + [warning for result in trained for warning in result.warnings],
     }
+    if np.array_equal(data.keys, np.arange(len(data.keys))):
+        info["keyed_by_row"] = True  # so that scoring by event numbers can warn
     protected = tuple(variable.name for variable in data.variables)
     return Model(data.inputs, protected, data.group, split, networks, plain(info))

@@ -18,6 +18,7 @@ from vhbb_decorr.fit.transfer_model import Terms, TransferModel
 CLOSURE = "closure"
 OWN_PARAMETERS = ("transfer_", "spectrum_", "mcstat_")
 """How the names of the other parameters that are added here begin."""
+_NEGLIGIBLE = 0.01  # of the Poisson variance, in every bin
 Spec = dict[str, Any]
 
 
@@ -42,6 +43,11 @@ class Replacement:
                 samples = [own for own in channels[name]["samples"] if own["name"] != self.sample]
                 samples += self._terms(terms, category, names, settings)
                 if closure:
+                    _prune(
+                        samples,
+                        terms.background(self.parameters)[category]
+                        + panel.templates[:, category].sum(axis=0),
+                    )
                     fake = closure * panel.templates[0, category]
                     samples.append(_sample(CLOSURE, 0 * fake, [_shift(CLOSURE, 0 * fake, fake)]))
                 channels[name]["samples"] = samples
@@ -90,6 +96,14 @@ class Replacement:
                 _sample(f"{self.sample}[{index}]" if index else self.sample, values, [*modifiers, *errors])
             )
         return samples
+
+
+def _prune(samples: list[Spec], rate: np.ndarray) -> None:
+    """Drop a channel's MC errors where they are negligible: their parameters would slow every diagnostic."""
+    errors = [own["data"] for sample in samples for own in sample["modifiers"] if own["type"] == "staterror"]
+    if (np.square(errors).sum(axis=0) <= _NEGLIGIBLE * rate).all():
+        for sample in samples:
+            sample["modifiers"] = [own for own in sample["modifiers"] if own["type"] != "staterror"]
 
 
 def _sample(name: str, values: np.ndarray, modifiers: list[Spec]) -> Spec:

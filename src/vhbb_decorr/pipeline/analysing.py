@@ -75,8 +75,10 @@ def analyse(
 
 def _within(figures: Any, regions: dict[str, Any], key: str) -> Any:
     """A figure by region, for exactly those that were fitted."""
-    if key in ("closure", "verdict", "tight_regions", "efficiency_against_mass"):
-        return [name for name in figures if name in regions] if key == "tight_regions" else figures
+    if key in ("closure", "verdict", "efficiency_against_mass"):
+        return figures
+    if key == "tight_regions":
+        return [name for name in figures if name in regions]
     return {name: figures.get(name) for name in regions}
 
 
@@ -92,11 +94,9 @@ def _reliance(entry: dict[str, Any], settings: FitSettings, made_flat: bool) -> 
     too_large = (judged["bound"] or 0) > settings.bias_tolerance
     cure = "Use a decorrelated score, such as the default method's, or the fit to simulated templates."
     if judged["level"] == "sculpted" or (not made_flat and judged["level"] != "flat"):
-        cause = (
-            judged["text"]
-            if judged["level"] == "sculpted"
-            else (f"The selection was not decorrelated, so the background may be SCULPTED. {judged['text']}")
-        )
+        cause = judged["text"]
+        if judged["level"] != "sculpted":
+            cause = f"The selection was not decorrelated, so the background may be SCULPTED. {cause}"
         warnings.append(
             f"DO NOT TRUST THIS FIT: it needs a selection that is flat in the mass. {cause} {cure}"
         )

@@ -1,0 +1,224 @@
+"""Cuts, a plain classifier and the default under each background model: the tables of docs/backgrounds.md.
+
+    python examples/compare_backgrounds.py FILESET --out DIR [--seeds 5] [--toys 500]
+
+It is written for the 0-lepton analysis. Models and each one's figures are kept in DIR, so a second call goes
+on where the first stopped. The fits are the fast ones, which `fit` checks against cabinetry's.
+"""
+
+import argparse
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pyhf
+
+from vhbb_decorr import Analysis, AnalysisWarning, Model
+from vhbb_decorr.assessment.region_flatness import assess_regions
+from vhbb_decorr.config.category_settings import CategorySettings
+from vhbb_decorr.fit.closure import closure, panels_of_spectra
+from vhbb_decorr.fit.likelihood import Likelihood
+from vhbb_decorr.fit.newton import minimise
+from vhbb_decorr.fit.transfer_model import TransferModel, cells
+from vhbb_decorr.model.classifier import held_out_scores
+from vhbb_decorr.pipeline import fitting, scoring
+from vhbb_decorr.pipeline.run import Run, stage_config
+from vhbb_decorr.pipeline.rundir import RunDirectory
+from vhbb_decorr.templates.group_sample import simulated_processes
+from vhbb_decorr.templates.partition import partition, stacked
+from vhbb_decorr.templates.region_spectra import fill_spectra
+from vhbb_decorr.templates.regions import category_config
+
+DISTORTIONS = {
+    "bow": lambda t: 1 + 0.1 * (1 - 2 * ((t["mbb"].clip(30, 210) - 120) / 90) ** 2),
+    "bump": lambda t: 1 + 0.05 * np.exp(-0.5 * ((t["mbb"] - 115) / 20) ** 2),
+    "MET": lambda t: 1 + 0.2 * np.tanh((t["met"] - 200) / 100),
+    "ΔR": lambda t: 1 + 0.2 * np.tanh(t["dr_bb"] - 1.6),
+}
+# The plain classifier gets the default's inputs, folds and trees.
+METHODS = {"plain": {"method": "plain", "tuned": True, "trees": 400}, "default": {}}
+
+
+def pseudo_data(table, spectra, signal):
+    """The expected counts in each region: as simulated, and under each distortion of the background."""
+    factors = {"none": 1.0} | {name: change(table).to_numpy() for name, change in DISTORTIONS.items()}
+    weights = {
+        name: table["weight"].to_numpy(float) * np.where(table["process"] == signal, 1, factor)
+        for name, factor in factors.items()
+    }
+    return {
+        name: [s.events.histogram(own).values.sum(axis=0) for s in spectra] for name, own in weights.items()
+    }
+
+
+def template_model(families, free_bins, mc_errors):
+    """A free factor for each process, and with `free_bins` one on the background in each group's mass bins."""
+    channels = []
+    for group, family in enumerate(families):
+        for category, (values, variances) in enumerate(own.selected for own in family):
+            name, samples = f"{group}_{category:02}", []
+            for process, row in enumerate(values):
+                modifiers = [{"name": f"norm_{process}", "type": "normfactor", "data": None}]
+                if free_bins and process:
+                    modifiers.append({"name": f"bins_{group}", "type": "shapefactor", "data": None})
+                if mc_errors:
+                    errors = np.sqrt(variances[process]).tolist()
+                    modifiers.append({"name": f"mc_{name}", "type": "staterror", "data": errors})
+                samples.append(
+                    {"name": str(process), "data": row.clip(1e-9).tolist(), "modifiers": modifiers}
+                )
+            channels.append({"name": name, "samples": samples})
+    pdf = pyhf.Model({"channels": channels}, poi_name="norm_0", validate=False)
+    likelihood, config = Likelihood.of(pdf), pdf.config
+    start, is_poi = np.array(config.suggested_init()), np.arange(config.npars) == config.poi_index
+    bounds = np.column_stack([np.where(is_poi, -np.inf, 0), np.full(config.npars, np.inf)])
+    fixed = np.array(config.suggested_fixed())
+    asimov = np.append(likelihood.expected(start), config.auxdata)
+    null = minimise(likelihood, asimov, np.where(is_poi, 0, start), bounds, fixed | is_poi)
+
+    def strength(counts):
+        return minimise(likelihood, np.append(cells(counts), config.auxdata), start, bounds, fixed)[is_poi][0]
+
+    return np.sqrt(likelihood.deviance(null, asimov)), strength
+
+
+def with_templates(table, regions, signal, free_bins):
+    spectra = fill_spectra(table, regions, tuple(simulated_processes(table, signal)))
+    families = [[s for s in spectra if s.group == group] for group in sorted({s.group for s in spectra})]
+    significance, strength = template_model(families, free_bins, mc_errors=False)
+    counts = pseudo_data(table, [s for family in families for s in family], signal)
+    found = {name: strength(own) for name, own in counts.items()}
+    return found | {"before": significance, "after": template_model(families, free_bins, mc_errors=True)[0]}
+
+
+def from_data(table, regions, signal, spectrum_order, toys=0):
+    processes, parts = tuple(simulated_processes(table, signal)), partition(table, regions)
+    spectra = fill_spectra(table, parts.config, processes)
+    assert all(stacked(own)[0][1:].sum(axis=(0, 1)).all() for own in parts.split(spectra)), "an empty bin"
+    panels = panels_of_spectra(parts.split(spectra), processes, ())
+    model, bias = TransferModel(panels, 1, spectrum_order), closure(panels, 1, spectrum_order)
+    counts = {name: cells(own) for name, own in pseudo_data(table, spectra, signal).items()}
+    found = {name: model.fit(own)[0] for name, own in counts.items()}
+
+    # The closure parameter adds to μ, so the best background-only fit has a spurious signal between 0 and 1.
+    asimov, size = model.expected(model.asimov()), np.hypot(bias.value, bias.error)
+    fakes = np.linspace(0, 1, 11)
+    curve = [model.deviance(model.fit(asimov, fake), asimov) + (fake / size) ** 2 for fake in fakes]
+    lowest = np.polynomial.Chebyshev.fit(fakes, curve, 6)(np.linspace(0, 1, 10_001)).min()
+    found |= {
+        "before": np.sqrt(curve[0]),
+        "after": np.sqrt(max(lowest, 0)),
+        "closure": bias.value,
+        "error": bias.error,
+    }
+
+    rng = np.random.default_rng(int(asimov.sum() * 1e6))
+    for name, mean in {"model": asimov, "simulation": counts["none"]}.items() if toys else ():
+        drawn = rng.poisson(mean, (toys, len(mean))).astype(float)
+        rises = [model.deviance(model.fit(n, 1.0), n) - model.deviance(model.fit(n), n) for n in drawn]
+        found[f"coverage_{name}"] = np.mean(np.less(rises, 1))
+    return found
+
+
+def of_cuts(run):
+    """The template fits get four optimised regions, and the others three and the events that are left."""
+    table = run.events.nominal
+    four, three = (
+        run.regions(run.directory.cuts(fitting.search_cuts(run, n)) / "config.yml") for n in (4, 3)
+    )
+    return {
+        "simulation": with_templates(table, four, run.signal, False),
+        "free bins": with_templates(table, four, run.signal, True),
+        "pooled": from_data(table, three, run.signal, 2),
+        "data": from_data(table, three, run.signal, None),
+    }
+
+
+def of_model(run, name, toys):
+    model = Model.load(run.directory.model(name))
+    scored = held_out_scores(model, run.events.nominal)
+
+    def categorised(count, background):
+        categories = scoring.categories_for(
+            run, scored, CategorySettings(count=count, optimise_for=background)
+        )
+        table = scoring.with_folds(scored, categories, model.group)
+        return table, category_config(categories, run.classifier_regions()), run.signal
+
+    templated, estimated = categorised(4, "simulation"), categorised(4, "data")
+    free = [with_templates(*own, free_bins=True) for own in (templated, estimated)]
+    found = {
+        "simulation": with_templates(*templated, free_bins=False),
+        "free bins": max(free, key=lambda own: own["after"]),
+        "pooled": from_data(*estimated, 2),
+        "data": from_data(*estimated, None, toys),
+    }
+    noise = scoring.noise_of(run, name, model, estimated[0])
+    found["data"]["verdict"] = assess_regions(*estimated, run.config.fit, noise)["verdict"]["level"]
+    if toys:
+        eight = categorised(8, "data")
+        found |= {"pooled, 8": from_data(*eight, 2), "data, 8": from_data(*eight, None)}
+        found["data, categories of the template fit"] = from_data(*templated, None)
+    return found
+
+
+def kept(path, measure):
+    if not path.exists():
+        text = json.dumps(measure())
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text)
+    return json.loads(path.read_text())
+
+
+def show(found, toys):
+    header = ["selection", "background", "σ before", "σ after", "closure", *DISTORTIONS]
+    print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
+    for selection, seeds in found.items():
+        for background in seeds[0]:
+            rows = [own[background] for own in seeds]
+            middle = {key: np.median([row[key] for row in rows]) for key in rows[0] if key != "verdict"}
+            bias = f"{middle['closure']:+.2f} ± {middle['error']:.2f}" if "closure" in middle else "–"
+            moves = [f"{np.median([row[name] - row['none'] for row in rows]):+z.2f}" for name in DISTORTIONS]
+            figures = [f"{middle['before']:.2f}", f"{middle['after']:.2f}", bias, *moves]
+            print("| " + " | ".join([selection, background, *figures]) + " |")
+    rows = [own["data"] for own in found["default"]]
+    print()
+    for key in ("before", "after", "closure"):
+        print(f"default, data, {key}, by seed:", *(f"{row[key]:.2f}" for row in rows))
+    print("Verdicts:", *(row["verdict"] for row in rows))
+    for name in ("model", "simulation"):
+        covered = np.mean([row[f"coverage_{name}"] for row in rows])
+        print(f"The 68% interval covers {covered:.1%} of {toys * len(rows)} toys drawn from the {name}.")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("fileset")
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--toys", type=int, default=500, help="for each seed")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", AnalysisWarning)
+    analysis, directory = Analysis(options.out, workers=1), RunDirectory(options.out)
+    if not directory.holds_analysis:
+        analysis.select(options.fileset)
+    run, folder = Run(directory, stage_config(directory, None)), options.out / "comparison"
+
+    def measure(method, seed):
+        name = f"{method}_{seed}"
+        if not directory.model(name).exists():
+            analysis.train(name=name, seed=seed, **METHODS[method])
+        return of_model(run, name, options.toys * (method == "default"))
+
+    found = {"cuts": [kept(folder / "cuts.json", lambda: of_cuts(run))]}
+    for method in METHODS:
+        found[method] = [
+            kept(folder / f"{method}_{seed}_{options.toys}.json", lambda m=method, s=seed: measure(m, s))
+            for seed in range(options.seeds)
+        ]
+    show(found, options.toys)
+
+
+if __name__ == "__main__":
+    main()

@@ -42,7 +42,7 @@ _LOCAL: dict[str, object] = {
 def local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
     with (
         dask.config.set(_LOCAL),
-        _restored([*_WORKER_ENVIRONMENT, "PYTHONHASHSEED", "__DASK_PARENT_PID"]),
+        _restored([*_WORKER_ENVIRONMENT, "PYTHONHASHSEED", "__DASK_PARENT_PID", "DASK_PARENT"]),
         _main_hidden(),
         ExitStack() as stack,
     ):

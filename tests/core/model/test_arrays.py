@@ -195,7 +195,7 @@ def test_a_dry_run_on_types_gives_the_type_and_names_what_is_read():
 
 @pytest.mark.filterwarnings("ignore")
 def test_dask_awkward_arrays_stay_lazy():
-    dak = pytest.importorskip("dask_awkward", reason="dask-awkward needs an older dask than ours")
+    dak = pytest.importorskip("dask_awkward")
     array = ak.mask(ak.zip(JETS, depth_limit=1), KEPT)
     lazy, wanted = dak.from_awkward(array, 3), CLASSIFIER.apply(array)
     found = CLASSIFIER.apply(lazy)

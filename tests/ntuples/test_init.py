@@ -48,9 +48,9 @@ def test_what_it_writes_for_ntuples_runs_blinded(analysis, tmp_path):
     assert (config.input.event, config.fit.blind) == ("EventNumber", None)
     assert set(config.training.inputs) == {"m_jj", "mT", "met", "x", "y"}
     assert 40e3 <= config.fit.binning[0] < 80e3 and 170e3 < config.fit.binning[-1] <= 210e3
-    entries = analysis(config).run(tmp_path / "mine/fileset.yml", steps=30, method="plain", report=False)[
-        "analyses"
-    ]
+    entries = analysis(config).run(
+        tmp_path / "mine/fileset.yml", steps=30, tuned=False, method="plain", report=False
+    )["analyses"]
     assert entries["plain"]["blinded"] and entries["inclusive"]["asimov_significance"] > 0.5
 
 

@@ -28,7 +28,7 @@ def test_real_collisions_from_files_to_an_unblinded_fit(analysis, real_file, tmp
     )
     (folder / "cms_h4l").symlink_to(real_file("cms_h4l"))
     made = analysis(folder / "config.yml")
-    entries = made.run(folder / "fileset.yml", steps=100)["analyses"]
+    entries = made.run(folder / "fileset.yml", steps=100, tuned=False)["analyses"]
     yields = made.events().groupby("process")["weight"].sum()
     assert yields.to_dict() == pytest.approx({"Higgs": 2.916, "ZZ": 95.22, "data": 90}, rel=2e-4)
     cutflow = json.loads((made.directory / "cutflow.json").read_text())["cutflow"]
@@ -50,7 +50,7 @@ def test_real_collisions_from_files_to_an_unblinded_fit(analysis, real_file, tmp
 def test_a_boosted_search_protects_the_soft_drop_mass(analysis, tmp_path):
     runpy.run_path(str(EXAMPLES / "boosted/toy_jets.py"))["main"](tmp_path)
     made = analysis(EXAMPLES / "boosted/config.yml")
-    entries = made.run(tmp_path / "fileset.json", steps=200, report=False)["analyses"]
+    entries = made.run(tmp_path / "fileset.json", steps=200, tuned=False, report=False)["analyses"]
     with uproot.open(tmp_path / "higgs.root") as file:
         jets = file["Events"].arrays(["FatJet_pt", "FatJet_eta", "FatJet_msoftdrop"], how=tuple)
     central = (
@@ -72,7 +72,9 @@ def test_the_reference_events_as_ntuples_in_mev_give_the_same_cut_based_result(
 ):
     example = runpy.run_path(str(EXAMPLES / "as_ntuples.py"))
     made = analysis(example["CONFIG"])
-    entries = made.run(example["rewrite"](reference_events, tmp_path), steps=200, report=False)["analyses"]
+    entries = made.run(example["rewrite"](reference_events, tmp_path), steps=200, tuned=False, report=False)[
+        "analyses"
+    ]
     assert entries["cuts_paper"]["asimov_significance"] == pytest.approx(4.607, abs=0.002)
     assert entries["mind+quantile"]["asimov_significance"] > 4
     for name in ("run", "luminosityBlock", "event", "weight"):  # so each event has the same fold and draw

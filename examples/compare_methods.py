@@ -15,7 +15,7 @@ import numpy as np
 from vhbb_decorr import Analysis, AnalysisWarning
 
 VARIANTS = {
-    **{name: {"method": name} for name in ("plain", "quantile", "disco", "mode", "emax", "mind")},
+    **{name: {"method": name} for name in ("plain", "disco", "mode", "emax", "mind")},
     "mind+quantile": {},
     **{f"mind_target_{flat}": {"method": "mind", "target_flatness": flat} for flat in (100, 500)},
     "mind_per_process": {"method": "mind", "per_process": True},

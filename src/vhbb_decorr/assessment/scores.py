@@ -98,9 +98,11 @@ def assess(
     asimov, binned, bias = None, None, Closure()
     for name in list(bins.edges)[:1]:
         known = bins.known[name]
-        events = (own[known] for own in (category, rows.columns[name], weights, is_signal))
+        panel = panel_of_events(
+            category[known], rows.columns[name][known], weights[known], is_signal[known], bins.edges[name]
+        )
         order = 0 if name in discrete else _LIMITS.transfer_order
-        bias = closure([panel_of_events(*events, bins.edges[name])], order, None, noise.added)
+        bias = closure([panel], order, None, noise.added)
         if are_yields:
             signal, selected = (
                 bins.fill(name, weights * (passing & side)).values for side in (is_signal, ~is_signal)

@@ -64,7 +64,7 @@ def estimate(
 
     families = []
     for family, (values, _) in zip(parts.families, filled(parts)[2] if parts.families else (), strict=True):
-        kept, starts = (values > 0).any(axis=1), supported_bins(values)
+        kept, starts = values.max(axis=1) > 0, supported_bins(values)
         if kept.sum() > (settings.background == "data"):
             edges = np.array(family[0].binning)[[*starts, -1]]
             settings.require_bins(len(starts), family[-1].name)

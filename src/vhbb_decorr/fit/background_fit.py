@@ -54,8 +54,8 @@ def fit_from_data(
     with fitting():
         try:
             asimov, significance = fast.asimov(), fast.significance()
-        except FitError as error:
-            raise FitError(f"{config.source}: the Asimov fit failed: {error}. Use wider bins.") from None
+        except FitError as cause:
+            raise FitError(f"{config.source}: the Asimov fit failed: {cause}. Use wider bins.") from None
         error = _bootstrap(fast, settings.bootstrap)
 
     model = kept_model(events, config, processes, systematics, settings.keep_templates)

@@ -101,7 +101,7 @@ class TransferModel:
         self.bounds = np.tile([0, np.inf], (size, 1))
         # A polynomial that is positive may still have negative inner coefficients.
         for terms in self.terms:
-            inner = terms.spectrum[1:-1] if len(terms.pulls) else []
+            inner = terms.spectrum[1 : -1 if len(terms.pulls) else 0]
             self.bounds[[0, *terms.pulls, *terms.transfer[:, 1:-1].ravel(), *inner], 0] = -np.inf
         self._floor = _FLOOR * cells([terms.flat for terms in self.terms])
 

@@ -44,7 +44,8 @@ def analyse(
     settings = settings or FitSettings()
     config = config.under(settings)
     events = arranged(events, config)
-    table, how = events.nominal, {"signal": signal, "systematics": systematics, "unblind": unblind}
+    table = events.nominal
+    how: dict[str, Any] = {"signal": signal, "systematics": systematics, "unblind": unblind}
     backgrounds = simulated_processes(table, signal, settings.background != "data")[1:]
     for name in settings.keep_templates:
         if name not in backgrounds:

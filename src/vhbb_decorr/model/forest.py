@@ -37,12 +37,12 @@ class Forest:
     def logit(self, features: np.ndarray) -> np.ndarray:
         """For float32 `features` of shape (features, events)."""
         total = np.zeros(features.shape[1])
-        add_leaves(features, self.features, self.cuts, self.leaves, total)
+        _add_leaves(features, self.features, self.cuts, self.leaves, total)
         return total
 
 
 @numba.njit(cache=True, nogil=True)
-def add_leaves(
+def _add_leaves(
     values: np.ndarray, features: np.ndarray, cuts: np.ndarray, leaves: np.ndarray, total: np.ndarray
 ) -> None:
     """Add each event's leaves to its `total`."""

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from scipy.special import expit
 
-from vhbb_decorr.model.forest import Forest, add_leaves
+from vhbb_decorr.model.forest import Forest
 
 _DEPTH = 6
 _BINS = 64
@@ -45,7 +45,8 @@ def boost(
     logit = np.zeros(len(weight))
     for values in protected:
         logit += _log_ratio(values, is_signal, size) / len(protected)
-    trees, gains = [], [0.0]
+    trees: list[tuple[np.ndarray, ...]] = []
+    gains = [0.0]
     candidates = math.ceil(_FEATURE_SHARE * len(features)) if len(features) > 4 else len(features)
     # Each tree is judged on the rows that it did not see. Earlier trees saw them, so the gain ends too soon,
     # at about half of the best number of trees.
@@ -56,9 +57,8 @@ def boost(
         rows = np.flatnonzero(seen)
         choice = rng.random((_DEPTH, len(features))).argsort()[:, :candidates].copy()
         chosen, places, leaves = _grow(bins, rows, slope[rows], curvature[rows], choice)
-        trees.append((chosen, cuts[chosen, places], (_RATE * leaves).astype(np.float32)))
-        step = np.zeros(len(weight))
-        add_leaves(features, *(array[None] for array in trees[-1]), step)
+        trees.append((chosen, cuts[chosen, places], _RATE * leaves))
+        step = Forest(*(array[None] for array in trees[-1])).logit(features)
         gains.append(-float((step * ~seen) @ (slope + curvature * step / 2)))
         logit += step
     return Forest(*map(np.array, zip(*trees, strict=True)))

@@ -104,10 +104,10 @@ class TrainingData:
 
     def is_complete(self, rows: np.ndarray) -> np.ndarray:
         """Which of the rows have all their protected variables."""
-        names = [variable.name for variable in self.variables if variable.name in self.placeholders]
-        return ~np.isnan([self.columns[name][rows] for name in names]).reshape(len(names), len(rows)).any(
-            axis=0
-        )
+        complete = np.ones(len(rows), bool)
+        for name in self.placeholders.keys() & {variable.name for variable in self.variables}:
+            complete &= ~np.isnan(self.columns[name][rows])
+        return complete
 
     def missing_notes(self) -> list[str]:
         """For the user: what counts as missing, and what becomes of it."""

@@ -33,7 +33,12 @@ def main(folder: Path) -> None:
             settings = run.config.fit.model_copy(update={"smoothing": smoothing, "pulls": True})
             with TemporaryDirectory() as scratch:
                 entry = fit_analysis(
-                    events, regions, scratch, signal=run.signal, systematics=run.systematics, settings=settings
+                    events,
+                    regions,
+                    scratch,
+                    signal=run.signal,
+                    systematics=run.systematics,
+                    settings=settings,
                 )
             errors = {name: entry["pulls"][name]["uncertainty"] for name in entry["template_noise"]}
             significance = entry["asimov_significance_systematics"]

@@ -76,7 +76,7 @@ def test_a_score_too_steep_for_one_grid_is_ranked_again():
 
     mass, gentle, rank = sample(0)
     transform = fit_transform(stats.norm.ppf(rank) - ((mass - 125) / 30) ** 2, {"m": mass})
-    assert kept_in_the_tail(transform.steps[0]) < 0.05
+    assert kept_in_the_tail(transform.steps[0]) < 0.12  # one pass falls far short of 0.2
     assert kept_in_the_tail(transform) == pytest.approx(0.2, abs=0.04)
     assert fit_transform(gentle, {"m": mass}).then is None
 

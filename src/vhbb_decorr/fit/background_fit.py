@@ -102,7 +102,7 @@ def fit_from_data(
         background=_simulated(fast, families) if found.source == "simulation" else None,
     )
     tests = _f_tests(found, settings.transfer_order, bool(data))
-    entry = examined.entry | binned_figures(spectra) | {"asimov_significance_error": error}
+    entry: dict[str, Any] = examined.entry | binned_figures(spectra) | {"asimov_significance_error": error}
     entry |= {"overflow": settings.overflow or "fold", "template_noise": noise_entry(model, channels)}
     entry["background_model"] = {
         "transfer_order": settings.transfer_order,

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from vhbb_decorr.api.flattening import fit_transform
     from vhbb_decorr.api.method_check import check_method
     from vhbb_decorr.api.simulating import simulate
-    from vhbb_decorr.api.starter import demo, init
+    from vhbb_decorr.api.starter import copy_sample, demo, init
     from vhbb_decorr.config.analysis_config import Config, load_config
     from vhbb_decorr.config.fit_config import load_fit_config
     from vhbb_decorr.config.training_settings import TrainingSettings
@@ -92,6 +92,7 @@ __all__ = [
     "Variable",
     "VhbbError",
     "check_method",
+    "copy_sample",
     "decorrelate",
     "demo",
     "event_keys",
@@ -146,7 +147,7 @@ _MODULES = {
     "readers.trees": ["Tree"],
     "selection.file_summary": ["FileSummary"],
     "foundation.settings": ["Settings"],
-    "api.starter": ["demo", "init"],
+    "api.starter": ["copy_sample", "demo", "init"],
     "api.estimator": ["DecorrelatedClassifier"],
     "api.decorrelation": ["Decorrelated", "decorrelate"],
     "training.data": ["TrainingData"],

@@ -1,5 +1,7 @@
-"""Two ways to begin: the demo on the shipped sample, and files to start one's own analysis from."""
+"""Ways to begin: the demo, a copy of its sample, and files to start one's own analysis from."""
 
+import filecmp
+import shutil
 import textwrap
 from collections.abc import Iterable
 from importlib import resources
@@ -9,6 +11,7 @@ from typing import Any
 import yaml
 
 from vhbb_decorr.config.commented import commented_config
+from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.documents import read_document, write_text
 from vhbb_decorr.foundation.errors import ConfigError, StorageError
 
@@ -25,6 +28,23 @@ def demo(directory: Path | str = "vhbb-demo", *, workers: int | None = None) -> 
     for method in DEMO_METHODS:
         results = analysis.run(SAMPLE / "fileset.json", method=method, report=method == DEMO_METHODS[-1])
     return results
+
+
+def copy_sample(directory: Path | str = "sample") -> Path:
+    """Copy the shipped sample's NanoAOD files and fileset to a folder. Returns the fileset.
+
+    A file that is there already is kept if it is the same, and is an error otherwise.
+    """
+    folder = Path(directory)
+    copies = {folder / source.name: source for source in (*SAMPLE.glob("*.root"), SAMPLE / "fileset.json")}
+    for copy, source in copies.items():
+        if copy.exists() and not filecmp.cmp(copy, source, shallow=False):
+            raise StorageError(f"{copy}: exists already, and is not the sample's. Choose another folder.")
+    for copy, source in copies.items():
+        if not copy.exists():
+            with atomic_file(copy) as scratch:
+                shutil.copyfile(source, scratch)
+    return folder / "fileset.json"
 
 
 Names = Path | str | Iterable[Path | str]

@@ -25,6 +25,15 @@ def demo(out: Path, workers: int | None) -> None:
 
 
 @click.command(cls=options.Command)
+@click.option(
+    "--out", metavar="DIR", type=options.PATH, default="sample", show_default=True, help="The folder."
+)
+def sample(out: Path) -> None:
+    """Copy the shipped NanoAOD sample, to try the other commands on."""
+    click.echo(f"Fileset: {vhbb_decorr.copy_sample(out)}")
+
+
+@click.command(cls=options.Command)
 @options.directory
 @click.argument("files", metavar="[FILES]...", nargs=-1)
 @click.option("--signal", metavar="FILE...", multiple=True, help="The signal's files. Default: by name.")

@@ -36,7 +36,9 @@ def tally(
     }
     for plan in plans:
         for remark, events in sorted(output["remarks"].get(plan.name, {}).items()):
-            notes.append(f"Dataset '{plan.name}': {events} event{'s' * (events > 1)} {remark}.")
+            # A count of collision events, less the sidebands, could give the blinded window away.
+            counted = f"{events} event{'s' * (events > 1)}" if plan.metadata["isMC"] else "some events"
+            notes.append(f"Dataset '{plan.name}': {counted} {remark}.")
     declared, data = surveyed.declared, [plan.name for plan in plans if not plan.metadata["isMC"]]
     scaled = not declared.as_yields or any(dataset.xsec for dataset in declared.fileset.datasets)
     luminosity = total_luminosity(declared.fileset, declared.config.luminosity) if scaled else None

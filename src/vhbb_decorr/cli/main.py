@@ -30,6 +30,7 @@ def main() -> None:
 
 
 main.add_command(start_commands.demo)
+main.add_command(start_commands.sample)
 main.add_command(start_commands.init)
 
 

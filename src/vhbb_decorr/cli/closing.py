@@ -1,13 +1,15 @@
 """The tables that close a command."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from vhbb_decorr.cli.terminal import say, show
+from vhbb_decorr.pipeline import overview
 from vhbb_decorr.pipeline.reporting import hidden_datasets
-from vhbb_decorr.pipeline.run import stage_config
 from vhbb_decorr.pipeline.rundir import RunDirectory, read_record
-from vhbb_decorr.pipeline.table_results import fitted
 from vhbb_decorr.report import fit_tables, summary
+from vhbb_decorr.report.headline import headline
+from vhbb_decorr.report.recommendation import lead
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -24,15 +26,16 @@ def show_selection(directory: "Path", counts: dict[str, Any]) -> None:
 
 def show_results(directory: "Path", scan: "pd.DataFrame | None" = None) -> None:
     layout = RunDirectory(directory)
-    analyses = fitted(read_record(layout.results)["analyses"])
-    baseline = stage_config(layout, None).fit.baseline
-    show(summary.comparison(analyses, baseline))
+    # What decorrelate found before any fit is printed by that command.
+    findings = replace(overview.findings(layout, read_record(layout.results)), scored={})
+    analyses, first = findings.fitted, lead(findings)
+    show(summary.comparison(findings, first))
     show(summary.inference(analyses))
     for table in fit_tables.overview(analyses):
         show(table)
     for name, entry in analyses.items():
         show(fit_tables.postfit_yields(name, entry))
     if scan is not None:
-        show(summary.scan_table(scan, analyses, baseline))
-    say("", *summary.answer(analyses, scan, baseline))
+        show(summary.scan_table(findings))
+    say("", *headline(findings, first).lines())
     say(f"Report: {layout.report}" if layout.report.exists() else f"Results: {layout.results}")

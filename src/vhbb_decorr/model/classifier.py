@@ -15,6 +15,7 @@ from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.columns import names_of, pick
+from vhbb_decorr.model.description import category_facts, facts_html, model_facts
 from vhbb_decorr.model.elementwise import Flat, elementwise, is_awkward
 from vhbb_decorr.model.identity import event_keys
 from vhbb_decorr.model.model import Model
@@ -29,6 +30,15 @@ class Classifier:
 
     model: Model
     categories: Categories | None
+
+    def __repr__(self) -> str:
+        count = (self.categories.count or 2) if self.categories else "no"
+        return f"<Classifier with {count} categories, of {self.model!r}>"
+
+    def _repr_html_(self) -> str:
+        return facts_html(
+            "Classifier", model_facts(self.model) | category_facts(self.categories, self.model.group)
+        )
 
     @classmethod
     def load(cls, folder: Path | str) -> "Classifier":

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from vhbb_decorr.foundation.errors import AnalysisWarning, InputError
 from vhbb_decorr.model.columns import is_table, names_of, numbers, pick
+from vhbb_decorr.model.description import facts_html, model_facts
 from vhbb_decorr.model.elementwise import Flat, elementwise
 from vhbb_decorr.model.groups import group_members
 from vhbb_decorr.model.identity import as_keys, object_keys
@@ -44,6 +45,18 @@ class Model:
     split: Split
     networks: Mapping[Any, tuple[Network, ...]] = field(repr=False)
     info: dict[str, Any] = field(repr=False)
+
+    def __repr__(self) -> str:
+        facts = model_facts(self)
+        return f"<Model {facts['method']}: {len(self.inputs)} inputs, decorrelated from {facts['decorrelated from']}>"
+
+    def _repr_html_(self) -> str:
+        return facts_html("Model", model_facts(self))
+
+    @property
+    def is_decorrelated(self) -> bool:
+        """Whether it has a penalty or a transform. That does not say how flat its score is."""
+        return self.info.get("lam") != 0 or any(n.transforms for own in self.networks.values() for n in own)
 
     @property
     def held_out_fraction(self) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 
 from vhbb_decorr.report import background_tables, curves, data_sections, fit_tables, spectra, style
 from vhbb_decorr.report.naming import Naming
-from vhbb_decorr.report.page import Block, Picture, Section
+from vhbb_decorr.report.page import Block, Picture
 from vhbb_decorr.report.table import MISSING, Table, flatness, number
 
 
@@ -21,7 +21,7 @@ class Fitted:
     pictures: Sequence[Picture]
 
 
-def section(analysis: Fitted, naming: Naming) -> Section:
+def blocks_of(analysis: Fitted, naming: Naming) -> list[Block]:
     name, entry = analysis.name, analysis.entry
     blocks: list[Block] = []
     if entry["verdict"]:
@@ -51,7 +51,7 @@ def section(analysis: Fitted, naming: Naming) -> Section:
         )
     blocks += [table for table in tables if table]
     checks = data_sections.blocks(name, entry, analysis.templates, naming)
-    return Section(name, [*blocks, *analysis.pictures, *checks])
+    return [*blocks, *analysis.pictures, *checks]
 
 
 def _regions(entry: Mapping[str, Any]) -> Table:
@@ -72,15 +72,11 @@ def _regions(entry: Mapping[str, Any]) -> Table:
         "region",
         "binned σ",
         "1/JSD",
-        "1/JSD if independent",
+        "if independent",
         "spurious signal",
         "effective background",
     ]
-    caption = (
-        "Errors are from the bootstrap. A finite sample caps 1/JSD even for an independent score. The spurious "
-        "signal is the signal strength that a fit finds in the background alone if it assumes the inclusive shape."
-    )
-    return Table(header, rows, caption)
+    return Table(header, rows, "The regions. Errors are from the simulation's size.")
 
 
 def _training(name: str, info: Mapping[str, Any], naming: Naming) -> list[Block]:

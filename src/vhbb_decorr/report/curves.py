@@ -30,7 +30,11 @@ def training_curves(name: str, history: Sequence[Mapping[str, Any]], naming: Nam
         for key, label in (("loss", "Cross-entropy"), ("penalty", "Penalty, before λ"))
         if any(any(network[key]) for network in history)
     ]
-    return Plate(f"training_{name}", f"Training of {name}, on its training batches.", _training, panels)
+    caption = (
+        f"Training of {name}, on its training batches. The cross-entropy falls as signal and background are told "
+        "apart. A penalty measures how much the score depends on the mass."
+    )
+    return Plate(f"training_{name}", caption, _training, panels)
 
 
 def _training(axes: Axes, panel: Mapping[str, Any]) -> None:
@@ -72,7 +76,10 @@ def efficiency_against_mass(name: str, regions: Mapping[str, Any], naming: Namin
         | {"title": naming.within(style.text(name), region["group"]), "axis": naming.axis(region["variable"])}
         for region in regions.values()
     ]
-    caption = f"Background efficiency of {name} against mass. An independent score follows the dotted lines."
+    caption = (
+        f"The share of the background that passes cuts on the score of {name}, in each mass bin. A flat score "
+        "follows the dotted lines."
+    )
     return Plate(f"efficiency_{name}", caption, _efficiency, panels)
 
 

@@ -74,8 +74,6 @@ def _title(naming: Naming, own: Entry, more: str = "") -> str:
 
 def _against_model(frame: Axes, panel: Entry) -> None:
     """A stack with data, over their ratio. Hidden bins are NaN."""
-    from hist.intervals import poisson_interval  # loads scipy.stats, which takes a second
-
     frame.set_axis_off()
     axes, ratio = frame.inset_axes((0, 0.29, 1, 0.71)), frame.inset_axes((0, 0, 1, 0.26))
     edges, counts = np.array(panel["edges"], float), np.array(panel["data"], float)
@@ -88,7 +86,7 @@ def _against_model(frame: Axes, panel: Entry) -> None:
         axes.stairs(total + stack[name], edges, baseline=total, fill=True, **look)
         total = total + stack[name]
     error = np.nan_to_num(np.array(panel["uncertainty"], float)) / per
-    low, high = poisson_interval(counts[shown]) / per[shown]
+    low, high = style.poisson_bars(counts[shown]) / per[shown]
     hatched: dict[str, Any] = {"fill": True, "facecolor": "none", "hatch": "/////", "edgecolor": "#333333"}
     for own, unit in ((axes, np.ones(len(total))), (ratio, np.where(total > 0, total, np.inf))):
         own.stairs((total + error) / unit, edges, baseline=(total - error) / unit, linewidth=0, **hatched)

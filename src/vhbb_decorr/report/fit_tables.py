@@ -95,7 +95,8 @@ def yields(regions: Mapping[str, Entry], caption: str) -> Table:
     rows = [[name, *(cell(own["processes"][name]) for own in found)] for name in found[0]["processes"]]
     rows.append(["total", *(cell(own["total"]) for own in found)])
     rows.append(["data", *(number(own["data"], 0) for own in found)])
-    return Table(["process", *regions], [row for row in rows if set(row[1:]) != {MISSING}], caption)
+    filled = [row for row in rows if set(row[1:]) != {MISSING}]
+    return Table(["process", *regions], filled, caption, has_terms=False)
 
 
 def parameters(pulls: Mapping[str, Entry], caption: str) -> Table:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import cycle
 from typing import Any
 
@@ -25,11 +26,11 @@ class Naming:
     def unit(self, variable: str) -> str:
         return style.text(self.columns.get(variable, ColumnSettings()).unit or "")
 
+    def column(self, variable: str) -> str:
+        return _label(self.columns.get(variable, ColumnSettings()).label, variable)
+
     def axis(self, variable: str) -> str:
-        label, unit = (
-            _label(self.columns.get(variable, ColumnSettings()).label, variable),
-            self.unit(variable),
-        )
+        label, unit = self.column(variable), self.unit(variable)
         return f"{label} [{unit}]" if unit else label
 
     def process(self, name: str) -> str:
@@ -55,6 +56,7 @@ class Naming:
         return f"{group}fold {network['fold']}"
 
 
+@cache
 def _label(label: str | None, name: str) -> str:
     """A label may hold a formula. One that cannot be set is shown as it is written."""
     if label and "$" in label:

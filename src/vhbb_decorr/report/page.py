@@ -1,19 +1,19 @@
 """One self-contained HTML page, from text, tables and figures. All text is escaped."""
 
-import base64
 import io
 import platform
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib import metadata, resources
+from importlib import metadata
 from pathlib import Path
 
-import jinja2
 from PIL import Image
 
 from vhbb_decorr.foundation.documents import write_text
-from vhbb_decorr.report.plates import Plate, draw_plates, files
+from vhbb_decorr.report.figure_files import files
+from vhbb_decorr.report.first_screen import Opening, address, render
+from vhbb_decorr.report.plates import Plate, draw_plates
 from vhbb_decorr.report.table import Table
 
 _PACKAGES = (
@@ -43,17 +43,20 @@ Block = str | Table | Plate | Listing | Picture
 
 @dataclass(frozen=True)
 class Section:
+    """A fold. Its `hint` says what is inside."""
+
     title: str
+    hint: str
     blocks: Sequence[Block]
 
 
 @dataclass(frozen=True)
 class Page:
-    """`answer` opens the page, and `warnings` follow it. `key` names the results that the page shows."""
+    """`key` names the results that the page shows."""
 
     title: str
-    answer: Sequence[str]
-    warnings: Sequence[str]
+    opening: Opening
+    picture: Plate | None
     sections: Sequence[Section]
     key: str = ""
 
@@ -69,17 +72,17 @@ def versions() -> Table:
 def write_page(page: Page, path: Path, figures: Path) -> None:
     """Write the page to `path`, and its figures as PDF and PNG into `figures`."""
     sections = [section for section in page.sections if section.blocks]
-    draw_plates([block for s in sections for block in s.blocks if isinstance(block, Plate)], figures)
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    template = resources.files("vhbb_decorr.report").joinpath("page.html").read_text(encoding="utf-8")
-    html = environment.from_string(template).render(
+    blocks = [page.picture, *(block for section in sections for block in section.blocks)]
+    draw_plates([block for block in blocks if isinstance(block, Plate)], figures)
+    html = render(
+        "page.html",
         page=page,
         sections=sections,
         kind=lambda block: type(block).__name__,
         panels=lambda plate: _panels(plate, figures),
-        embedded=lambda picture: _address(picture.path.read_bytes()),
+        embedded=lambda picture: address(picture.path.read_bytes()),
     )
-    write_text(path, html)
+    write_text(path, html.lstrip())
 
 
 def _panels(plate: Plate, folder: Path) -> list[str]:
@@ -91,10 +94,6 @@ def _panels(plate: Plate, folder: Path) -> list[str]:
             row, column = divmod(index, columns)
             panel = image.crop((column * width, row * height, (column + 1) * width, (row + 1) * height))
             stream = io.BytesIO()
-            panel.convert("RGB").quantize(method=Image.Quantize.FASTOCTREE).save(stream, "png")
-            addresses.append(_address(stream.getvalue()))
+            panel.save(stream, "png", compress_level=3)
+            addresses.append(address(stream.getvalue()))
     return addresses
-
-
-def _address(png: bytes) -> str:
-    return f"data:image/png;base64,{base64.b64encode(png).decode()}"

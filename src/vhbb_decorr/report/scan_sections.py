@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from vhbb_decorr.assessment import study
-from vhbb_decorr.report import comparisons, curves, spectra, style, summary
+from vhbb_decorr.report import comparisons, curves, spectra, style
 from vhbb_decorr.report.analysis_sections import Fitted
 from vhbb_decorr.report.naming import Naming
-from vhbb_decorr.report.page import Block, Section
+from vhbb_decorr.report.page import Block
 from vhbb_decorr.report.plates import Plate
 
 _MOST_LINES = 8
@@ -26,25 +26,22 @@ class Scan:
     templates: Callable[[str], Mapping[str, Any]]
     info: Callable[[str], Mapping[str, Any]]
     naming: Naming
-    baseline: str | None
     tight_ending: str | None
     """How the name of a cut-based analysis's tightest region ends."""
 
 
-def section(scan: Scan, analyses: Sequence[Fitted]) -> Section:
-    entries = {analysis.name: analysis.entry for analysis in analyses}
-    blocks: list[Block] = [summary.scan_table(scan.table, entries, scan.baseline)]
+def first_seeds(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each series and λ. Single models are shown at their lowest seed, never at their best."""
+    done = study.with_series(table).query("status == 'ok'").sort_values("seed")
+    return done.groupby(["series", "lam"], as_index=False).head(1).sort_values(["series", "lam"])
+
+
+def blocks_of(scan: Scan, analyses: Sequence[Fitted]) -> list[Block]:
     done = study.with_series(scan.table).query("status == 'ok'")
     if done.empty:
-        return Section("Scan", blocks)
+        return []
     cuts = [analysis for analysis in analyses if analysis.entry["kind"] == "cuts"]
-    # Single models are shown at their lowest seed, never at their best.
-    first = (
-        done.sort_values("seed")
-        .groupby(["series", "lam"], as_index=False)
-        .head(1)
-        .sort_values(["series", "lam"])
-    )
+    first = first_seeds(scan.table)
     plates = [
         _against_lambda(done, scan.table, cuts),
         _against_flatness(done, first, scan, cuts),
@@ -52,7 +49,7 @@ def section(scan: Scan, analyses: Sequence[Fitted]) -> Section:
         _information(first, scan),
         _recommended(first, scan),
     ]
-    return Section("Scan", [*blocks, *(plate for plate in plates if plate and plate.panels)])
+    return [plate for plate in plates if plate and plate.panels]
 
 
 def _against_lambda(done: pd.DataFrame, table: pd.DataFrame, cuts: Sequence[Fitted]) -> Plate:

@@ -1,4 +1,4 @@
-"""The report's section for one result of `decorrelate`."""
+"""The report's blocks for one result of `decorrelate`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,21 +10,23 @@ from matplotlib.axes import Axes
 from vhbb_decorr.report import curves, score_summary, style
 from vhbb_decorr.report.analysis_sections import checks_table
 from vhbb_decorr.report.naming import Naming
-from vhbb_decorr.report.page import Block, Listing, Section
+from vhbb_decorr.report.page import Block, Listing
 from vhbb_decorr.report.plates import Plate
 from vhbb_decorr.report.table import Table
 
 
-def section(
-    name: str, entry: score_summary.Entry, info: Mapping[str, Any] | None, is_fitted: bool
-) -> Section:
-    """The section of a fit shows the training, and the efficiency against the mass."""
+def blocks_of(
+    name: str, entry: score_summary.Entry, info: Mapping[str, Any] | None, is_fitted: bool, shapes: bool
+) -> list[Block]:
+    """The blocks of a fit show the training, and the efficiency against the mass."""
     parts = {"Label": entry["label"], "Weight": entry["weight"], "Features": ", ".join(entry["features"])}
     named = " ".join(f"{part}: {value}." for part, value in parts.items() if value)
     blocks: list[Block] = [f"{entry['table']}: {entry['rows']:,} rows. {named}"]
     if entry["left_out"]:
         blocks.append(Table(["not a feature", "because it"], list(entry["left_out"].items())))
-    if entry.get("shapes"):
+    if entry.get("verdict") and not is_fitted:
+        blocks.append(entry["verdict"]["text"])
+    if entry.get("shapes") and shapes:
         original = entry.get("original", {}).get("shapes", {})
         panels = [
             shape | {"variable": column, "title": style.text(name), "original": original.get(column)}
@@ -48,7 +50,7 @@ def section(
             if key in info
         }
         blocks.append(Listing("Settings", yaml.safe_dump(used, sort_keys=False, allow_unicode=True)))
-    return Section(f"{name}: the scores" if is_fitted else name, blocks)
+    return blocks
 
 
 def _shapes(axes: Axes, panel: Mapping[str, Any]) -> None:

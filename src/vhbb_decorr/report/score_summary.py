@@ -1,11 +1,9 @@
 """A table's results in words and figures, for the page and the terminal alike."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
-from vhbb_decorr.report.table import Table, flatness, number
-
-Entry = Mapping[str, Any]
+from vhbb_decorr.report.recommendation import Entry, Lead, bound, level
+from vhbb_decorr.report.table import MISSING, Table, flatness, number
 
 
 def answer(name: str, entry: Entry, is_fitted: bool = False) -> list[str]:
@@ -30,13 +28,16 @@ def _judged(analyses: Mapping[str, Entry]) -> Iterator[tuple[str, Entry]]:
             yield name, entry
 
 
-def comparison(analyses: Mapping[str, Entry]) -> Table:
-    """A row for each score and protected column."""
+def comparison(analyses: Mapping[str, Entry], lead: Lead | None = None) -> Table:
+    """A row for each score and protected column, the `lead` first."""
+    analyses = dict(sorted(analyses.items(), key=lambda item: not lead or item[0] != lead.name))
     rows = [
         [
             name,
             column,
             number(entry["auc"], 3, entry["auc_error"]),
+            MISSING if place else level(entry) or MISSING,
+            number(None if place else bound(entry)),
             flatness(value, entry["inverse_jsd_error"][column]),
             flatness(entry["inverse_jsd_floor"][column]),
             number(entry["spurious_signal"][column]["value"], 2, entry["spurious_signal"][column]["error"]),
@@ -45,11 +46,10 @@ def comparison(analyses: Mapping[str, Entry]) -> Table:
         for name, entry in _judged(analyses)
         for place, (column, value) in enumerate(entry["inverse_jsd"].items())
     ]
-    header = ["score", "protected", "AUC", "1/JSD", "if independent", "spurious signal", "Asimov σ"]
-    caption = (
-        "1/JSD compares the background after the cut with all of it; a finite table caps it even for an "
-        "independent score. The spurious signal is in units of the table's signal after the cut."
-    )
+    header = ["score", "protected", "AUC", "mass shape", "bias bound", "1/JSD", "if independent"]
+    header += ["spurious signal", "σ, stat. only"]
+    caption = "1/JSD and the spurious signal are those of the background after the cut."
     if any(entry["asimov_significance"] is not None for _, entry in _judged(analyses)):
         caption += " The significance is that of this one cut, and takes the weights for expected yields."
-    return Table(header, rows, caption).without_empty_columns()
+    marked = lead.name if lead and lead.is_recommended else None
+    return Table(header, rows, caption, marked).without_empty_columns()

@@ -5,10 +5,8 @@ from collections.abc import Mapping
 from itertools import cycle
 from typing import Any
 
-import mplhep
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba
 
 from vhbb_decorr.report import style
 from vhbb_decorr.report.naming import Naming
@@ -43,32 +41,30 @@ def stacked_regions(
 def _stack(axes: Axes, panel: Mapping[str, Any]) -> None:
     edges, signal = np.array(panel["edges"], float), panel["signal"]
     values = {name: np.array(process["values"], float) for name, process in panel["processes"].items()}
-    divisor = _divisor(np.sum(list(values.values()), axis=0)) if panel["folds"] else np.ones(len(edges) - 1)
+    divisor = (
+        style.overflow_divisor(np.sum(list(values.values()), axis=0))
+        if panel["folds"]
+        else np.ones(len(edges) - 1)
+    )
     values = {name: own / divisor for name, own in values.items()}
     order, colours = panel["order"], panel["colours"]
-    stack = mplhep.histplot(
-        [values[name] for name in order],
-        edges,
-        stack=True,
-        histtype="fill",
-        color=[colours[name] for name in order],
-        edgecolor="black",
-        linewidth=0.4,
-        flow="none",
-        ax=axes,
-    )
-    by_colour = {patch.stairs.get_facecolor(): patch.stairs for patch in stack}
+    total = np.zeros(len(edges) - 1)
     for name in order:
-        by_colour[to_rgba(colours[name])].set_gid(panel["labels"][name])
-
-    total = np.sum(list(values.values()), axis=0)
+        look = {
+            "facecolor": colours[name],
+            "edgecolor": "black",
+            "linewidth": 0.4,
+            "gid": panel["labels"][name],
+        }
+        axes.stairs(total + values[name], edges, baseline=total, fill=True, **look)
+        total = total + values[name]
     error = (
         np.sqrt(np.sum([process["variances"] for process in panel["processes"].values()], axis=0)) / divisor
     )
     axes.stairs(total + error, edges, baseline=total - error, fill=True, facecolor="none", hatch="/////",
                 edgecolor="#333333", linewidth=0, gid="MC stat.")  # fmt: skip
     top = float((total + error).max())
-    if (peak := values[signal].max()) > 0 and (factor := _round_down(0.5 * top / peak)) > 1:
+    if (peak := values[signal].max()) > 0 and (factor := style.round_down(0.5 * top / peak)) > 1:
         name = f"{panel['labels'][signal]} × {factor:g}"
         axes.stairs(values[signal] * factor, edges, color="black", linestyle="--", linewidth=1.4, gid=name)
     if panel["data"] is not None:
@@ -86,26 +82,11 @@ def _stack(axes: Axes, panel: Mapping[str, Any]) -> None:
     style.legend(axes, 3 if max(map(len, order)) < 10 else 2)
 
 
-def _divisor(total: np.ndarray) -> np.ndarray:
-    """1 for each bin, but more for an overflow that would dwarf the peak. The bin's label says so."""
-    divisor = np.ones(len(total))
-    if len(total) > 2 and 0 < 1.5 * total[:-1].max() < total[-1]:
-        divisor[-1] = _round_down(3 * total[-1] / total[:-1].max())
-    return divisor
-
-
-def _round_down(value: float) -> float:
-    decade = 10 ** np.floor(np.log10(max(value, 1)))
-    return float(max(step * decade for step in (1, 2, 5) if step * decade <= max(value, 1)))
-
-
 def _data(axes: Axes, edges: np.ndarray, counts: np.ndarray, divisor: np.ndarray) -> float:
     """Draw collision data, which is NaN where it is blinded, and return its highest point."""
-    from hist.intervals import poisson_interval  # loads scipy.stats, which takes a second
-
     shown = np.isfinite(counts)
     centres = (edges[1:] + edges[:-1])[shown] / 2
-    low, high = poisson_interval(counts[shown]) / divisor[shown]
+    low, high = style.poisson_bars(counts[shown]) / divisor[shown]
     axes.vlines(centres, low, high, color="black", linewidth=1)
     name = "Data" if shown.all() else "Data (window blinded)" if shown.any() else "Data (blinded)"
     axes.plot(centres, (counts / divisor)[shown], "o", color="black", markersize=4, gid=name)
@@ -118,7 +99,7 @@ def shapes(panels: list[dict[str, Any]], caption: str) -> Plate:
 
 
 def _shapes(axes: Axes, panel: Mapping[str, Any]) -> None:
-    divisor = _divisor(np.array(panel["inclusive"], float))
+    divisor = style.overflow_divisor(np.array(panel["inclusive"], float))
 
     def draw(values: list[float], name: str, **options: Any) -> float:
         shape = np.array(values, float) / (sum(values) or 1) / divisor

@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
+from scipy.special import gammaincinv, ndtr
 
 RC: dict[Any, Any] = {
     "font.size": 11,
     "axes.labelsize": 12,
     "axes.titlesize": 12,
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # a title that places itself measures the whole panel
     "axes.formatter.limits": (-4, 5),
     "axes.formatter.useoffset": False,
     "xaxis.labellocation": "right",
@@ -52,6 +55,24 @@ def shades(count: int) -> list[str]:
     return [to_hex(colormaps["viridis"](place)) for place in places]
 
 
+def round_down(value: float) -> float:
+    decade = 10 ** np.floor(np.log10(max(value, 1)))
+    return float(max(step * decade for step in (1, 2, 5) if step * decade <= max(value, 1)))
+
+
+def overflow_divisor(total: np.ndarray) -> np.ndarray:
+    """1 for each bin, but more for an overflow that would dwarf the peak. `mark_flow` says so."""
+    divisor = np.ones(len(total))
+    if len(total) > 2 and 0 < 1.5 * total[:-1].max() < total[-1]:
+        divisor[-1] = round_down(3 * total[-1] / total[:-1].max())
+    return divisor
+
+
+def poisson_bars(counts: np.ndarray) -> np.ndarray:
+    """The ends of Garwood's 68% interval. hist has it too, but loads scipy.stats for it, which takes a second."""
+    return np.array([np.nan_to_num(gammaincinv(counts, ndtr(-1))), gammaincinv(counts + 1, ndtr(1))])
+
+
 def mark_flow(axes: Axes, edges: Sequence[float], label: str, shrunk: float = 1) -> None:
     """Set up an axis whose end bins also hold the events beyond them, and say so on those bins."""
     axes.set_xlim(edges[0], edges[-1])
@@ -60,9 +81,19 @@ def mark_flow(axes: Axes, edges: Sequence[float], label: str, shrunk: float = 1)
         return
     overflow = "with overflow" + (f", ÷ {shrunk:g}" if shrunk > 1 else "")
     for low, high, words in ((edges[0], edges[1], "with underflow"), (edges[-2], edges[-1], overflow)):
-        axes.axvspan(low, high, color="black", alpha=0.06, linewidth=0, zorder=0)
+        axes.axvspan(low, high, color="black", alpha=0.08, linewidth=0, zorder=0)
         place = axes.get_xaxis_transform()
         axes.text((low + high) / 2, 0.76, words, transform=place, rotation=90, ha="center", va="top", size=8)
+
+
+def short_ticks(axes: Axes) -> None:
+    """Very large and very small values get their own exponent: a common one would stand in the title."""
+    if axes.get_yscale() == "linear" and not 2e-3 < max(map(abs, axes.get_ylim())) < 1e5:
+        axes.yaxis.set_major_formatter(
+            lambda y, _: (
+                np.format_float_scientific(y, 2, trim="-", exp_digits=1).replace("+", "") if y else "0"
+            )
+        )
 
 
 def legend(axes: Axes, columns: int = 1, where: str = "upper center", **options: Any) -> None:

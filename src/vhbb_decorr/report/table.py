@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 MISSING = "–"
 
@@ -14,12 +14,15 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     caption: str = ""
+    marked: str | None = None
+    """The name of the recommended row."""
+    has_terms: bool = True
+    """Whether the header holds our terms, and not the user's names."""
 
     def without_empty_columns(self) -> "Table":
         kept = [i for i in range(len(self.header)) if i == 0 or any(row[i] != MISSING for row in self.rows)]
-        return Table(
-            [self.header[i] for i in kept], [[row[i] for i in kept] for row in self.rows], self.caption
-        )
+        rows = [[row[i] for i in kept] for row in self.rows]
+        return replace(self, header=[self.header[i] for i in kept], rows=rows)
 
 
 def number(value: float | None, digits: int = 2, error: float | None = None) -> str:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from tests.core.selection.toys import collisions, events, write
 from tests.runs import QUICK, cli, small_fileset, snapshot, undertrained
 from vhbb_decorr import Analysis
-from vhbb_decorr.report import spectra, summary
+from vhbb_decorr.report import spectra, style, summary
 from vhbb_decorr.report.naming import Naming
 
 pytestmark = undertrained
@@ -38,6 +38,7 @@ def test_the_page_of_a_study_in_a_browser(reference, client, tmp_path, request):
     table = analysis.scan(["mind"], [0, 5], repeats=1)
     papers = ["regions_cuts_paper", "information_against_step", "shapes_against_lambda"]
     papers += ["significance_against_flatness", "significance_against_lambda", "regions_scan"]
+    papers += ["before_and_after", "score_distribution", "roc_curve", "input_importance"]
     for name in papers:
         assert (tmp_path / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
     drawn = snapshot(tmp_path, "figures/*.p*")
@@ -50,6 +51,12 @@ def test_the_page_of_a_study_in_a_browser(reference, client, tmp_path, request):
         page.on("request", lambda sent, requests=requests: requests.append(sent.url))
         page.goto((tmp_path / "report.html").as_uri())
         assert [url for url in requests if not url.startswith("data:")] == [page.url]
+        assert page.locator("#answer img").count() == 2 and page.locator("table:visible").count() == 1
+        assert page.locator("img:visible").count() == 2
+        tops = [page.locator(f"#{part}").bounding_box()["y"] for part in ("answer", "warnings", "comparison")]
+        assert tops == sorted(tops) and page.locator("#answer img").first.bounding_box()["y"] < 400
+        for fold in page.locator(".fold > summary").all():
+            fold.click()
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 500)")
         assert all(page.locator(f"#{name} img").count() for name in papers)
@@ -106,15 +113,14 @@ def test_a_stack_shows_its_templates_and_says_when_the_overflow_is_scaled():
     np.testing.assert_allclose(drawn["Data (window blinded)"].get_xydata(), [[5, 7], [25, 1.8]])
 
 
-def test_categories_are_compared_with_cuts_of_as_many_regions():
-    cuts = {"cuts_paper": 4.0, "cuts_optimised_4": 5.0, "cuts_optimised_8": 5.25}
-    analyses = {
-        name: {"kind": "cuts", "asimov_significance": z, "blinded": False} for name, z in cuts.items()
-    }
-    analyses["mind"] = analyses["cuts_paper"] | {"kind": "classifier", "asimov_significance": 5.5}
-    analyses["mind"] |= {"method": "mind", "lam": 5, "seed": 0, "categories": 4, "verdict": None}
-    analyses["mind"] |= {"tight_regions": ["top"], "inverse_jsd": {"top": 300}}
-    assert (
-        "+37.5% on cuts_paper (4.00σ) and +10.0% on cuts_optimised_4"
-        in summary.answer(analyses, None, "cuts_paper")[0]
-    )
+def test_the_bars_on_data_are_those_of_hist():
+    from hist.intervals import poisson_interval
+
+    counts = np.array([0.0, 1, 7, 1000])
+    np.testing.assert_allclose(style.poisson_bars(counts), poisson_interval(counts))
+
+
+def test_a_stream_that_another_holds_wholly_does_not_give_their_count_away():
+    cutflow = {"a": {"all": 900, "cut": 90, "distinct": 90}, "b": {"all": 900, "cut": 90, "distinct": 0}}
+    rows = summary.cutflow_table(cutflow, {"a", "b"}).rows
+    assert rows == [["all", "900", "900"], ["cut", "blinded", "blinded"], ["distinct", "blinded", "blinded"]]

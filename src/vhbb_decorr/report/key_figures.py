@@ -1,0 +1,102 @@
+"""The few numbers that open a report, each with what it means and what it includes."""
+
+from dataclasses import dataclass
+
+from vhbb_decorr.config.background_settings import SIMULATION
+from vhbb_decorr.report.recommendation import Entry, Findings, Lead, background, bound, fullest, level
+from vhbb_decorr.report.table import number
+
+_SIGNIFICANCE = "How clearly a signal of the predicted size would stand out."
+_BARE = "It includes only the data's statistical error, and takes the simulation as exact."
+_MU = "μ is the signal's size over the predicted one."
+
+
+@dataclass(frozen=True)
+class KeyFigure:
+    label: str
+    value: str
+    meaning: str
+
+
+def key_figures(lead: Lead, findings: Findings) -> list[KeyFigure]:
+    if choice := lead.choice:
+        seeds = f"It is the median of {choice.seeds} seeds." if choice.seeds > 1 else "It is from one seed."
+        return [
+            _expected(choice.significance, f"{seeds} {_BARE}"),
+            _unbounded("A scan does not measure it. Train and fit this point to get it."),
+        ]
+    entry = lead.entry
+    if lead.name in findings.fitted:
+        return [*_observed(entry), _fitted(entry), _bias(lead, findings)]
+    area = KeyFigure(
+        "Area under the ROC curve (AUC)",
+        number(entry["auc"], 3, entry["auc_error"]),
+        "The chance that a signal event scores above a background event: 0.5 is a guess, and 1 is perfect.",
+    )
+    value = entry["asimov_significance"]
+    one_cut = [] if value is None else [_expected(value, f"It is that of this one cut. {_BARE}")]
+    return [area, *one_cut, _bias(lead, findings)]
+
+
+def included(entry: Entry, model: str) -> str:
+    """The uncertainties in one of a fit's models, in a few words."""
+    if model != "_systematics":
+        return "with MC statistics but no systematics" if model else "with the data's statistical error alone"
+    if (entry.get("background_model") or {}).get("closure_uncertainty") is None:
+        return "with MC statistics and the declared systematics"
+    return "with MC statistics, the fit's own bias and any declared systematics"
+
+
+def _expected(value: float, more: str) -> KeyFigure:
+    return KeyFigure("Expected significance", f"{value:.2f}σ", f"{_SIGNIFICANCE} {more}")
+
+
+def _fitted(entry: Entry) -> KeyFigure:
+    model, more = fullest(entry), _BARE
+    if model:
+        more = (
+            f"It is given {included(entry, model)}; MC statistics are the noise of a finite simulation. With the "
+            f"data's statistical error alone it is {entry['asimov_significance']:.2f}σ."
+        )
+    if background(entry) != SIMULATION and entry["background_model"]["closure_uncertainty"] is None:
+        more += " It includes nothing for a bias."
+    return _expected(entry[f"asimov_significance{model}"], more)
+
+
+def _observed(entry: Entry) -> list[KeyFigure]:
+    found = entry.get("observed") or {}
+    if found.get("significance") is None:
+        return []
+    strength = number(found.get("signal_strength"), 2, found.get("signal_strength_uncertainty"))
+    meaning = f"How clearly the collision data show a signal. The fit finds μ = {strength}, where {_MU}"
+    return [KeyFigure("Observed significance", f"{found['significance']:.2f}σ", meaning)]
+
+
+def _unbounded(reason: str) -> KeyFigure:
+    return KeyFigure("Bound on the bias", "not measured", reason)
+
+
+def _bias(lead: Lead, findings: Findings) -> KeyFigure:
+    entry, size = lead.entry, bound(lead.entry)
+    if size is None:
+        return _unbounded(_why_unbounded(entry, lead.name in findings.fitted))
+    tolerance, closure = findings.tolerance(lead.name), entry["closure"]
+    meaning = (
+        f"A fit that takes the background from data finds a fake signal of μ = "
+        f"{number(closure['value'], 2, closure['error'])} in the simulated background alone. {_MU} The bound is "
+        f"that size plus its error, over that fit's statistical error of {closure['fit_error']:.2f}. It is "
+        f"{'within' if size <= tolerance else 'above'} the tolerance of {tolerance:g}."
+    )
+    return KeyFigure("Bound on the bias", f"{size:.2f} × stat. error", meaning)
+
+
+def _why_unbounded(entry: Entry, is_fitted: bool) -> str:
+    if entry["kind"] == "cuts" and level(entry) is None:
+        return "Cuts have one only in a fit that takes its background from data."
+    if "closure" not in entry:
+        return "This result was stored by a release that did not measure it. Make the result again to get it."
+    if not is_fitted and entry["weight"] is None:
+        return "It needs weights that are expected numbers of events."
+    if entry["closure"] is None:
+        return "It needs a simulated background, in categories that share their bins in the mass."
+    return "The fit that measures it has no solution in this sample."

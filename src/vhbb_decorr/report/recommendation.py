@@ -1,0 +1,153 @@
+"""Which analysis a report leads with, and whether it can be recommended."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from vhbb_decorr.assessment import study
+from vhbb_decorr.config.background_settings import SIMULATION, BackgroundSettings, split_name
+from vhbb_decorr.config.cut_search_settings import optimised_name
+from vhbb_decorr.config.training_settings import TrainingSettings
+
+Entry = Mapping[str, Any]
+Analyses = Mapping[str, Entry]
+
+MODELS = ("_systematics", "_mcstat", "")
+"""How the keys of a fit's figures end, from the fullest model to the barest."""
+_BY_TRUST = ("data", "pooled", SIMULATION)
+_DISTORTION = {"flat": 0, "unknown": 0, "residual": 1, None: 2, "sculpted": 3}
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """All that the answer follows from."""
+
+    fitted: Analyses = field(default_factory=dict)
+    scored: Analyses = field(default_factory=dict)
+    """The results of `decorrelate` without their fits, the newest first."""
+    scan: pd.DataFrame | None = None
+    chosen_baseline: str | None = None
+    plain: Collection[str] = ()
+    """The models that have neither a penalty nor a transform."""
+    tolerances: Mapping[str, float] = field(default_factory=dict)
+
+    def tolerance(self, name: str) -> float:
+        return self.tolerances.get(name, BackgroundSettings().bias_tolerance)
+
+    def cuts(self, source: str = SIMULATION) -> Analyses:
+        return {n: e for n, e in self.fitted.items() if e["kind"] == "cuts" and background(e) == source}
+
+    @property
+    def baseline(self) -> str | None:
+        """The cut-based analysis that gains are quoted against: the config's, or else the best."""
+        cuts = self.cuts()
+        return self.chosen_baseline if self.chosen_baseline in cuts else _strongest(cuts)
+
+    def rival(self, entry: Entry) -> str | None:
+        """The cuts that were optimised with as many regions and the same background, or else the best."""
+        cuts = self.cuts(background(entry))
+        alike = optimised_name(entry.get("categories") or 2)
+        return next((name for name in cuts if base_name(name, cuts[name]) == alike), _strongest(cuts))
+
+
+@dataclass(frozen=True, eq=False)
+class Lead:
+    """An analysis with its `entry`, or a scan's `choice`."""
+
+    name: str
+    is_recommended: bool
+    entry: Entry = field(default_factory=dict)
+    choice: study.Choice | None = None
+
+
+def background(entry: Entry) -> str:
+    return entry.get("background", SIMULATION)
+
+
+def base_name(name: str, entry: Entry) -> str:
+    """The model or the cuts of an analysis."""
+    return name if background(entry) == SIMULATION else split_name(name)[0]
+
+
+def level(entry: Entry) -> str | None:
+    return (entry.get("verdict") or {}).get("level")
+
+
+def bound(entry: Entry) -> float | None:
+    return (entry.get("verdict") or {}).get("bound")
+
+
+def fullest(*entries: Entry) -> str:
+    """The first of `MODELS` that all of these were fitted with."""
+    return next(
+        (end for end in MODELS if all(e.get(f"asimov_significance{end}") is not None for e in entries)), ""
+    )
+
+
+def lead(findings: Findings) -> Lead | None:
+    """Classifiers are ranked by what they do to the mass, and never by their significance."""
+    classifier = _best(_lowest_seeds(findings.fitted), findings) or _best(_newest(findings.scored), findings)
+    choice = None if findings.scan is None else study.recommend(findings.scan)
+    if classifier and (classifier.is_recommended or not (choice and choice.is_flat)):
+        return classifier
+    if choice:
+        return Lead(f"{choice.series} at λ = {choice.lam:g}", choice.is_flat, choice=choice)
+    name = _strongest(findings.cuts()) or next(iter(findings.fitted), None)
+    return None if name is None else Lead(name, False, findings.fitted[name])
+
+
+def _strongest(cuts: Analyses) -> str | None:
+    key = f"asimov_significance{fullest(*cuts.values())}"
+    return max(cuts, key=lambda name: cuts[name][key], default=None)
+
+
+def _lowest_seeds(fitted: Analyses) -> Analyses:
+    """A verdict is as much a matter of luck as a significance, so one seed stands for all of a recipe."""
+
+    def recipe(entry: Entry) -> list[Any]:
+        return [entry.get(key) for key in ("method", "lam", "steps", "categories")]
+
+    models = {name: entry for name, entry in fitted.items() if entry["kind"] == "classifier"}
+    return {
+        name: entry
+        for name, entry in models.items()
+        if entry["seed"] == min(other["seed"] for other in models.values() if recipe(other) == recipe(entry))
+    }
+
+
+def _newest(scored: Analyses) -> Analyses:
+    """Of the results on the latest table, the latest of each recipe."""
+    judged = {name: entry for name, entry in scored.items() if "auc" in entry}
+    latest = next(((entry["table"], entry["rows"]) for entry in judged.values()), None)
+    names: dict[Any, str] = {}
+    for name, entry in judged.items():
+        if (entry["table"], entry["rows"]) == latest:
+            names.setdefault((entry["method"], entry["lam"], *entry["features"]), name)
+    return {name: judged[name] for name in names.values()}
+
+
+def _best(candidates: Analyses, findings: Findings) -> Lead | None:
+    def rank(own: Lead) -> tuple[Any, ...]:
+        trust = _BY_TRUST.index(background(own.entry))
+        return (
+            not own.is_recommended,
+            base_name(own.name, own.entry) in findings.plain,
+            _DISTORTION[level(own.entry)],
+            trust if own.is_recommended else -trust,  # only a flat score may take its background from data
+            own.entry["method"] != TrainingSettings().method,
+            level(own.entry) != "flat",
+        )
+
+    leads = [Lead(name, _is_sound(name, entry, findings), entry) for name, entry in candidates.items()]
+    return min(leads, key=rank, default=None)
+
+
+def _is_sound(name: str, entry: Entry, findings: Findings) -> bool:
+    size = bound(entry)
+    if base_name(name, entry) in findings.plain:
+        return level(entry) == "flat" and size is not None
+    if level(entry) == "residual":
+        return size is not None and size <= findings.tolerance(name)
+    return level(entry) in ("flat", "unknown")

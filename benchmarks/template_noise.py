@@ -16,6 +16,7 @@ import pandas as pd
 from vhbb_decorr.fit.fitter import fit_analysis
 from vhbb_decorr.pipeline.run import Run, stage_config
 from vhbb_decorr.pipeline.rundir import RunDirectory
+from vhbb_decorr.templates.samples import arranged
 
 
 def quarter(table: pd.DataFrame, number: int) -> pd.DataFrame:
@@ -25,7 +26,7 @@ def quarter(table: pd.DataFrame, number: int) -> pd.DataFrame:
 
 def main(folder: Path) -> None:
     directory = RunDirectory(folder)
-    run, rows = Run(directory, stage_config(directory, None)), []
+    run, rows = Run.of(directory, stage_config(directory, None)), []
     regions = run.baseline_regions() or run.regions("inclusive")
     quarters = [("a quarter", run.events.map(functools.partial(quarter, number=n))) for n in range(4)]
     for size, events in [("all", run.events), *quarters]:
@@ -33,9 +34,9 @@ def main(folder: Path) -> None:
             settings = run.config.fit.model_copy(update={"smoothing": smoothing, "pulls": True})
             with TemporaryDirectory() as scratch:
                 entry = fit_analysis(
-                    events,
+                    arranged(events, regions),
                     regions,
-                    scratch,
+                    Path(scratch),
                     signal=run.signal,
                     systematics=run.systematics,
                     settings=settings,

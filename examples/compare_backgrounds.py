@@ -21,7 +21,6 @@ from vhbb_decorr.fit.closure import closure, panels_of_spectra
 from vhbb_decorr.fit.likelihood import Likelihood
 from vhbb_decorr.fit.newton import minimise
 from vhbb_decorr.fit.transfer_model import TransferModel, cells
-from vhbb_decorr.model.classifier import held_out_scores
 from vhbb_decorr.pipeline import fitting, scoring
 from vhbb_decorr.pipeline.run import Run, stage_config
 from vhbb_decorr.pipeline.rundir import RunDirectory
@@ -40,16 +39,21 @@ DISTORTIONS = {
 METHODS = {"plain": {"method": "plain", "tuned": True, "trees": 400}, "default": {}}
 
 
-def pseudo_data(table, spectra, signal):
-    """The expected counts in each region: as simulated, and under each distortion of the background."""
-    factors = {"none": 1.0} | {name: change(table).to_numpy() for name, change in DISTORTIONS.items()}
-    weights = {
-        name: table["weight"].to_numpy(float) * np.where(table["process"] == signal, 1, factor)
-        for name, factor in factors.items()
-    }
-    return {
-        name: [s.events.histogram(own).values.sum(axis=0) for s in spectra] for name, own in weights.items()
-    }
+def pseudo_data(events, regions, signal):
+    """The expected counts by region: as simulated, and under each distortion of the background."""
+
+    def counts(change):
+        def distorted(table):
+            return table.assign(
+                weight=table["weight"] * np.where(table["process"] == signal, 1, change(table))
+            )
+
+        spectra = fill_spectra(
+            events.map(distorted), regions, tuple(simulated_processes(events.sample, signal))
+        )
+        return {s.region.name: s.selected.values.sum(axis=0) for s in spectra}
+
+    return {name: counts(change) for name, change in ({"none": lambda _: 1.0} | DISTORTIONS).items()}
 
 
 def template_model(families, free_bins, mc_errors):
@@ -83,22 +87,25 @@ def template_model(families, free_bins, mc_errors):
     return np.sqrt(likelihood.deviance(null, asimov)), strength
 
 
-def with_templates(table, regions, signal, free_bins):
-    spectra = fill_spectra(table, regions, tuple(simulated_processes(table, signal)))
+def with_templates(events, regions, signal, free_bins):
+    spectra = fill_spectra(events, regions, tuple(simulated_processes(events.sample, signal)))
     families = [[s for s in spectra if s.group == group] for group in sorted({s.group for s in spectra})]
     significance, strength = template_model(families, free_bins, mc_errors=False)
-    counts = pseudo_data(table, [s for family in families for s in family], signal)
-    found = {name: strength(own) for name, own in counts.items()}
+    order = [s.region.name for family in families for s in family]
+    counts = pseudo_data(events, regions, signal)
+    found = {name: strength([own[region] for region in order]) for name, own in counts.items()}
     return found | {"before": significance, "after": template_model(families, free_bins, mc_errors=True)[0]}
 
 
-def from_data(table, regions, signal, spectrum_order, toys=0):
-    processes, parts = tuple(simulated_processes(table, signal)), partition(table, regions)
-    spectra = fill_spectra(table, parts.config, processes)
+def from_data(events, regions, signal, spectrum_order, toys=0):
+    processes, parts = tuple(simulated_processes(events.sample, signal)), partition(events, regions)
+    spectra = fill_spectra(events, parts.config, processes)
     assert all(stacked(own)[0][1:].sum(axis=(0, 1)).all() for own in parts.split(spectra)), "an empty bin"
     panels = panels_of_spectra(parts.split(spectra), processes, ())
     model, bias = TransferModel(panels, 1, spectrum_order), closure(panels, 1, spectrum_order)
-    counts = {name: cells(own) for name, own in pseudo_data(table, spectra, signal).items()}
+    counts = {
+        name: cells(list(own.values())) for name, own in pseudo_data(events, parts.config, signal).items()
+    }
     found = {name: model.fit(own)[0] for name, own in counts.items()}
 
     # The closure parameter adds to μ, so the best background-only fit has a spurious signal between 0 and 1.
@@ -123,28 +130,28 @@ def from_data(table, regions, signal, spectrum_order, toys=0):
 
 def of_cuts(run):
     """The template fits get four optimised regions, and the others three and the events that are left."""
-    table = run.events.nominal
+    events = run.events
     four, three = (
         run.regions(run.directory.cuts(fitting.search_cuts(run, n)) / "config.yml") for n in (4, 3)
     )
     return {
-        "simulation": with_templates(table, four, run.signal, False),
-        "free bins": with_templates(table, four, run.signal, True),
-        "pooled": from_data(table, three, run.signal, 2),
-        "data": from_data(table, three, run.signal, None),
+        "simulation": with_templates(events, four, run.signal, False),
+        "free bins": with_templates(events, four, run.signal, True),
+        "pooled": from_data(events, three, run.signal, 2),
+        "data": from_data(events, three, run.signal, None),
     }
 
 
 def of_model(run, name, toys):
     model = Model.load(run.directory.model(name))
-    scored = held_out_scores(model, run.events.nominal)
+    scored = scoring.scored(run.events, model)
 
     def categorised(count, background):
         categories = scoring.categories_for(
             run, scored, CategorySettings(count=count, optimise_for=background)
         )
-        table = scoring.with_folds(scored, categories, model.group)
-        return table, category_config(categories, run.classifier_regions()), run.signal
+        events = scoring.categorised(scored, categories, model.group)
+        return events, category_config(categories, run.classifier_regions()), run.signal
 
     templated, estimated = categorised(4, "simulation"), categorised(4, "data")
     free = [with_templates(*own, free_bins=True) for own in (templated, estimated)]
@@ -203,7 +210,7 @@ def main():
     analysis, directory = Analysis(options.out, workers=1), RunDirectory(options.out)
     if not directory.holds_analysis:
         analysis.select(options.fileset)
-    run, folder = Run(directory, stage_config(directory, None)), options.out / "comparison"
+    run, folder = Run.of(directory, stage_config(directory, None)), options.out / "comparison"
 
     def measure(method, seed):
         name = f"{method}_{seed}"

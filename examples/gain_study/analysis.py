@@ -26,6 +26,7 @@ from vhbb_decorr.selection.event_store import read_events
 from vhbb_decorr.selection.fileset import load_fileset
 from vhbb_decorr.selection.selector import select_events
 from vhbb_decorr.templates.category_search import choose_categories
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.training.data import TrainingData
 
 REFERENCE = Path(str(files("vhbb_decorr") / "sample" / "fileset.json"))
@@ -69,7 +70,9 @@ def scored(events: pd.DataFrame, model: Model) -> pd.DataFrame:
 
 def categories_of(events: pd.DataFrame, cuts: FitConfig) -> Categories:
     """Tight and loose, with the signal efficiencies of `cuts`."""
-    return choose_categories(events, SIGNAL, Config().categories, cuts, load_fit_config("classifier"))
+    return choose_categories(
+        Events.of(events), SIGNAL, Config().categories, cuts, load_fit_config("classifier")
+    )
 
 
 def categorised(events: pd.DataFrame, categories: Categories) -> pd.DataFrame:

@@ -31,6 +31,7 @@ from vhbb_decorr import Config
 from vhbb_decorr.config.fit_config import FitConfig, load_fit_config
 from vhbb_decorr.fit.figures_of_merit import quick_figures
 from vhbb_decorr.templates.cut_search import optimise_cuts
+from vhbb_decorr.templates.event_stream import Events
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,8 @@ def study(events: pd.DataFrame, variant: Variant, seeds: int, steps: int | None)
         subset = events.sample(frac=variant.training_share, random_state=seed).sort_index()
         tables.append(scored(events, trained(subset, seed, method="mind", steps=steps)))
     cuts, mind = compared(
-        tables, optimise_cuts(events, SIGNAL, load_fit_config("cuts_paper"), Config().cut_search)[0]
+        tables,
+        optimise_cuts(Events.of(events), SIGNAL, load_fit_config("cuts_paper"), Config().cut_search)[0],
     )
     low, median, high = quantiles(events[events.process == SIGNAL], "mbb", [0.16, 0.5, 0.84])
     flatness = [min(found["inverse_jsd"][region] for region in found["tight_regions"]) for found in mind]
@@ -95,9 +97,10 @@ def compared(tables: list[pd.DataFrame], cuts: FitConfig) -> tuple[dict, list[di
     """The figures of the cuts, and those of each seed's scores at the same signal efficiencies."""
     regions = load_fit_config("classifier")
     mind = [
-        quick_figures(categorised(table, categories_of(table, cuts)), regions, SIGNAL) for table in tables
+        quick_figures(Events.of(categorised(table, categories_of(table, cuts))), regions, SIGNAL)
+        for table in tables
     ]
-    return quick_figures(tables[0], cuts, SIGNAL), mind
+    return quick_figures(Events.of(tables[0]), cuts, SIGNAL), mind
 
 
 def gain(cuts: dict, mind: list[dict], key: str = "asimov_significance") -> str:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +26,7 @@ from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.documents import read_document
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.loose_plugins import parts_of, short_name
+from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import (
     fitting,
@@ -39,7 +40,7 @@ from vhbb_decorr.pipeline import (
 )
 from vhbb_decorr.pipeline.run import Run, completed, stage_config
 from vhbb_decorr.pipeline.rundir import RunDirectory, check_name, read_record
-from vhbb_decorr.selection.event_store import first_events, read_events
+from vhbb_decorr.selection.event_store import Parts, first_events
 from vhbb_decorr.selection.extensions import with_relatives
 from vhbb_decorr.selection.fileset import Fileset, load_fileset
 
@@ -86,7 +87,7 @@ class Analysis:
             selecting.select(
                 self._layout, files, config, self._on_cluster(config).cluster, preflight.check_columns
             )
-            results.warn(self._finish(Run(self._layout, completed(self._layout, config)))["warnings"])
+            results.warn(self._finish(Run.of(self._layout, completed(self._layout, config)))["warnings"])
             return read_document(self._layout.cutflow)
 
     def run(
@@ -154,14 +155,14 @@ class Analysis:
                 if preload.is_alive():
                     preload.join()
             config = completed(self._layout, config)
-            run = Run(self._layout, config)
-            if model is None:
-                trained_models.train(run, config.training, name)
-            else:
-                trained_models.adopt(run, Path(model), name)
-            scoring.score(run, name, config.categories)
-            fitting.fit_all(run, unblind)
-            return self._finish(run, report=report, loud=True)
+            with self._working(config) as run:
+                if model is None:
+                    trained_models.train(run, config.training, name)
+                else:
+                    trained_models.adopt(run, Path(model), name)
+                scoring.score(run, name, config.categories)
+                fitting.fit_all(run, unblind)
+                return self._finish(run, report=report, loud=True)
 
     def train(self, *, name: str | None = None, **settings: Any) -> Model:
         """Train `models/NAME`. `settings` are keys of the config's `training`."""
@@ -170,7 +171,7 @@ class Analysis:
             chosen = config.training
             trained_models.check_settings(chosen)
             trained_models.check_device(chosen)
-            preflight.check_columns(config, run.events.nominal)
+            preflight.check_columns(config, first_events(self.directory))
             preflight.check_training(config)
             name = _model_name(run.config, name or _method_name(chosen))
             trained_models.train(run, chosen, name)
@@ -214,7 +215,7 @@ class Analysis:
         `background="data"` adds `NAME@data`. With `categories`, so many are first optimised for that background.
         """
         with self._open() as opened:
-            run = Run(self._layout, with_options(opened.config, "fit", **settings))
+            run = opened.configured(with_options(opened.config, "fit", **settings))
             has_models = bool(self._layout.names("models"))
             preflight.check_fits(run.config, first_events(self.directory), run.signal, unblind, has_models)
             fitting.fit_chosen(run, _listed(names), unblind, categories)
@@ -248,9 +249,9 @@ class Analysis:
         if clash := [key for key in ("method", "lam", "target_flatness") if settings.get(key) is not None]:
             raise ConfigError(f"A scan sets '{clash[0]}' itself. Give it `methods` and `lams`.")
         with self._open() as opened:
-            run = Run(self._layout, self._on_cluster(with_training(opened.config, **settings)))
-            preflight.check_columns(run.config, run.events.nominal)
-            preflight.check_fits(run.config, run.events.nominal, run.signal, unblind=False)
+            run = opened.configured(self._on_cluster(with_training(opened.config, **settings)))
+            preflight.check_columns(run.config, first_events(self.directory))
+            preflight.check_fits(run.config, run.sample, run.signal, unblind=False)
             scan(run, _listed(methods), list(lams), repeats)
             if run.config.categories.count and run.config.cut_search:
                 fitting.search_cuts(run, run.config.categories.count)
@@ -260,9 +261,14 @@ class Analysis:
         results.warn(failures(table))
         return table
 
-    def events(self) -> pd.DataFrame:
-        """The event table."""
-        return read_events(self.directory).nominal
+    def events(self, variation: str | None = None) -> pd.DataFrame:
+        """The whole event table, or that of a variation such as "jet_scale_up"."""
+        parts = Parts.of(self.directory)
+        if variation is not None and variation not in parts.variations:
+            raise ConfigError(
+                f"{self.directory}: holds no variation '{variation}'. {suggest(variation, parts.variations)}"
+            )
+        return parts.read(variation)
 
     def results(self) -> dict[str, Any]:
         """The content of results.json."""
@@ -282,8 +288,17 @@ class Analysis:
 
     @contextmanager
     def _open(self, events: bool = True) -> Iterator[Run]:
-        with self._layout.locked(events=events):
-            yield Run(self._layout, stage_config(self._layout, self._config))
+        with (
+            self._layout.locked(events=events),
+            self._working(stage_config(self._layout, self._config)) as run,
+        ):
+            yield run
+
+    @contextmanager
+    def _working(self, config: Config) -> Iterator[Run]:
+        run = Run.of(self._layout, config, self._on_cluster(config).cluster)
+        with closing(run.store):
+            yield run
 
     def _finish(self, run: Run, report: bool = False, loud: bool = False) -> dict[str, Any]:
         found = results.publish(run)

@@ -173,7 +173,7 @@ def _learn(taken: Intake, roles: Roles, settings: TrainingSettings) -> Model:
 
 def _publish(directory: RunDirectory, name: str, fit: bool, unblind: bool) -> dict[str, Any]:
     """The later stages, as `run` calls them. Returns the result's entry."""
-    run = Run(directory, stage_config(directory, None))
+    run = Run.of(directory, stage_config(directory, None))
     try:
         if fit:
             scoring.score(run, name, run.config.categories)

@@ -11,14 +11,14 @@ def has_transforms(model: Model) -> bool:
     return any(network.transforms for group in model.networks.values() for network in group)
 
 
-def transform_noise(model: Model, fold: np.ndarray, background: np.ndarray, applied: bool) -> TransformNoise:
-    """For events in these folds, whose background has the weights `background`.
+def transform_noise(model: Model, effective: float, applied: bool) -> TransformNoise:
+    """For a sample whose background amounts to so many `effective` events.
 
     A model that is `applied` was trained elsewhere, though perhaps on these very events.
     """
     if not has_transforms(model):
         return NO_TRANSFORM
-    split, weights = model.split, background.astype(float)
+    split = model.split
     paired = bool(model.info["settings"].get("paired"))  # twin folds calibrate each other
     sums = [check.get("training_background") for check in model.info["checks"]]
     # An older model does not say how many events it saw: take them for as many as these.
@@ -26,9 +26,9 @@ def transform_noise(model: Model, fold: np.ndarray, background: np.ndarray, appl
     if sums and all(sums):
         repeats = split.folds - (2 if paired else 1) if split.kind == "folds" else 1
         total, squares = (sum(own[key] for own in sums) / repeats for key in ("weight", "squares"))
-        share = float(effective_events(weights.sum(), weights @ weights) / effective_events(total, squares))
+        share = float(effective / effective_events(total, squares))
         is_own = is_own or abs(share - 1) < 1e-6
     if is_own and split.kind == "folds":
         folds = 2 if paired else split.folds
-        return TransformNoise.across_folds(fold % folds, folds, share)
+        return TransformNoise.across_folds(np.arange(split.folds) % folds, folds, share)
     return TransformNoise(share)

@@ -1,6 +1,6 @@
 """The flatness of an analysis's regions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -10,24 +10,27 @@ import pandas as pd
 
 from vhbb_decorr.assessment.verdict import sculpting_entry, verdict
 from vhbb_decorr.config.fit_config import FitConfig
+from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit.closure import Closure, closure, panels_of_spectra
 from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.events import DATA
-from vhbb_decorr.statistics.efficiency import efficiency_against_mass
+from vhbb_decorr.statistics.efficiency import efficiency_curves, passing_sums, working_cuts
 from vhbb_decorr.statistics.sculpting import NO_TRANSFORM, Sculpting, TransformNoise, measure_sculpting
 from vhbb_decorr.templates.collisions import hidden
-from vhbb_decorr.templates.formulas import column, fit_variable, is_process, sample_weights
+from vhbb_decorr.templates.event_stream import Events
+from vhbb_decorr.templates.formulas import column, is_process, sample_weights
 from vhbb_decorr.templates.group_sample import simulated_processes
-from vhbb_decorr.templates.partition import partition
-from vhbb_decorr.templates.region_spectra import Spectrum, background, fill_spectra, tight_spectra
+from vhbb_decorr.templates.partition import Partition, partition
+from vhbb_decorr.templates.placing import Placement
+from vhbb_decorr.templates.region_spectra import Spectrum, background, fill_spectra, fold_of, tight_spectra
 
 _FEW_REPLICAS = 20
 _UNJUDGED = {"closure": None, "verdict": None}
 
 
 def assess_regions(
-    table: pd.DataFrame,
+    events: Events,
     config: FitConfig,
     signal: str,
     settings: FitSettings,
@@ -40,25 +43,26 @@ def assess_regions(
     The verdict always takes in the events that are in no region. With `whole`, the figures do so too, and
     cuts are judged like a score. Without `bounded`, no closure is measured.
     """
-    processes = tuple(simulated_processes(table, signal))
-    weights = noise.restored(sample_weights(table, config))
-
-    measure = partial(_measure, weights=weights, noise=noise, replicas=settings.bootstrap)
-    parts = partition(table[table["process"].isin(processes)], config)
+    processes = tuple(simulated_processes(events.sample, signal))
+    measure = partial(_measure, noise=noise, replicas=settings.bootstrap)
+    parts = Partition(config, ())
+    if config.needs_score or whole:
+        parts = partition(events.map(lambda table: table[table["process"].isin(processes)]), config)
     config = parts.config if whole else config
-    spectra = fill_spectra(table, config, processes)
+    spectra = fill_spectra(events, config, processes)
     measured = {spectrum.region: measure(spectrum) for spectrum in spectra}
-    tight = tight_spectra(table, config, spectra)
+    tight = tight_spectra(config, spectra)
     entry = sculpting_entry({region.name: found for region, found in measured.items()})
     entry |= {"tight_regions": [spectrum.region.name for spectrum in tight], **_UNJUDGED}
-    entry["efficiency_against_mass"] = {
-        spectrum.region.name: _efficiency_curves(table, config, spectrum, weights, settings.working_points)
-        for spectrum in tight
-        if "score" in table and config.keeps_shape(spectrum.region)
-    }
+    shown = [
+        spectrum for spectrum in tight if "score" in events.sample and config.keeps_shape(spectrum.region)
+    ]
+    entry["efficiency_against_mass"] = (
+        _efficiency_curves(events, config, processes, shown, noise, settings.working_points) if shown else {}
+    )
 
-    if parts.families and (config.needs_score or whole):
-        spectra = fill_spectra(table, parts.config, processes)
+    if parts.families:
+        spectra = fill_spectra(events, parts.config, processes)
         categories = {s.region.name: measured.get(s.region) or measure(s) for s in spectra}
         found = Closure()
         if bounded:
@@ -72,17 +76,25 @@ def assess_regions(
 
 
 def assess_sidebands(
-    table: pd.DataFrame, config: FitConfig, signal: str, settings: FitSettings, unblind: bool
+    events: Events, config: FitConfig, signal: str, settings: FitSettings, unblind: bool
 ) -> dict[str, Any]:
     """The same for an analysis without simulated background, from the collision data outside the window."""
-    is_data = is_process(table, DATA)
-    seen = is_data if unblind and not settings.blind else is_data & ~hidden(table, config, settings.hidden)
-    if not seen.any():
+
+    def seen(table: pd.DataFrame) -> np.ndarray:
+        is_data = is_process(table, DATA)
+        return (
+            is_data if unblind and not settings.blind else is_data & ~hidden(table, config, settings.hidden)
+        )
+
+    def as_background(table: pd.DataFrame) -> pd.DataFrame:
+        sidebands = table[seen(table)].assign(process=f"{DATA} (sidebands)")
+        return pd.concat([table[is_process(table, signal)], sidebands], ignore_index=True)
+
+    if not seen(events.sample).any():
         return sculpting_entry({}) | {"tight_regions": [], "efficiency_against_mass": {}} | _UNJUDGED
     # The fit config's Samples say how to weigh a simulation, which these are not.
-    config = replace(config, blocks=config.blocks.model_copy(update={"samples": ()}))
-    both = pd.concat([table[is_process(table, signal)], table[seen].assign(process=f"{DATA} (sidebands)")])
-    entry = assess_regions(both.reset_index(drop=True), config, signal, settings, whole=True, bounded=False)
+    bare = replace(config, blocks=config.blocks.model_copy(update={"samples": ()}))
+    entry = assess_regions(events.map(as_background), bare, signal, settings, whole=True, bounded=False)
     entry["spurious_signal"] = dict.fromkeys(
         entry["spurious_signal"]
     )  # the signal lies where these data do not
@@ -92,39 +104,54 @@ def assess_sidebands(
 
 
 def region_inverse_jsd(
-    table: pd.DataFrame, config: FitConfig, signal: str, noise: TransformNoise
+    events: Events, config: FitConfig, signal: str, noise: TransformNoise
 ) -> dict[str, float]:
     """The `inverse_jsd` of `assess_regions` alone."""
-    weights = noise.restored(sample_weights(table, config))
-    spectra = fill_spectra(table, config, tuple(simulated_processes(table, signal)))
-    return {s.region.name: _measure(s, weights, noise, _FEW_REPLICAS).flatness.inverse_jsd for s in spectra}
+    spectra = fill_spectra(events, config, tuple(simulated_processes(events.sample, signal)))
+    return {s.region.name: _measure(s, noise, _FEW_REPLICAS).flatness.inverse_jsd for s in spectra}
 
 
-def _measure(spectrum: Spectrum, weights: np.ndarray, noise: TransformNoise, replicas: int) -> Sculpting:
+def _measure(spectrum: Spectrum, noise: TransformNoise, replicas: int) -> Sculpting:
     as_filled = background(spectrum.selected), background(spectrum.inclusive)
-    restored = (
-        background(spectrum.events.histogram(weights)),
-        background(spectrum.inclusive_events.histogram(weights)),
-    )
-    return measure_sculpting(spectrum.selected.values[0], as_filled, restored, noise, replicas)
+    selected, inclusive = (background(noise.merged(own)) for own in spectrum.by_fold)
+    return measure_sculpting(spectrum.selected.values[0], as_filled, (selected, inclusive), noise, replicas)
 
 
 def _efficiency_curves(
-    table: pd.DataFrame,
+    events: Events,
     config: FitConfig,
-    spectrum: Spectrum,
-    weights: np.ndarray,
+    processes: tuple[str, ...],
+    spectra: Sequence[Spectrum],
+    noise: TransformNoise,
     working_points: Sequence[float],
 ) -> dict[str, Any]:
-    """Background efficiency against the region's variable, among all events of its group."""
-    events, region = spectrum.inclusive_events, spectrum.region
-    curves = efficiency_against_mass(
-        column(table, "score")[events.rows],
-        fit_variable(table, region, config, events.rows),
-        weights[events.rows],
-        events.process == 0,
-        region.binning,
-        working_points,
-    )
-    axis = {"group": spectrum.group, "variable": region.variable, "edges": region.binning}
-    return axis | {"curves": [asdict(curve) for curve in curves]}
+    """Background efficiency against each region's variable, among all events of its group."""
+    regions, folds = {spectrum.region: spectrum.groups for spectrum in spectra}, events.folds
+
+    def arrays(table: pd.DataFrame) -> Iterator[tuple[Region, tuple[np.ndarray, ...]]]:
+        placement, score = Placement(table, config, processes), column(table, "score")
+        weights = noise.restored(sample_weights(table, config), fold_of(table, folds))
+        for region, groups in regions.items():
+            own = placement.inclusive(region, groups)
+            yield region, (score[own.rows], own.values, weights[own.rows], own.process == 0)
+
+    cuts = {
+        region: working_cuts(score, weights, is_signal, working_points)
+        for region, (score, _, weights, is_signal) in arrays(events.sample)
+    }
+
+    def fill(table: pd.DataFrame) -> tuple[np.ndarray, ...]:
+        return tuple(
+            passing_sums(cuts[region], score, mass, weights, is_signal, region.binning)
+            for region, (score, mass, weights, is_signal) in arrays(table)
+        )
+
+    return {
+        s.region.name: {
+            "group": s.group,
+            "variable": s.region.variable,
+            "edges": s.region.binning,
+            "curves": list(map(asdict, efficiency_curves(cuts[s.region], sums))),
+        }
+        for s, sums in zip(spectra, events.total(fill), strict=True)
+    }

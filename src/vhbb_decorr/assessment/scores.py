@@ -12,7 +12,7 @@ from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit.closure import Closure, closure, panel_of_events
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.statistics.asimov import asimov_significance
-from vhbb_decorr.statistics.bins import bin_index
+from vhbb_decorr.statistics.bins import bin_index, effective_events
 from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.statistics.efficiency import efficiency_against_mass
 from vhbb_decorr.statistics.quantiles import thresholds
@@ -56,10 +56,11 @@ def assess(
     weights that `are_yields`. `model` gave the scores, and was trained on these rows unless it is `applied`.
     """
     is_signal, weights = rows.is_signal, rows.weights.astype(float)
-    noise = (
-        transform_noise(model, model.fold(rows.keys), weights[~is_signal], applied) if model else NO_TRANSFORM
-    )
-    restored = noise.restored(weights)
+    noise, restored = NO_TRANSFORM, weights
+    if model:
+        others = weights[~is_signal]
+        noise = transform_noise(model, float(effective_events(others.sum(), others @ others)), applied)
+        restored = noise.restored(weights, model.fold(rows.keys))
     # The verdict also looks below the cut, where it halves the signal that is left.
     cuts = thresholds(score[is_signal], weights[is_signal], [(1 + working_point) / 2, working_point])
     category, passing = np.digitize(score, cuts), score >= cuts[1]

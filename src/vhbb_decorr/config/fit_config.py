@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,8 @@ class FitConfig:
     """Whether events beyond a region's binning go into its end bins."""
     control: tuple[str, ...] = ()
     """The names of the control regions."""
+    placeholders: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    """By column, values that are known to stand for "not defined"."""
 
     @property
     def regions(self) -> tuple[Region, ...]:
@@ -53,6 +55,11 @@ class FitConfig:
     def columns(self) -> set[str]:
         """The columns of the event table that the regions, the samples and their overrides read."""
         return self._read - SCORE_COLUMNS
+
+    @property
+    def variable_columns(self) -> set[str]:
+        """The columns that the regions are binned in."""
+        return {name for region in self.regions for name in Expression(region.variable).names}
 
     @property
     def _read(self) -> set[str]:

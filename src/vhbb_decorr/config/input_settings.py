@@ -1,6 +1,6 @@
 """Settings for reading files: what the branches are called, and which events to trust."""
 
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
@@ -47,6 +47,11 @@ class InputSettings(ObjectSettings):
         (),
         description="Columns of the event table that tell collision events apart. Of selected data rows that "
         "agree in all of them, as where trigger streams overlap, one is kept.",
+    )
+    variations: Literal["auto", "whole", "differences"] = Field(
+        "auto",
+        description="How varied events are stored: as whole Parquet tables, or as their differences from the "
+        "nominal ones. 'auto' keeps them whole while they are small.",
     )
     triggers: tuple[Formula, ...] = Field((), description="Keep events that pass any of these.")
     flags: tuple[Formula, ...] = Field((), description="Keep events that pass all of these.")

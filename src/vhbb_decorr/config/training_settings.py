@@ -48,6 +48,12 @@ class TrainingSettings(Settings):
     per_process: bool = Field(
         False, description="Apply the penalty to each background process as well as to their sum."
     )
+    max_events: int | None = Field(
+        500_000,
+        ge=1000,
+        description="Of a run directory's simulated events, train on a random sample of about so many; null is "
+        "all. Every event is scored and fitted.",
+    )
     negative_weights: Literal["absolute", "signed"] = Field(
         "absolute", description="Whether an event of negative weight enters the loss as |w| or with its sign."
     )

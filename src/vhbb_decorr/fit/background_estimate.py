@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
@@ -16,6 +15,7 @@ from vhbb_decorr.statistics.bins import supported_bins
 from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.statistics.interpolation import interpolated
 from vhbb_decorr.templates.collisions import Collisions, count_collisions, hidden
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.partition import Partition, partition, rebinned, stacked
 from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra
 
@@ -34,7 +34,7 @@ class Estimate:
 
 
 def estimate(
-    table: pd.DataFrame,
+    events: Events,
     config: FitConfig,
     processes: tuple[str, ...],
     settings: FitSettings,
@@ -46,12 +46,13 @@ def estimate(
         raise ConfigError(
             "'pooled' needs a simulated background that keeps no template. Use --background data."
         )
-    parts = partition(table if window is None else table[~hidden(table, config, window)], config)
+    visible = events if window is None else events.map(lambda table: table[~hidden(table, config, window)])
+    parts = partition(visible, config)
     warnings = []
 
     def filled(parts: Partition) -> tuple[list[Spectrum], Collisions | None, list[Histogram]]:
-        spectra = fill_spectra(table, parts.config, processes)
-        collisions = count_collisions(table, parts.config, window)
+        spectra = fill_spectra(events, parts.config, processes)
+        collisions = count_collisions(events, parts.config, window)
         if simulated:
             rows = [index > 0 and name not in settings.keep_templates for index, name in enumerate(processes)]
             sums = [Histogram(*(own[rows].sum(axis=0) for own in stacked(f))) for f in parts.split(spectra)]

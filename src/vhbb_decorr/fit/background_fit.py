@@ -28,14 +28,14 @@ from vhbb_decorr.fit.workspace import MC_STATISTICS, SYSTEMATICS, Workspaces
 from vhbb_decorr.foundation.atomic import writing
 from vhbb_decorr.foundation.documents import plain, write_json
 from vhbb_decorr.foundation.errors import FitError
-from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.statistics.bootstrap import Histogram, replicas, spread
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.group_sample import simulated_processes
 from vhbb_decorr.templates.region_spectra import templates_document
 
 
 def fit_from_data(
-    events: EventTable,
+    events: Events,
     config: FitConfig,
     folder: Path,
     *,
@@ -46,9 +46,9 @@ def fit_from_data(
     closure: float | None,
 ) -> dict[str, Any]:
     """As `fit_analysis`, with the background `data` or `pooled`. `closure` is the size of that uncertainty."""
-    table = events.nominal
+    table = events.sample
     processes = tuple(simulated_processes(table, signal, need_background=False))
-    found = estimate(table, config, processes, settings, None if unblind else settings.hidden)
+    found = estimate(events, config, processes, settings, None if unblind else settings.hidden)
     config, collisions = found.parts.config, found.collisions
     fast = TransferModel(found.panels, settings.transfer_order, settings.pooled_order)
     with fitting():
@@ -59,7 +59,7 @@ def fit_from_data(
         error = _bootstrap(fast, settings.bootstrap)
 
     model = kept_model(events, config, processes, systematics, settings.keep_templates)
-    spectra = kept_spectra(table, model, found, [terms.background(asimov) for terms in fast.terms])
+    spectra = kept_spectra(events, model, found, [terms.background(asimov) for terms in fast.terms])
     blinded = bool(collisions and collisions.blinded)
     data = collisions.counts if collisions and not blinded else None
     warnings = found.warnings + (signal_in_view(config, spectra, settings.hidden) if blinded else [])
@@ -113,7 +113,7 @@ def fit_from_data(
         "f_test": tests,
     }
     warnings += changes + examined.warnings + order_warnings(tests, settings.transfer_order)
-    warnings += undefined_values(table, config, found.spectra) + noisy_systematics(entry["template_noise"])
+    warnings += undefined_values(found.spectra) + noisy_systematics(entry["template_noise"])
     warnings += uncovered_groups(table, model, spectra)
     if unblind and not data:
         warnings.append("No collision data were selected, so there is nothing to unblind.")

@@ -9,9 +9,9 @@ from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, applies
 from vhbb_decorr.fit.channels import Channel, listing
 from vhbb_decorr.fit.fit_model import FitModel
 from vhbb_decorr.fit.norm_factors import is_edited_copy
-from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.statistics.significance import binned_significance
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.formulas import is_process
 from vhbb_decorr.templates.region_spectra import Spectrum, background
 from vhbb_decorr.templates.samples import NOMINAL, origins
@@ -129,7 +129,7 @@ def surprising_blocks(model: FitModel) -> list[str]:
     return warnings
 
 
-def trained_alternatives(events: EventTable, model: FitModel) -> list[str]:
+def trained_alternatives(events: Events, model: FitModel) -> list[str]:
     """Only the fit knows that a selected process is another's alternative. The training does not."""
     blocks = model.config.blocks.systematics if model.config.needs_score else ()
     return [

@@ -9,9 +9,9 @@ from vhbb_decorr.config.fit_schema import applies
 from vhbb_decorr.fit.fit_model import FitModel
 from vhbb_decorr.fit.variations import Noise, vary
 from vhbb_decorr.foundation.errors import FitError
-from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.statistics.bins import supported_bins
 from vhbb_decorr.statistics.bootstrap import Histogram
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.region_spectra import Spectrum
 
 _NOTABLE = 0.01
@@ -28,8 +28,6 @@ class Channel:
     starts: np.ndarray
     """The first of the config's bins in each merged bin."""
     nominal: Histogram
-    removed: np.ndarray
-    """The negative yield that was taken out of each bin, as a positive number."""
     variations: Mapping[str, tuple[np.ndarray, np.ndarray]]
     observed: np.ndarray
     """Collision data once unblinded, and until then the Asimov data."""
@@ -50,21 +48,14 @@ class Channel:
 
 
 def build_channels(
-    events: EventTable,
+    events: Events,
     model: FitModel,
     spectra: Sequence[Spectrum],
     data: Sequence[np.ndarray] | None,
     smoothing: bool = True,
 ) -> tuple[list[Channel], list[str]]:
-    """The regions that can be fitted, and a warning for each kind of change that was needed.
-
-    `smoothing` is for the declared systematics. Those of the fit config are as cabinetry makes them.
-    """
-    varied = {
-        n.name: vary(events, model, spectra, n, smoothing and n not in model.config.blocks.systematics)
-        for n in model.nuisances
-        if n.name in model.sources
-    }
+    """The regions that can be fitted, and a warning for each kind of change that was needed."""
+    varied = vary(events, model, spectra, smoothing)
     channels: list[Channel] = []
     changes: dict[str, list[str]] = {}
 
@@ -111,7 +102,7 @@ def build_channels(
         scale = [np.prod([model.start(f) for f in model.factors_on(p, region)]) for p in model.processes]
         observed = np.add.reduceat(data[index], starts) if data else scale @ kept
         noise = {name: own for name in variations if (own := varied[name][index].noise)}
-        channels.append(Channel(spectrum, starts, nominal, removed, variations, observed, noise))
+        channels.append(Channel(spectrum, starts, nominal, variations, observed, noise))
 
     if not any(_is_measured(model, channel) for channel in channels):
         raise FitError(

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.fit.fit_model import FitModel, build_model
@@ -14,6 +13,7 @@ from vhbb_decorr.fit.newton import minimise
 from vhbb_decorr.statistics.bins import fit_ready
 from vhbb_decorr.statistics.divergence import inverse_jsd
 from vhbb_decorr.statistics.significance import binned_significance
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.group_sample import joint_significance, simulated_processes
 from vhbb_decorr.templates.region_spectra import (
     Spectrum,
@@ -22,22 +22,20 @@ from vhbb_decorr.templates.region_spectra import (
     templates_document,
     tight_spectra,
 )
-from vhbb_decorr.templates.samples import as_samples
 
 FastFit = Callable[[list[np.ndarray]], float]
 """From each region's (processes, bins) to the Asimov significance."""
 
 
-def quick_figures(table: pd.DataFrame, config: FitConfig, signal: str) -> dict[str, Any]:
+def quick_figures(events: Events, config: FitConfig, signal: str) -> dict[str, Any]:
     """`asimov_significance`, `binned_significance`, `tight_regions`, `templates`, and by region
-    `inverse_jsd` and `region_significance`. Nothing is written, and collision data play no part."""
-    table = as_samples(table, config)
-    model = build_model(config, simulated_processes(table, signal))
-    spectra = fill_spectra(table, config, model.processes)
+    `inverse_jsd` and `region_significance`. The events are `arranged`, and collision data play no part."""
+    model = build_model(config, simulated_processes(events.sample, signal))
+    spectra = fill_spectra(events, config, model.processes)
     return {
         "asimov_significance": fast_fit(model)([spectrum.selected.values for spectrum in spectra]),
         **binned_figures(spectra),
-        "tight_regions": [spectrum.region.name for spectrum in tight_spectra(table, config, spectra)],
+        "tight_regions": [spectrum.region.name for spectrum in tight_spectra(config, spectra)],
         "templates": templates_document(model.processes, spectra),
     }
 

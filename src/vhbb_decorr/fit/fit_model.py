@@ -11,8 +11,8 @@ from vhbb_decorr.config.systematics import Systematic
 from vhbb_decorr.fit.norm_factors import norm_factors, parameter_of_interest
 from vhbb_decorr.fit.nuisances import Source, gather_nuisances, parameter_names
 from vhbb_decorr.foundation.errors import ConfigError
-from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.templates.event_stream import Events
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def build_model(
     config: FitConfig,
     processes: Sequence[str],
     declared: Sequence[Systematic] = (),
-    events: EventTable | None = None,
+    events: Events | None = None,
 ) -> FitModel:
     """Fill in what the config leaves to the fileset, and check what it does not.
 

@@ -31,36 +31,32 @@ from vhbb_decorr.fit.workspace import Workspaces
 from vhbb_decorr.foundation.atomic import writing
 from vhbb_decorr.foundation.documents import plain, write_json
 from vhbb_decorr.foundation.errors import FitError
-from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.statistics.bootstrap import replicas, spread
 from vhbb_decorr.templates.collisions import Collisions, count_collisions
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.group_sample import simulated_processes
 from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra, templates_document
-from vhbb_decorr.templates.samples import arranged
 
 
 def fit_analysis(
-    events: EventTable,
+    events: Events,
     config: FitConfig,
-    folder: Path | str,
+    folder: Path,
     *,
     signal: str,
     systematics: Sequence[Systematic] = (),
-    settings: FitSettings | None = None,
+    settings: FitSettings,
     unblind: bool = False,
 ) -> dict[str, Any]:
-    """Fit one analysis, write its cabinetry files into the empty `folder`, and return its results.
+    """Fit the `arranged` events, write their cabinetry files into the empty `folder`, and return the results.
 
     Until `unblind`, every fit is to Asimov data. Raises FitError if the fit behind
     `asimov_significance` fails; any other fit that fails leaves None and a warning.
     """
-    settings, folder = settings or FitSettings(), Path(folder)
-    config = config.under(settings)
-    events = arranged(events, config)
-    table = events.nominal
+    table = events.sample
     model = build_model(config, simulated_processes(table, signal), systematics, events)
-    spectra = fill_spectra(table, config, model.processes)
-    collisions = count_collisions(table, config, None if unblind else settings.hidden)
+    spectra = fill_spectra(events, config, model.processes)
+    collisions = count_collisions(events, config, None if unblind else settings.hidden)
     blinded = bool(collisions and collisions.blinded)
     in_view = signal_in_view(config, spectra, settings.hidden) if blinded else []
     data = collisions.counts if collisions and not blinded else None
@@ -93,10 +89,10 @@ def fit_analysis(
     entry: dict[str, Any] = examined.entry | binned_figures(spectra) | {"asimov_significance_error": error}
     entry |= {"overflow": settings.overflow or "fold", "template_noise": noise_entry(model, channels)}
     warnings += examined.warnings + in_view + surprising_blocks(model) + trained_alternatives(events, model)
-    warnings += undefined_values(table, config, spectra) + noisy_systematics(entry["template_noise"])
+    warnings += undefined_values(spectra) + noisy_systematics(entry["template_noise"])
     if settings.overflow is None:
         with fitting():
-            warnings += folded_overflow(table, model, spectra, fast)
+            warnings += folded_overflow(model, spectra, fast)
     if unblind and not data:
         warnings.append("No collision data were selected, so there is nothing to unblind.")
     warnings += uncovered_groups(table, model, spectra) + sparse_bins(channels)

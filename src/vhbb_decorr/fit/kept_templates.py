@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
-import pandas as pd
 
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, Sample, applies
@@ -14,15 +13,15 @@ from vhbb_decorr.fit.background_estimate import Estimate
 from vhbb_decorr.fit.fit_model import FitModel, build_model
 from vhbb_decorr.fit.transfer_workspace import CLOSURE, OWN_PARAMETERS
 from vhbb_decorr.foundation.errors import ConfigError
-from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.statistics.bootstrap import Histogram
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra
 
 _Block = TypeVar("_Block", NormFactor, Nuisance)
 
 
 def kept_model(
-    events: EventTable,
+    events: Events,
     config: FitConfig,
     processes: Sequence[str],
     declared: Sequence[Systematic],
@@ -70,7 +69,7 @@ def kept_model(
 
 
 def kept_spectra(
-    table: pd.DataFrame, model: FitModel, found: Estimate, backgrounds: Sequence[np.ndarray]
+    events: Events, model: FitModel, found: Estimate, backgrounds: Sequence[np.ndarray]
 ) -> list[Spectrum]:
     """The spectra of `kept_model`, whose last process is each family's (categories, bins) in `backgrounds`."""
     rows = [
@@ -78,7 +77,7 @@ def kept_spectra(
         for family in backgrounds
         for row in family
     ]
-    filled = fill_spectra(table, model.config, model.processes)
+    filled = fill_spectra(events, model.config, model.processes)
     return [
         replace(
             own,

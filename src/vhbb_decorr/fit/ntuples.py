@@ -2,7 +2,7 @@
 
 import ast
 import io
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,59 +14,66 @@ from vhbb_decorr.fit.channels import Channel
 from vhbb_decorr.fit.fit_model import FitModel
 from vhbb_decorr.fit.names import DATA_SAMPLE, Names
 from vhbb_decorr.foundation.expressions import Expression
-from vhbb_decorr.templates.formulas import column, fit_variable, sample_weights
+from vhbb_decorr.statistics.bins import effective_events
+from vhbb_decorr.templates.formulas import column
+from vhbb_decorr.templates.placing import Placement
 
-_Rows = tuple[np.ndarray, np.ndarray]  # positions among the fitted events, and weights
+_BASKET = 100_000
 
 
 def write_ntuples(
-    table: pd.DataFrame, model: FitModel, channels: Sequence[Channel], names: Names, folder: Path
+    sample: pd.DataFrame, model: FitModel, channels: Sequence[Channel], names: Names, folder: Path
 ) -> list[Region]:
     """Write a file for each sample, and return the regions as they must read for those files.
 
-    A `nominal` tree has the simulated events, and one more row for each negative bin, which cancels it.
-    Variations and data need no MC-statistical error, so their trees have one row for each bin.
+    The rows are no events, and stand in the middle of their bins. A `nominal` tree has just enough of them to
+    give each bin its Σw and Σw². Variations and data need no MC-statistical error, so they have one for each.
     """
-    rows = np.concatenate([channel.spectrum.events.rows for channel in channels])
-    process = np.concatenate([channel.spectrum.events.process for channel in channels])
-    weight = sample_weights(table, model.config)[rows]
-    columns, regions = _columns(table, model, channels, names, rows)
+    columns, regions = _columns(sample, model, channels, names)
 
-    # A row for a bin is a copy of an event in it, so that it passes the region's filter.
-    offsets = np.cumsum([0, *(len(channel.starts) for channel in channels)])
-    bins = [
-        offset + np.searchsorted(channel.starts, channel.spectrum.events.bin, side="right") - 1
-        for offset, channel in zip(offsets, channels, strict=False)
-    ]
-    _, donors = np.unique(np.concatenate(bins), return_index=True)
-
-    def write(sample: str, trees: dict[str, _Rows]) -> None:
+    def write(name: str, trees: dict[str, tuple[np.ndarray, np.ndarray | None]]) -> None:
         # uproot would read a colon or a URL into the folder's name.
         buffer = _Buffer()
         with uproot.recreate(buffer, compression=uproot.ZSTD(1)) as file:
-            for name, (chosen, weights) in trees.items():
-                branches = {key: values[chosen] for key, values in columns.items()} | {"weight": weights}
-                file.mktree(name, {key: values.dtype for key, values in branches.items()}).extend(branches)
-        (folder / f"{sample}.root").write_bytes(buffer.getvalue())
+            for key, sums in trees.items():
+                types = {column: values.dtype for column, values in columns.items()} | {"weight": np.float64}
+                tree = file.mktree(key, types)
+                for bins, weights in _rows(*sums):
+                    tree.extend(
+                        {column: values[bins] for column, values in columns.items()} | {"weight": weights}
+                    )
+        (folder / f"{name}.root").write_bytes(buffer.getvalue())
 
     folder.mkdir(parents=True, exist_ok=True)
-    write(DATA_SAMPLE, {"nominal": (donors, np.concatenate([channel.observed for channel in channels]))})
+    write(DATA_SAMPLE, {"nominal": (np.concatenate([channel.observed for channel in channels]), None)})
     for index, name in enumerate(model.processes):
         if not any(channel.present[index] for channel in channels):
             continue
-        own = np.flatnonzero(process == index)
-        removed = np.concatenate([channel.removed[index] for channel in channels])
-        trees = {
-            "nominal": (np.append(own, donors[removed > 0]), np.append(weight[own], removed[removed > 0]))
-        }
+        values, variances = (np.concatenate([c.nominal[part][index] for c in channels]) for part in (0, 1))
+        trees: dict[str, tuple[np.ndarray, np.ndarray | None]] = {"nominal": (values, variances)}
         for nuisance in model.nuisances:
             if nuisance.name in model.sources and applies(nuisance.samples, name):
                 for side, direction in enumerate(("up", "down")):
                     pairs = [c.variations.get(nuisance.name, (c.nominal.values,) * 2) for c in channels]
                     content = np.concatenate([pair[side][index] for pair in pairs])
-                    trees[f"{names.parameters[nuisance.name]}_{direction}"] = (donors, content)
+                    trees[f"{names.parameters[nuisance.name]}_{direction}"] = (content, None)
         write(names.samples[name], trees)
     return regions
+
+
+def _rows(values: np.ndarray, variances: np.ndarray | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Baskets of bins and weights. In a bin, all weights but the last are equal, so they take no space."""
+    if variances is None:
+        yield np.arange(len(values)), values
+        return
+    count = np.maximum(np.ceil(effective_events(values, variances)), 2)
+    step = np.sqrt(np.maximum(variances - values**2 / count, 0) / (count * (count - 1)))
+    usual, last = values / count - step, values / count + (count - 1) * step
+    ends = np.cumsum(count).astype(np.int64)
+    for start in range(0, ends[-1], _BASKET):
+        rows = np.arange(start, min(start + _BASKET, ends[-1]))
+        bins = np.searchsorted(ends, rows, side="right")
+        yield bins, np.where(rows == ends[bins] - 1, last[bins], usual[bins])
 
 
 class _Buffer(io.BytesIO):
@@ -75,35 +82,37 @@ class _Buffer(io.BytesIO):
 
 
 def _columns(
-    table: pd.DataFrame, model: FitModel, channels: Sequence[Channel], names: Names, rows: np.ndarray
+    sample: pd.DataFrame, model: FitModel, channels: Sequence[Channel], names: Names
 ) -> tuple[dict[str, np.ndarray], list[Region]]:
-    sizes = [len(channel.spectrum.events.rows) for channel in channels]
-    owner = np.repeat(np.arange(len(channels)), sizes)
+    """A row for each bin of each channel. It passes its region's filter, with the values of an event there."""
+    config, owner = model.config, np.repeat(np.arange(len(channels)), [len(c.starts) for c in channels])
+    placed = dict(zip(config.regions, Placement(sample, config, model.processes).selected(), strict=True))
+    donors = np.concatenate([placed[channel.spectrum.region].rows[:1] for channel in channels])
+    # Events that a sample's Regions or Filter keep out of one region may stand in another.
+    numbered = any(own.regions or own.filter for own in config.blocks.samples) or len(donors) < len(channels)
     columns: dict[str, np.ndarray] = {}
     filters = []
-    # Events that a sample's Regions or Filter keep out of one region may stand in another.
-    restricted = any(sample.regions or sample.filter for sample in model.config.blocks.samples)
     for index, channel in enumerate(channels):
         text = channel.spectrum.region.filter
-        if restricted or (text and not _uproot_reads(text, table)):
+        if numbered or (text and not _uproot_reads(text, sample)):
             text, columns["fit_region"] = f"fit_region == {index}", owner
         elif text:
-            columns |= {name: column(table, name)[rows] for name in sorted(Expression(text).names)}
+            columns |= {name: column(sample, name)[donors[owner]] for name in sorted(Expression(text).names)}
         filters.append(text)
 
     cut_on, regions = set(columns), []
     for index, (channel, text) in enumerate(zip(channels, filters, strict=True)):
-        region = channel.spectrum.region
-        variable = region.variable
-        if variable not in table or variable in cut_on or not _uproot_reads(variable, table):
+        variable, edges = channel.spectrum.region.variable, channel.edges
+        if variable not in sample or variable in cut_on or not _uproot_reads(variable, sample):
             variable = "fit_variable"
-        # cabinetry drops underflow and overflow, so what is folded is moved into the end bins.
-        values = fit_variable(table, region, model.config, channel.spectrum.events.rows)
-        inside = np.clip(values, region.binning[0], np.nextafter(region.binning[-1], -np.inf))
-        columns.setdefault(variable, np.zeros(len(rows)))[owner == index] = inside
-        binning = tuple(channel.edges.tolist())
+        columns.setdefault(variable, np.zeros(len(owner)))[owner == index] = (edges[:-1] + edges[1:]) / 2
         regions.append(
-            Region.of(name=names.regions[region.name], filter=text, variable=variable, binning=binning)
+            Region.of(
+                name=names.regions[channel.name],
+                filter=text,
+                variable=variable,
+                binning=tuple(edges.tolist()),
+            )
         )
     return columns, regions
 

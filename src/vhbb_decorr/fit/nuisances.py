@@ -7,8 +7,8 @@ from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, Template, applies
 from vhbb_decorr.config.systematics import NormalisationSystematic, Systematic
 from vhbb_decorr.foundation.errors import ConfigError
-from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.foundation.expressions import Expression
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.samples import origins, samples_of, table_of
 
 
@@ -29,7 +29,7 @@ class Source:
 
 
 def gather_nuisances(
-    config: FitConfig, processes: Sequence[str], declared: Sequence[Systematic], events: EventTable | None
+    config: FitConfig, processes: Sequence[str], declared: Sequence[Systematic], events: Events | None
 ) -> tuple[list[Nuisance], dict[str, tuple[Source, Source | None]]]:
     """Each as a cabinetry block, and the sources of those that change shapes."""
     blocks = config.blocks
@@ -68,7 +68,7 @@ def _source(nuisance: Nuisance, side: Template, config: FitConfig) -> Source:
     return Source(table, weight=side.weight, filter=side.filter, variable=side.variable)
 
 
-def _reads(block: Nuisance, systematic: Systematic, events: EventTable | None) -> bool:
+def _reads(block: Nuisance, systematic: Systematic, events: Events | None) -> bool:
     """Whether a block of the fit config is made from the variation that a declared systematic gives."""
     labels = {f"{systematic.name}_{direction}" for direction in systematic.directions}
     found = origins(events, block) if events else set()

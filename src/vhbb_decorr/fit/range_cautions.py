@@ -1,10 +1,8 @@
 """Warnings about the events that a region's binning or its blinding treats otherwise than one might think."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from vhbb_decorr.config.fit_config import FitConfig, shipped_blocks
 from vhbb_decorr.config.fit_schema import Region
@@ -12,43 +10,23 @@ from vhbb_decorr.fit.channels import listing
 from vhbb_decorr.fit.figures_of_merit import fast_fit
 from vhbb_decorr.fit.fit_model import FitModel
 from vhbb_decorr.foundation.errors import ConfigError, FitError
-from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.statistics.bins import fit_ready
 from vhbb_decorr.statistics.significance import binned_significance
 from vhbb_decorr.templates.collisions import hidden_bins
-from vhbb_decorr.templates.formulas import (
-    excluded,
-    fit_variable,
-    is_process,
-    members,
-    sample_weights,
-    undefined,
-)
-from vhbb_decorr.templates.region_spectra import Spectrum
+from vhbb_decorr.templates.region_spectra import CODES, Spectrum
 
 _MATTERS = 0.05
 _SENSITIVE = 0.25
 """From this share of the squared binned significance, data that are shown give the signal away."""
 
 
-def folded_overflow(
-    table: pd.DataFrame, model: FitModel, spectra: Sequence[Spectrum], folded: float
-) -> list[str]:
+def folded_overflow(model: FitModel, spectra: Sequence[Spectrum], folded: float) -> list[str]:
     """Whether cabinetry, which drops what lies beyond the binning, would find another significance."""
     config = model.config
     if _axes(config.regions) <= _axes(shipped_blocks().regions):  # whose definition folds
         return []
-    weights, dropped = sample_weights(table, config), []
-    for spectrum in spectra:
-        events, edges = spectrum.events, spectrum.region.binning
-        values = fit_variable(table, spectrum.region, config, events.rows)
-        inside = (values >= edges[0]) & (values < edges[-1])
-        kept = replace(
-            events, rows=events.rows[inside], process=events.process[inside], bin=events.bin[inside]
-        )
-        dropped.append(kept.histogram(weights).values)
     try:
-        other = fast_fit(model)(dropped)
+        other = fast_fit(model)([spectrum.tally.within for spectrum in spectra])
     except FitError:
         return []
     if abs(folded - other) <= max(_MATTERS * folded, 0.01):
@@ -63,27 +41,19 @@ def _axes(regions: Iterable[Region]) -> set[tuple[str, tuple[float, ...]]]:
     return {(region.variable, region.binning) for region in regions}
 
 
-def undefined_values(table: pd.DataFrame, config: FitConfig, spectra: Sequence[Spectrum]) -> list[str]:
+def undefined_values(spectra: Sequence[Spectrum]) -> list[str]:
     """Events that have no value to be binned by, and values that look like a code for that."""
-    simulated, left_out, piled = ~is_process(table, DATA), [], []
-    missing = {(r.variable, r.binning): r for r in config.regions}
-    masks = {axis: undefined(table, region, config) for axis, region in missing.items()}
+    left_out, piled = [], []
     for spectrum in spectra:
-        region = spectrum.region
-        if (lost := masks[region.variable, region.binning]).any():
-            lost = lost & members(table, region, config) & ~excluded(table, region, config)
-            if count := np.count_nonzero(lost & simulated):
-                share = count / (count + len(spectrum.events.rows))
-                left_out.append(f"{region.name} ({count} simulated events, {share:.1%})")
-            elif lost.any():  # how many is not said, for they may be blinded
-                left_out.append(f"{region.name} (collision data only)")
-        values = fit_variable(table, region, config, spectrum.events.rows)
-        if len(below := values[values < region.binning[0]]) >= 10 and np.any(values % 1):
-            distinct, counts = np.unique(below, return_counts=True)
-            if counts.max() >= max(10, 0.01 * len(values)) and distinct[counts.argmax()] in (0, -1):
-                piled.append(
-                    f"{region.name} ({counts.max()} simulated events at {distinct[counts.argmax()]:g})"
-                )
+        name, tally = spectrum.region.name, spectrum.tally
+        if tally.lost:
+            left_out.append(
+                f"{name} ({tally.lost} simulated events, {tally.lost / (tally.lost + tally.rows.sum()):.1%})"
+            )
+        elif tally.lost_data:  # how many is not said, for they may be blinded
+            left_out.append(f"{name} (collision data only)")
+        if tally.fractional and tally.coded.max() >= max(10, 0.01 * tally.rows.sum()):
+            piled.append(f"{name} ({tally.coded.max()} simulated events at {CODES[tally.coded.argmax()]})")
     texts = {
         "Events whose fit variable is NaN, infinite or a placeholder such as -999 are left out": left_out,
         "A value that may stand for 'not defined' is folded into the first bin. If so, filter it out": piled,

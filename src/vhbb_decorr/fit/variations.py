@@ -1,26 +1,21 @@
 """The templates of a shape systematic, and the simulation's noise in them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from vhbb_decorr.config.fit_config import FitConfig
-from vhbb_decorr.config.fit_schema import Nuisance, applies
+from vhbb_decorr.config.fit_schema import applies
 from vhbb_decorr.fit.fit_model import FitModel
 from vhbb_decorr.fit.nuisances import Source
 from vhbb_decorr.fit.smoothing import smooth
-from vhbb_decorr.foundation.errors import InputError
-from vhbb_decorr.foundation.events import EventTable
-from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.fit.varied_filling import entries, fill_sources
 from vhbb_decorr.statistics.bootstrap import Histogram
-from vhbb_decorr.templates.formulas import sample_weights
-from vhbb_decorr.templates.region_spectra import Placed, Spectrum, place
-
-_IDENTITY = ("run", "luminosityBlock", "event")
+from vhbb_decorr.templates.event_stream import Events
+from vhbb_decorr.templates.region_spectra import Spectrum
 
 
 @dataclass(frozen=True)
@@ -43,92 +38,45 @@ class Variation:
     noise: Noise | None = None
 
 
-@dataclass(frozen=True)
-class _Filled:
-    table: pd.DataFrame
-    placed: list[Placed]
-    weights: np.ndarray
-
-
 def vary(
-    events: EventTable, model: FitModel, spectra: Sequence[Spectrum], nuisance: Nuisance, smoothing: bool
-) -> list[Variation]:
-    """The systematic in each region. With `smoothing`, one that moves events is smoothed or pruned."""
-    sources = [source for source in model.sources[nuisance.name] if source]
-    sides = [_fill(events, model, spectra, source, nuisance.name) for source in sources]
-    noisy = any(source.moves_events for source in sources)
-    if noisy:
-        tables = [_fill(events, model, spectra, Source(), nuisance.name), *sides]
-        numbers = _event_numbers([own.table for own in tables])
-    found = []
-    for index, spectrum in enumerate(spectra):
-        values, noise = [side.placed[index].histogram(side.weights).values for side in sides], None
-        if noisy and applies(nuisance.regions, spectrum.region.name):
-            entries = [_entries(own, index, *pair) for own, pair in zip(tables, numbers, strict=True)]
-            acted_on = {p: name for p, name in enumerate(model.processes) if applies(nuisance.samples, name)}
-            noise = _treat(spectrum.selected, values, entries, acted_on, smoothing)
-        found.append(Variation(values[0], values[1] if len(values) > 1 else None, noise))
+    events: Events, model: FitModel, spectra: Sequence[Spectrum], smoothing: bool
+) -> dict[str, list[Variation]]:
+    """Each shape systematic in each region. With `smoothing`, a declared one that moves events is smoothed or
+    pruned. Those of the fit config are as cabinetry makes them."""
+    sources = {name: [source for source in pair if source] for name, pair in model.sources.items()}
+    noisy = {name for name, own in sources.items() if any(source.moves_events for source in own)}
+    fill = partial(fill_sources, events, model.config, model.processes, spectra)
+    # The nominal table is read once for all, and each other table only while its systematic is treated.
+    shared = {Source(): (min(noisy), True)} if noisy else {}
+    for name in sorted(sources, key=noisy.__contains__):
+        shared |= {source: (name, name in noisy) for source in sources[name] if source.table is None}
+    nominal, found = fill(shared) if shared else {}, {}
+    for nuisance in (nuisance for nuisance in model.nuisances if nuisance.name in sources):
+        name = nuisance.name
+        sides = [nominal[own] if own in nominal else fill({own: (name, True)})[own] for own in sources[name]]
+        found[name] = []
+        for index, spectrum in enumerate(spectra):
+            values, noise = [side[index].values.copy() for side in sides], None
+            if name in noisy and applies(nuisance.regions, spectrum.region.name):
+                followed = entries([side[index] for side in (nominal[Source()], *sides)])
+                acted_on = {p: own for p, own in enumerate(model.processes) if applies(nuisance.samples, own)}
+                treats = smoothing and nuisance not in model.config.blocks.systematics
+                noise = _treat(spectrum.selected, values, followed, acted_on, treats)
+            found[name].append(Variation(values[0], values[1] if len(values) > 1 else None, noise))
     return found
-
-
-def _fill(
-    events: EventTable, model: FitModel, spectra: Sequence[Spectrum], source: Source, name: str
-) -> _Filled:
-    if source.table is not None and source.table not in events.variations:
-        raise InputError(
-            f"The systematic '{name}' needs the variation '{source.table}', which the selection did not "
-            f"make. Declare it in the analysis config and select again. {suggest(source.table, events.variations)}"
-        )
-    table = events.nominal if source.table is None else events.variations[source.table]
-    if source.weight_column not in table:
-        raise InputError(f"The events were selected without the systematic '{name}'. Select them again.")
-    placed = [spectrum.events for spectrum in spectra]
-    if source.moves_events:
-        placed = place(table, _overridden(model.config, source), model.processes, exclusive=False)
-    return _Filled(table, placed, sample_weights(table, model.config, source.weight_column, source.weight))
-
-
-def _overridden(config: FitConfig, source: Source) -> FitConfig:
-    """As in cabinetry, a systematic's Filter replaces both the region's and the sample's."""
-    changes = {key: text for key in ("filter", "variable") if (text := getattr(source, key))}
-    blocks: dict[str, tuple[object, ...]] = {
-        "regions": tuple(r.model_copy(update=changes) for r in config.regions)
-    }
-    if source.filter:
-        blocks["samples"] = tuple(s.model_copy(update={"filter": None}) for s in config.blocks.samples)
-    return replace(config, blocks=config.blocks.model_copy(update=blocks))
-
-
-def _event_numbers(tables: Sequence[pd.DataFrame]) -> list[tuple[np.ndarray, int]]:
-    """A number for each row that is the same for one event in all tables, and how many numbers there are."""
-    keys = []
-    for table in tables:
-        identity = table[["process", *(name for name in _IDENTITY if name in table)]]
-        keys.append(pd.util.hash_pandas_object(identity, index="event" not in table).to_numpy())
-    if len(pd.unique(keys[0])) < len(keys[0]) / 20:  # event numbers that say nothing: go by the order
-        keys = [key + pd.Series(key).groupby(key).cumcount().to_numpy(np.uint64) for key in keys]
-    codes, distinct = pd.factorize(np.concatenate(keys))
-    return [(part, len(distinct)) for part in np.split(codes, np.cumsum([len(key) for key in keys[:-1]]))]
-
-
-def _entries(filled: _Filled, region: int, numbers: np.ndarray, count: int) -> sparse.csc_array:
-    """(events, processes × bins): the weight that each event gives to each bin."""
-    placed = filled.placed[region]
-    cells = numbers[placed.rows], placed.process * placed.shape[1] + placed.bin
-    return sparse.csc_array((filled.weights[placed.rows], cells), shape=(count, np.prod(placed.shape)))
 
 
 def _treat(
     nominal: Histogram,
     sides: list[np.ndarray],
-    entries: list[sparse.csc_array],
+    followed: list[sparse.csc_array],
     processes: dict[int, str],
     smoothing: bool,
 ) -> Noise:
     """Measure the noise in `sides`, and with `smoothing` take it out of them."""
     # The odd and the even part of a two-sided change, as combinations of nominal, up and down.
     parts = [(0, 0.5, -0.5), (-1, 0.5, 0.5)] if len(sides) == 2 else [(-1, 1)]
-    moved: list[Any] = [sum(share * own for share, own in zip(part, entries, strict=True)) for part in parts]
+    moved: list[Any] = [sum(share * own for share, own in zip(part, followed, strict=True)) for part in parts]
     covariances = [(own.T @ own).toarray() for own in moved]
     bins = nominal.values.shape[1]
     raw, left = np.zeros((2, bins))

@@ -24,7 +24,7 @@ _HEADER = """\
 #   cabinetry templates config{suffix}.yml
 #   cabinetry workspace config{suffix}.yml workspace{suffix}.json
 #   cabinetry significance --asimov workspace{suffix}.json
-# The inputs hold only the events of these regions, and data and variations already binned.
+# The rows of the inputs are not events: they stand for the bins of these regions.
 # To change regions or binning, change the analysis's fit config and fit again.
 """
 _HISTOGRAMS = "histograms"

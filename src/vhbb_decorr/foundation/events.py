@@ -1,6 +1,6 @@
 """The event table: what selection gives and every later stage reads."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -9,6 +9,12 @@ if TYPE_CHECKING:
 
 DATA = "data"
 """The `process` of collision data."""
+IDENTITY = ("run", "luminosityBlock", "event")
+"""The columns that number an event."""
+
+
+def is_varied_weight(column: str) -> bool:
+    return column.startswith("weight_") and column.endswith(("_up", "_down"))
 
 
 @dataclass(frozen=True)
@@ -21,7 +27,3 @@ class EventTable:
 
     nominal: "pd.DataFrame"
     variations: Mapping[str, "pd.DataFrame"] = field(default_factory=dict)
-
-    def map(self, change: Callable[["pd.DataFrame"], "pd.DataFrame"]) -> "EventTable":
-        """The same change made to the nominal table and to every variation."""
-        return EventTable(change(self.nominal), {name: change(t) for name, t in self.variations.items()})

@@ -73,21 +73,6 @@ def held_out_scores(model: Model, table: pd.DataFrame) -> pd.DataFrame:
     return _scored(model, None, table, None, False, with_fold=True)
 
 
-def warn_of_other_groups(name: str, scored: pd.DataFrame, model: Model) -> None:
-    """Say which rows of `held_out_scores` drop out of an analysis because no network is theirs."""
-    if model.group is None or (outside := scored[~scored[model.group].isin(list(model.networks))]).empty:
-        return
-    is_data, values = outside["process"] == DATA, outside[model.group].unique().tolist()
-    # Collision events are not counted, since they may lie in the blinded window.
-    kinds = [f"{(~is_data).sum()} simulated"] * (not is_data.all()) + ["some collision"] * bool(is_data.any())
-    warnings.warn(
-        f"{name}: {' and '.join(kinds)} events have {model.group} = {', '.join(map(str, values[:5]))}, for which "
-        "it has no network. They get no score and are in no region.",
-        AnalysisWarning,
-        stacklevel=2,
-    )
-
-
 def categorise(scored: pd.DataFrame, categories: Categories, group: str | None) -> pd.DataFrame:
     """The result of `held_out_scores`, with `category` in place of `fold`."""
     found = _category(categories, scored["score"], None if group is None else scored[group], scored["fold"])

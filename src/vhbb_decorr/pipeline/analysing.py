@@ -5,8 +5,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from vhbb_decorr.assessment.region_flatness import assess_regions, assess_sidebands
 from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.config.fit_config import FitConfig
@@ -16,15 +14,15 @@ from vhbb_decorr.fit.background_fit import fit_from_data
 from vhbb_decorr.fit.data_checks import check_against_data
 from vhbb_decorr.fit.fitter import fit_analysis
 from vhbb_decorr.foundation.errors import ConfigError
-from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.statistics.sculpting import NO_TRANSFORM, TransformNoise
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.group_sample import simulated_processes
 from vhbb_decorr.templates.samples import arranged
 
 
 def analyse(
-    events: EventTable,
+    events: Events,
     config: FitConfig,
     folder: Path | str,
     *,
@@ -33,20 +31,19 @@ def analyse(
     settings: FitSettings | None = None,
     unblind: bool = False,
     expect_flat: bool = True,
-    noise_of: Callable[[pd.DataFrame], TransformNoise] = lambda _: NO_TRANSFORM,
+    noise_of: Callable[[Events], TransformNoise] = lambda _: NO_TRANSFORM,
     inputs: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Write the fit's files into the empty `folder`.
 
     With `expect_flat`, the score was made to be flat, and sculpting earns a warning. `noise_of` says what
-    its transforms mean for a table's figures, and its `inputs` are compared with the collision data.
+    its transforms mean for the events' figures, and its `inputs` are compared with the collision data.
     """
     settings = settings or FitSettings()
-    config = config.under(settings)
+    config = events.settled(config.under(settings))
     events = arranged(events, config)
-    table = events.nominal
     how: dict[str, Any] = {"signal": signal, "systematics": systematics, "unblind": unblind}
-    backgrounds = simulated_processes(table, signal, settings.background != "data")[1:]
+    backgrounds = simulated_processes(events.sample, signal, settings.background != "data")[1:]
     for name in settings.keep_templates:
         if name not in backgrounds:
             raise ConfigError(
@@ -54,8 +51,10 @@ def analyse(
             )
 
     if settings.background == SIMULATION:
-        entry = fit_analysis(events, config, folder, settings=settings, **how)
-        entry |= assess_regions(table, config, signal, settings, noise_of(table)) | {"background_model": None}
+        entry = fit_analysis(events, config, Path(folder), settings=settings, **how)
+        entry |= assess_regions(events, config, signal, settings, noise_of(events)) | {
+            "background_model": None
+        }
         if expect_flat and entry["verdict"] and entry["verdict"]["level"] == "sculpted":
             cure = (
                 "Do not trust a fit that takes this shape for the inclusive one. Raise λ, or add +quantile."
@@ -63,14 +62,14 @@ def analyse(
             entry["warnings"].insert(0, f"{entry['verdict']['text']} {cure}")
     else:
         if set(backgrounds) - set(settings.keep_templates):
-            judged = assess_regions(table, config, signal, settings, noise_of(table), whole=True)
+            judged = assess_regions(events, config, signal, settings, noise_of(events), whole=True)
         else:
-            judged = assess_sidebands(table, config, signal, settings, unblind)
+            judged = assess_sidebands(events, config, signal, settings, unblind)
         size = _closure_size(judged["closure"], settings)
         entry = fit_from_data(events, config, Path(folder), settings=settings, closure=size, **how)
         entry |= {key: _within(own, entry["region_significance"], key) for key, own in judged.items()}
         entry["warnings"][:0] = _reliance(entry, settings, expect_flat and config.needs_score)
-    checks, doubts = check_against_data(table, config, settings, signal, inputs, expect_flat)
+    checks, doubts = check_against_data(events, config, settings, signal, inputs, expect_flat)
     return entry | checks | {"background": settings.background, "warnings": entry["warnings"] + doubts}
 
 

@@ -18,7 +18,6 @@ from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.model.categories import Categories
-from vhbb_decorr.model.classifier import held_out_scores
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import scoring, trained_models
 from vhbb_decorr.pipeline.run import Run
@@ -42,8 +41,7 @@ def search_cuts(run: Run, regions: int, seed: int = 0) -> str:
     if read_record(folder / STAMP).get("key") != key:
         from vhbb_decorr.templates.cut_search import optimise_cuts
 
-        table = run.events.nominal
-        config, values = optimise_cuts(table, run.signal, base, variables, regions, seed, floor)
+        config, values = optimise_cuts(run.events, run.signal, base, variables, regions, seed, floor)
         with atomic_directory(folder) as scratch:
             config.save(scratch / "config.yml")
             write_record(scratch / STAMP, key=key, basis=cuts_basis(run), values=values)
@@ -65,7 +63,8 @@ def fit_all(run: Run, unblind: bool) -> None:
     A background from data is added for the classifiers, since cuts sculpt, and for cuts only if there is none.
     """
     models, background = trained_models.current_models(run), run.config.fit.background
-    simulated = bool(set(run.events.nominal["process"].unique()) - {run.signal, DATA})
+    yields = read_record(run.directory.cutflow)["yields"]
+    simulated = any(any(own.values()) for name, own in yields.items() if name not in (run.signal, DATA))
     for name in models:
         _ensure_scores(run, name)
         count = Categories.load(run.directory.model(name)).count
@@ -184,9 +183,7 @@ def _fit(
         how: dict[str, Any] = {"expect_flat": False}
         if model:
             categories = Categories.load(run.directory.model(name))
-            events = events.map(
-                lambda own: scoring.with_folds(held_out_scores(model, own), categories, model.group)
-            )
+            events = scoring.categorised(scoring.scored(events, model), categories, model.group)
             how = _classifier_options(run, name, model)
         entry = analyse(
             events,

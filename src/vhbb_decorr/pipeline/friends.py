@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -13,41 +14,41 @@ from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import AnalysisWarning, StorageError
 from vhbb_decorr.foundation.progress import progress
-from vhbb_decorr.model.classifier import Classifier
+from vhbb_decorr.model.categories import Categories
+from vhbb_decorr.model.classifier import categorise
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.run import Run
-from vhbb_decorr.selection.event_store import read_origins
+from vhbb_decorr.pipeline.scoring import scored_rows
+from vhbb_decorr.selection.event_store import ENTRY
 
 TREE = "scores"
 _BASKET = 1_000_000
 
 
 def write_friends(run: Run, name: str, out: Path) -> None:
-    """Write `out/NAME/DATASET/FILE` for every input file, from the model's stored scores."""
-    origins = read_origins(run.directory.root)
-    if origins is None:
+    """Write `out/NAME/DATASET/FILE` for every input file, one at a time."""
+    parts = run.store.parts
+    if parts.origins is None or parts.files() is None:
         raise StorageError(
             f"{run.directory.root}: its event table does not say which entry each event came from. Run 'select' "
             "again; a processor of your own must give SelectedChunk its `entries`."
         )
-    files = origins[0]
+    files = parts.origins
     folders = _folders({origin["dataset"] for origin in files})
     paths = [out / name / folders[origin["dataset"]] / origin["file"] for origin in files]
     for path in paths:
         _require_replaceable(path)
-    with run.directory.scores(name).open("rb") as stream:
-        scores = pd.read_parquet(stream)
-    if "file" not in scores:  # those of decorrelate are in the order of the tables that it was given then
-        rows = Classifier.load(run.directory.model(name)).apply(
-            run.events.nominal.assign(_place=origins[1].index)
-        )
-        scores = rows[["dataset", "score", "category", "_place"]].join(origins[1], on="_place")
-    by_file = dict(iter(scores.groupby(["dataset", "file"])))
+    model, categories = Model.load(run.directory.model(name)), Categories.load(run.directory.model(name))
+    by_source: dict[str, list[str]] = {}
+    for part in parts.names():
+        by_source.setdefault(part.partition("-")[0], []).append(part)
     with progress(f"Writing friend trees of {name}", len(files)) as advance:
         for origin, path in zip(files, paths, strict=True):
-            _write(path, origin["entries"], by_file.get((origin["dataset"], origin["file"]), scores[:0]))
+            tables = (parts.only([part]).read(located=True) for part in by_source.get(origin["source"], ()))
+            scored = (categorise(scored_rows(model, table), categories, model.group) for table in tables)
+            _write(path, origin["entries"], scored)
             advance(1)
-    if (share := Model.load(run.directory.model(name)).held_out_fraction) < 1:
+    if (share := model.held_out_fraction) < 1:
         warnings.warn(
             f"{name}: the simulated events that it trained on have no score in the friend trees. Multiply the "
             f"weights of the other simulated events by {1 / share:g}.",
@@ -79,14 +80,15 @@ def _require_replaceable(path: Path) -> None:
     raise StorageError(f"{path}: exists and is no friend tree, so it is not replaced. Choose another folder.")
 
 
-def _write(path: Path, entries: int, rows: pd.DataFrame) -> None:
+def _write(path: Path, entries: int, tables: Iterable[pd.DataFrame]) -> None:
     branches = {
         "score": np.full(entries, np.nan),
         "category": np.full(entries, -1, np.int32),
         "entry": np.arange(entries),
     }
-    for key in ("score", "category"):
-        branches[key][rows["entry"].to_numpy()] = rows[key].to_numpy()
+    for rows in tables:
+        for key in ("score", "category"):
+            branches[key][rows[ENTRY].to_numpy()] = rows[key].to_numpy()
     with atomic_file(path) as scratch, uproot.recreate(scratch.open("w+b")) as file:
         tree = file.mktree(TREE, {key: values.dtype for key, values in branches.items()})
         for start in range(0, entries, _BASKET):

@@ -5,20 +5,25 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import pandas as pd
+
 from vhbb_decorr.config.analysis_config import Config, given, with_options
+from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.config.dataset_systematics import DatasetSystematic
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import BUILT_IN, FitConfigSource
 from vhbb_decorr.config.resolution import resolve_config
 from vhbb_decorr.config.systematics import Systematic
 from vhbb_decorr.foundation.errors import ConfigError
-from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.migrations import read_run
 from vhbb_decorr.pipeline.rundir import RunDirectory
+from vhbb_decorr.pipeline.stored_events import StoredEvents
 from vhbb_decorr.selection.dataset import Dataset
+from vhbb_decorr.selection.event_store import ENTRY, PART
 from vhbb_decorr.selection.fileset import Fileset
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.regions import classifier_regions, regions_of
 
 
@@ -28,34 +33,39 @@ class Run:
 
     directory: RunDirectory
     config: Config
+    store: StoredEvents
+
+    @classmethod
+    def of(cls, directory: RunDirectory, config: Config, cluster: ClusterSettings | None = None) -> "Run":
+        """Without `cluster`, this process reads all events itself. With one, close the `store` at the end."""
+        return cls(directory, config, StoredEvents(directory.root, cluster))
+
+    def configured(self, config: Config) -> "Run":
+        return Run(self.directory, config, self.store)
 
     @cached_property
     def record(self) -> dict[str, Any]:
         return read_run(self.directory)
 
-    @cached_property
-    def events(self) -> EventTable:
-        from vhbb_decorr.selection.event_store import read_events
+    @property
+    def events(self) -> Events:
+        return self.store.events(self.signal, self.config.grouping)
 
-        return read_events(self.directory.root)
+    @property
+    def sample(self) -> pd.DataFrame:
+        """A bounded number of nominal events, whose weights stand for all."""
+        return self.events.sample.drop(columns=[PART, ENTRY])
 
     @cached_property
     def signal(self) -> str:
         datasets = tuple(Dataset(files=(), **described) for described in self.record["datasets"])
         return Fileset(datasets, self.record["fileset"]).signal(self.config.signal)
 
-    @cached_property
-    def groups(self) -> list[Any]:
-        """The values of the grouping column among the selected events."""
-        return list(self.config.grouping.split(self.events.nominal, len(self.events.nominal)))
-
     def for_model(self, model: Model) -> "Run":
         """The same run, with events grouped as this model groups them."""
         if model.group == self.config.training.group:
             return self
-        other = Run(self.directory, with_options(self.config, "training", group=model.group or "none"))
-        vars(other)["events"] = self.events
-        return other
+        return self.configured(with_options(self.config, "training", group=model.group or "none"))
 
     @property
     def systematics(self) -> tuple[Systematic, ...]:
@@ -89,7 +99,8 @@ class Run:
         return self.regions(cuts.get(name, name)) if name and (name in cuts or name in BUILT_IN) else None
 
     def _groups_on_demand(self) -> Iterator[Any]:
-        yield from self.groups  # a fit config of the user's needs no events to be read
+        # A fit config of the user's needs no events to be read.
+        yield from self.store.census(self.config.grouping).groups
 
     @property
     def selection_key(self) -> str:

@@ -1,24 +1,23 @@
 """A worker's share of a scan: train some points, and judge them."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import pandas as pd
 
 from vhbb_decorr.assessment.region_flatness import region_inverse_jsd
 from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.fit.figures_of_merit import quick_figures
-from vhbb_decorr.foundation.errors import ConfigError, DeviceError, VhbbError
-from vhbb_decorr.foundation.events import EventTable
-from vhbb_decorr.model.classifier import held_out_scores
-from vhbb_decorr.model.model import Model
+from vhbb_decorr.foundation.errors import ClusterError, ConfigError, DeviceError, StorageError, VhbbError
 from vhbb_decorr.pipeline.points import Outcome, Point
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import RunDirectory
-from vhbb_decorr.pipeline.scoring import categories_for, noise_of, with_folds
-from vhbb_decorr.pipeline.trained_models import training_data
+from vhbb_decorr.pipeline.scoring import categories_for, categorised, noise_of, scored
+from vhbb_decorr.pipeline.training_sample import training_data, training_sample
 from vhbb_decorr.templates.regions import category_config
-from vhbb_decorr.templates.samples import as_samples
+from vhbb_decorr.templates.samples import arranged
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.trainer import train_many
 
@@ -35,19 +34,21 @@ class Batch:
 
 
 class Scanner:
-    """Sent to each worker once. It reads the events at its first batch, and keeps them."""
+    """Sent to each worker once. It reads its samples of the events at its first batch, and keeps them."""
 
     def __init__(self, root: Path, config: Config, basis: str) -> None:
-        self._run = Run(RunDirectory(root.absolute()), config)
+        self._run = Run.of(RunDirectory(root.absolute()), config)
         self._basis = basis  # tells a worker's copy for an earlier selection from this one
         self._data: TrainingData | None = None
+        self._carried: pd.DataFrame | None = None
 
     def carry(self, run: Run) -> None:
-        """Take the events along, for workers that cannot read the run directory."""
-        vars(self._run).update(record=run.record, events=EventTable(run.events.nominal))
+        """Take the training sample along, for workers that cannot read the run directory. They judge nothing."""
+        vars(self._run).update(record=run.record)
+        self._carried = training_sample(run, run.config.training)
 
     def __call__(self, batch: Batch) -> list[Outcome]:
-        self._data = self._data or training_data(self._run, batch.settings)
+        self._data = self._data or training_data(self._run, batch.settings, self._carried)
         start = time.perf_counter()
         try:
             models = train_many(self._data, batch.settings, [(p.lam, p.seed) for p in batch.points])
@@ -56,24 +57,30 @@ class Scanner:
         except Exception as error:
             models = [error] * len(batch.points)
         seconds = (time.perf_counter() - start) / len(models)
-        return [
-            Outcome(_explain(model)) if isinstance(model, Exception) else self._judge(model, seconds)
+        outcomes = [
+            Outcome(_explain(model)) if isinstance(model, Exception) else Outcome("", model, seconds=seconds)
             for model in models
         ]
+        return [judged(self._run, own) for own in outcomes] if self._carried is None else outcomes
 
-    def _judge(self, model: Model, seconds: float) -> Outcome:
-        run = self._run
-        try:
-            scored = held_out_scores(model, run.events.nominal)
-            categories = categories_for(run, scored, run.config.categories)
-            regions = category_config(categories, run.classifier_regions())
-            table = as_samples(with_folds(scored, categories, model.group), regions)
-            figures = quick_figures(table, regions, run.signal)
-            noise = noise_of(run, None, model, table)
-            figures["inverse_jsd"] = region_inverse_jsd(table, regions, run.signal, noise)
-        except Exception as error:
-            return Outcome(_explain(error), model, seconds=seconds)
-        return Outcome("", model, categories, figures, seconds)
+
+def judged(run: Run, outcome: Outcome) -> Outcome:
+    """With its categories and figures, if it has a model and lacks them."""
+    if (model := outcome.model) is None or outcome.error or outcome.figures:
+        return outcome
+    try:
+        events = scored(run.events, model)
+        categories = categories_for(run, events, run.config.categories)
+        regions = events.settled(category_config(categories, run.classifier_regions()))
+        events = arranged(categorised(events, categories, model.group), regions)
+        figures = quick_figures(events, regions, run.signal)
+        noise = noise_of(run, None, model, events)
+        figures["inverse_jsd"] = region_inverse_jsd(events, regions, run.signal, noise)
+    except (ClusterError, StorageError):
+        raise
+    except Exception as error:
+        return replace(outcome, error=_explain(error))
+    return replace(outcome, categories=categories, figures=figures)
 
 
 def _explain(error: Exception) -> str:

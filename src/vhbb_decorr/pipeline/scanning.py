@@ -17,7 +17,8 @@ from vhbb_decorr.pipeline import points, scoring, trained_models
 from vhbb_decorr.pipeline.fitting import cuts_basis
 from vhbb_decorr.pipeline.points import Outcome, Point
 from vhbb_decorr.pipeline.run import Run
-from vhbb_decorr.pipeline.scan_task import Batch, Scanner
+from vhbb_decorr.pipeline.scan_task import Batch, Scanner, judged
+from vhbb_decorr.pipeline.training_sample import sampling_note, training_data
 from vhbb_decorr.training.schedule import SCHEDULES
 
 _GPU = {"GPU": 1}
@@ -39,9 +40,11 @@ def scan(run: Run, methods: Sequence[str], lams: Sequence[float], repeats: int) 
     if not methods or repeats < 1:
         raise ConfigError("A scan needs at least one method and one repeat.")
     wanted = {series.settings.method: series for series in (_series(run, m, lams, repeats) for m in methods)}
-    data = trained_models.training_data(run, run.config.training)
+    data = training_data(run, run.config.training)
     for series in wanted.values():
         resolve(series.settings.method, series.settings.options).require(data.variables)
+    for note in sampling_note(run, run.config.training, data):
+        announce(note)
     del data
 
     rows = _still_valid(run, wanted)
@@ -114,6 +117,7 @@ def _train(run: Run, wanted: dict[str, _Series], missing: list[Point]) -> Iterat
 
     scanner = Scanner(run.directory.root, run.config, cuts_basis(run))
     with connect(run.config.cluster) as client:
+        here = Run.of(run.directory, run.config)  # the workers are busy training
         if not workers_see(client, run.directory.root):
             scanner.carry(run)
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
@@ -124,7 +128,7 @@ def _train(run: Run, wanted: dict[str, _Series], missing: list[Point]) -> Iterat
             client, scanner, batches, resources=_GPU if on_gpus else None, survive=True
         ):
             outcomes = [Outcome(str(found))] * len(batch.points) if isinstance(found, Exception) else found
-            yield from zip(batch.points, outcomes, strict=True)
+            yield from zip(batch.points, (judged(here, own) for own in outcomes), strict=True)
 
 
 def _batches(wanted: dict[str, _Series], missing: list[Point], size: int) -> Iterator[Batch]:

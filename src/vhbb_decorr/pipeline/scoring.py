@@ -1,12 +1,13 @@
 """Scores and categories, on a run directory."""
 
 from contextlib import suppress
+from functools import partial
 
+import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.parquet as pq
 
-from vhbb_decorr.assessment.model_noise import transform_noise
+from vhbb_decorr.assessment.model_noise import has_transforms, transform_noise
 from vhbb_decorr.config.analysis_config import with_options
 from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.config.category_settings import CategorySettings
@@ -16,24 +17,45 @@ from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.model.categories import Categories
-from vhbb_decorr.model.classifier import categorise, held_out_scores, warn_of_other_groups
+from vhbb_decorr.model.classifier import categorise, held_out_scores
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record
+from vhbb_decorr.pipeline.score_file import write_scores
 from vhbb_decorr.pipeline.table_results import with_categories
-from vhbb_decorr.selection.event_store import read_origins
+from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.statistics.sculpting import TransformNoise
-
-_COLUMNS = ["dataset", "run", "luminosityBlock", "event", "score", "category"]
-_ORIGIN = ["file", "entry"]
+from vhbb_decorr.templates.event_stream import Events
 
 
-def categories_for(run: Run, scored: pd.DataFrame, settings: CategorySettings) -> Categories:
-    """Thresholds on these scores."""
+def scored(events: Events, model: Model) -> Events:
+    """The events that no network of theirs trained on, with `score` and `fold`, weighted to stand for all."""
+    return events.map(partial(scored_rows, model), folds=model.split.folds)
+
+
+def scored_rows(model: Model, table: pd.DataFrame) -> pd.DataFrame:
+    if not len(table) or (model.group and not table[model.group].isin(list(model.networks)).any()):
+        return table.assign(score=np.nan, fold=0)  # a piece may lie in another group as a whole
+    return held_out_scores(model, table)
+
+
+def categorised(events: Events, categories: Categories, group: str | None) -> Events:
+    """The `scored` events with their `category`, and without those of a group that has no network."""
+
+    def change(table: pd.DataFrame) -> pd.DataFrame:
+        if (unscored := table["score"].isna()).any():
+            table = table[~unscored].reset_index(drop=True)
+        return categorise(table, categories, group).assign(fold=table["fold"])
+
+    return events.map(change)
+
+
+def categories_for(run: Run, events: Events, settings: CategorySettings) -> Categories:
+    """Thresholds on the `scored` events."""
     from vhbb_decorr.templates.category_search import choose_categories
 
     regions = run.baseline_regions(), run.classifier_regions()
-    return choose_categories(scored, run.signal, settings, *regions, _transfer_order(run, settings))
+    return choose_categories(events, run.signal, settings, *regions, _transfer_order(run, settings))
 
 
 def _transfer_order(run: Run, settings: CategorySettings) -> int | None:
@@ -42,17 +64,17 @@ def _transfer_order(run: Run, settings: CategorySettings) -> int | None:
     return None if (settings.optimise_for or fit.background) == SIMULATION else fit.transfer_order
 
 
-def with_folds(scored: pd.DataFrame, categories: Categories, group: str | None) -> pd.DataFrame:
-    """The result of `held_out_scores` with its categories, and still with the folds that `noise_of` reads."""
-    scored = scored[scored["score"].notna()].reset_index(drop=True)  # of a group that has no network
-    return categorise(scored, categories, group).assign(fold=scored["fold"])
-
-
-def noise_of(run: Run, name: str | None, model: Model, table: pd.DataFrame) -> TransformNoise:
+def noise_of(run: Run, name: str | None, model: Model, events: Events) -> TransformNoise:
     """What the transforms of `models/NAME`, or of a scan's model, mean for the figures of these events."""
     applied = name is not None and "source" in read_record(run.directory.model(name) / STAMP)
-    background = table["weight"].to_numpy()[~table["process"].isin([run.signal, DATA]).to_numpy()]
-    return transform_noise(model, table["fold"].to_numpy(), background, applied)
+    others = [run.signal, DATA]
+
+    def fill(table: pd.DataFrame) -> np.ndarray:
+        weights = table["weight"].to_numpy(float)[~table["process"].isin(others).to_numpy()]
+        return np.array([weights.sum(), weights @ weights])
+
+    effective = float(effective_events(*events.total(fill))) if has_transforms(model) else 0.0
+    return transform_noise(model, effective, applied)
 
 
 def choice_key(run: Run, settings: CategorySettings) -> str:
@@ -100,8 +122,8 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
         settings = settings.model_copy(update={"count": had.count})
         before = stored_stamp(run, name).get("transfer_order")
         if before and not settings.optimise_for and run.config.fit.background == SIMULATION:
-            run = Run(
-                run.directory, with_options(run.config, "fit", background="data", transfer_order=int(before))
+            run = run.configured(
+                with_options(run.config, "fit", background="data", transfer_order=int(before))
             )
     kept = (
         had
@@ -112,23 +134,19 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
     if had and stamp.get("basis") == basis(run, name) and (kept or stamp.get("choice") == choice):
         return
     with progress(f"Scoring {name}"):
-        events, columns = run.events.nominal, _COLUMNS
-        if origins := read_origins(run.directory.root):
-            events, columns = (
-                events.assign(**{f"({key})": origins[1][key] for key in _ORIGIN}),
-                [*_COLUMNS, *_ORIGIN],
-            )
-        scored = held_out_scores(model, events)
-        warn_of_other_groups(name, scored, model)
-        categories = kept or categories_for(run, scored, settings)
-        # The events may have a column named entry of their own.
-        found = categorise(scored, categories, model.group).drop(columns=_ORIGIN, errors="ignore")
-        found = found.rename(columns={f"({key})": key for key in _ORIGIN})
-        table = pa.Table.from_pandas(found[columns], preserve_index=False)
-    table = with_categories(run.directory, name, categories) or table  # decorrelate's scores keep their order
-    stamp = {"format_version": str(FORMAT_VERSION), "basis": _basis(run, name, categories), "choice": choice}
-    if (order := _transfer_order(run, settings)) is not None:
-        stamp["transfer_order"] = str(order)
-    with atomic_file(run.directory.scores(name)) as scratch, scratch.open("wb") as stream:
-        pq.write_table(table.replace_schema_metadata(stamp), stream)
+        held_out_scores(model, run.sample[:: len(run.sample) // 1000 + 1])  # refuses events of no known group
+        events = scored(run.events, model)
+        categories = kept or categories_for(run, events, settings)
+        stamp = {
+            "format_version": str(FORMAT_VERSION),
+            "basis": _basis(run, name, categories),
+            "choice": choice,
+        }
+        if (order := _transfer_order(run, settings)) is not None:
+            stamp["transfer_order"] = str(order)
+        with atomic_file(run.directory.scores(name)) as scratch, scratch.open("wb") as stream:
+            if table := with_categories(run.directory, name, categories):  # decorrelate's keep their order
+                pq.write_table(table.replace_schema_metadata(stamp), stream)
+            else:
+                write_scores(stream, run, name, events, model.group, categories, stamp)
     categories.save(folder)  # last, so that a full disk leaves the old thresholds with the old scores

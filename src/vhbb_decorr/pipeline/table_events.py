@@ -23,7 +23,7 @@ from vhbb_decorr.model.identity import as_keys
 from vhbb_decorr.pipeline.intake import Intake
 from vhbb_decorr.pipeline.rundir import TABLE, RunDirectory, read_record, write_record
 from vhbb_decorr.pipeline.table_samples import SIGNAL
-from vhbb_decorr.selection import event_store, parts
+from vhbb_decorr.selection import event_store, parts, publishing
 
 _NUMBERS = ("run", "luminosityBlock", "event")
 _OWN = ("dataset", "process", "weight")
@@ -136,7 +136,7 @@ class TableEvents:
         cutflow: dict[str, Counter[str]] = {}
         yields: dict[str, Counter[str]] = {}
         names, pending = [], folder / "pending"
-        event_store.reopen(folder, pending)  # what a killed command left
+        publishing.reopen(folder, pending)  # what a killed command left
         values = {
             name: self.frame[name].to_numpy() for name in self.frame if name not in ("dataset", "process")
         }
@@ -148,7 +148,7 @@ class TableEvents:
             yields.setdefault(process, Counter()).update({"all": columns["weight"].sum()})
             names.append(f"{origin['source']}-0")
             parts.write(pending, names[-1], {"dataset": process, "process": process}, {None: columns}, {})
-        event_store.publish(pending, folder, {None: names}, [], [origin for origin, _ in pieces])
+        publishing.publish(pending, folder, {None: names}, [], [origin for origin, _ in pieces])
         return {"cutflow": cutflow, "yields": yields}
 
 

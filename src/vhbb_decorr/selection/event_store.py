@@ -1,8 +1,8 @@
 """The event table on disk: Parquet parts, and a manifest that says how many there must be."""
 
-import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,120 +11,136 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from vhbb_decorr.foundation.atomic import writing
-from vhbb_decorr.foundation.documents import read_stored, write_json
+from vhbb_decorr.foundation.documents import read_stored
 from vhbb_decorr.foundation.errors import InputError, StorageError
-from vhbb_decorr.foundation.events import EventTable
-from vhbb_decorr.selection.parts import part_path, read_entries, table_folder
+from vhbb_decorr.foundation.events import IDENTITY, EventTable
+from vhbb_decorr.selection import differences
+from vhbb_decorr.selection.parts import has_entries, part_path, read_entries, table_folder
 
 MANIFEST = "selection.json"
-FORMAT_VERSION = 1
-_ORDER = ("event", "luminosityBlock", "run")
-
-
-def publish(
-    pending: Path,
-    folder: Path,
-    parts: Mapping[str | None, list[str]],
-    unnormalised: list[str],
-    origins: list[dict[str, Any]],
-) -> None:
-    """Make the table of just these parts, listed for each variation and under None for the nominal."""
-    with writing(folder):
-        for variation, names in parts.items():
-            target = table_folder(folder, variation)
-            target.parent.mkdir(exist_ok=True)
-            # Moved first and weeded after, so that no late worker can slip a part in between.
-            table_folder(pending, variation).rename(target)
-            wanted = {part_path(folder, name, variation) for name in names}
-            present = set(target.iterdir())
-            for stray in present - wanted:
-                stray.unlink(missing_ok=True)
-            if lost := wanted - present:
-                raise StorageError(
-                    f"{min(lost)}: a worker wrote it, but it is not here. All machines must share its folder."
-                )
-    manifest = {
-        "format_version": FORMAT_VERSION,
-        "parts": len(parts[None]),
-        "variations": {name: len(names) for name, names in parts.items() if name},
-        "unnormalised": unnormalised,
-        "origins": origins,
-    }
-    write_json(folder / MANIFEST, manifest)
-    shutil.rmtree(pending, ignore_errors=True)
-
-
-def reopen(folder: Path, pending: Path) -> None:
-    """Undo `publish`, finished or not. Its parts then count only where the same would be made again."""
-    with writing(folder):
-        (folder / MANIFEST).unlink(missing_ok=True)
-        for path in [*folder.glob("events/*.parquet"), *folder.glob("variations/*/*.parquet")]:
-            back = pending / path.relative_to(folder)
-            back.parent.mkdir(parents=True, exist_ok=True)
-            path.replace(back)
-        for name in ("events", "variations"):
-            shutil.rmtree(folder / name, ignore_errors=True)
+FORMAT_VERSION = 2
+"""Version 2 has variations that are stored as differences. A table without any is written as version 1."""
+PART, ENTRY = "(part)", "(entry)"
+"""Where a row came from: its part's place among the nominal ones, and its entry in the file or else -1."""
 
 
 def check_events(folder: Path | str) -> None:
     """Raise StorageError unless every part of the table is there and whole. No rows are read."""
-    for paths in _parts(Path(folder))[1].values():
-        for path in paths:
+    found = Parts.of(folder, usable=False)
+    for table in found.tables:
+        for path in found.paths(table):
             with _opened(path):
                 pass
 
 
 def read_events(folder: Path | str) -> EventTable:
-    """The selected events, ordered by dataset, run, luminosity block and event number."""
-    manifest, parts = _parts(Path(folder))
-    if names := manifest["unnormalised"]:
-        raise InputError(
-            f"{folder}: no cross section is known for {', '.join(names)}, so the weights mean nothing. Give "
-            "process and xsec in the fileset's metadata, or under input.datasets in the config."
-        )
-    return EventTable(_read(parts[None]), {name: _read(paths) for name, paths in parts.items() if name})
+    """All selected events at once."""
+    found = Parts.of(folder)
+    return EventTable(found.read(), {name: found.read(name) for name in found.variations})
 
 
 def first_events(folder: Path | str, rows: int = 2000) -> pd.DataFrame:
     """Up to so many events of each dataset, to try settings on."""
-    found: dict[str, pa.Table] = {}
-    for path in _parts(Path(folder))[1][None]:
-        with _opened(path) as part:
-            head = next(part.iter_batches(rows, use_threads=False), None)
-            table = pa.Table.from_batches([head] if head else [], part.schema_arrow)
-        found.setdefault(table["dataset"][0].as_py() if len(table) else "", table)
-    return pa.concat_tables(found.values()).to_pandas()
+    return Parts.of(folder, usable=False).first(None, rows)
 
 
-def read_origins(folder: Path | str) -> tuple[list[dict[str, Any]], pd.DataFrame] | None:
-    """The input files, and the `file` and `entry` of each row of `read_events`. None if they were not kept."""
-    manifest, parts = _parts(Path(folder))
-    if "origins" not in manifest:
-        return None
-    names = {origin["source"]: origin["file"] for origin in manifest["origins"]}
-    tables = []
-    for path in parts[None]:
-        with _opened(path) as part:
-            if (entries := read_entries(part)) is None:
-                return None
-            table = part.read(["dataset", *_ORDER], use_threads=False)
-        name = pa.repeat(names[path.name.partition("-")[0]], len(table))
-        tables.append(table.append_column("file", name).append_column("entry", pa.array(entries)))
-    return manifest["origins"], _joined(tables)[["file", "entry"]]
+@dataclass(frozen=True)
+class Parts:
+    """An event table on disk, or some of its chunks."""
 
+    folder: Path
+    tables: Mapping[str | None, tuple[str | None, Mapping[str, int]]]
+    """For each variation, and None for the nominal table: its folder, and its parts with their places."""
+    origins: Sequence[Mapping[str, Any]] | None = None
+    """The input files, if they were kept."""
 
-def _parts(folder: Path) -> tuple[dict[str, Any], dict[str | None, list[Path]]]:
-    if not (folder / MANIFEST).exists():
-        raise StorageError(f"{folder}: holds no finished selection. Run 'vhbb-decorr select' first.")
-    manifest = read_stored(folder / MANIFEST, FORMAT_VERSION)
-    parts = {}
-    for variation, expected in {None: manifest["parts"], **manifest["variations"]}.items():
-        where = table_folder(folder, variation)
-        parts[variation] = sorted(where.glob("[!.]*.parquet"))
-        if (found := len(parts[variation])) != expected:
-            raise StorageError(f"{where}: holds {found} parts, not {expected}. Select the events again.")
-    return manifest, parts
+    @classmethod
+    def of(cls, folder: Path | str, usable: bool = True) -> "Parts":
+        """If `usable`, the weights must be normalised."""
+        folder = Path(folder)
+        if not (folder / MANIFEST).exists():
+            raise StorageError(f"{folder}: holds no finished selection. Run 'vhbb-decorr select' first.")
+        manifest, tables = read_stored(folder / MANIFEST, FORMAT_VERSION), {}
+        places: dict[tuple[str, ...], dict[str, int]] = {}  # most variations have the same parts
+        for stored, expected in {None: manifest["parts"], **manifest["variations"]}.items():
+            where = table_folder(folder, stored)
+            names = tuple(path.stem for path in sorted(where.glob("[!.]*.parquet")))
+            if len(names) != expected:
+                raise StorageError(
+                    f"{where}: holds {len(names)} parts, not {expected}. Select the events again."
+                )
+            own = places.setdefault(names, {name: place for place, name in enumerate(names)})
+            tables[stored and stored.removesuffix(differences.SUFFIX)] = (stored, own)
+        if usable and (datasets := manifest["unnormalised"]):
+            raise InputError(
+                f"{folder}: no cross section is known for {', '.join(datasets)}, so the weights mean nothing. Give "
+                "process and xsec in the fileset's metadata, or under input.datasets in the config."
+            )
+        return cls(folder, tables, manifest.get("origins"))
+
+    @property
+    def variations(self) -> tuple[str, ...]:
+        return tuple(name for name in self.tables if name is not None)
+
+    def names(self, table: str | None = None) -> Mapping[str, int]:
+        return self.tables[table][1]
+
+    def paths(self, table: str | None = None) -> Iterator[Path]:
+        return (part_path(self.folder, name, self.tables[table][0]) for name in self.names(table))
+
+    def only(self, chunks: Sequence[str]) -> "Parts":
+        tables = {
+            table: (stored, {name: places[name] for name in chunks if name in places})
+            for table, (stored, places) in self.tables.items()
+        }
+        return Parts(self.folder, tables)
+
+    def each(
+        self, table: str | None = None, columns: Collection[str] | None = None, located: bool = False
+    ) -> Iterator[pa.Table]:
+        """Part by part. If `located`, with the columns PART and ENTRY."""
+        for path, place in zip(self.paths(table), self.names(table).values(), strict=True):
+            with _opened(path) as part:
+                wanted = columns and [name for name in part.schema_arrow.names if name in columns]
+                rows = part.read(wanted, use_threads=False)
+                entries = read_entries(part) if located else None
+            if differences.ROW in rows.column_names:
+                with _opened(part_path(self.folder, path.stem)) as part:
+                    coded = [name[1:] for name in rows.column_names if name.startswith(differences.CODED)]
+                    nominal = part.read(coded, use_threads=False)
+                rows = differences.decode(rows, nominal)
+            if located:
+                rows = rows.append_column(PART, pa.array(np.full(len(rows), place, np.int32)))
+                rows = rows.append_column(
+                    ENTRY, pa.array(np.full(len(rows), -1) if entries is None else entries)
+                )
+            yield rows
+
+    def read(self, table: str | None = None, located: bool = False) -> pd.DataFrame:
+        """One table, ordered by dataset, run, luminosity block and event number."""
+        return joined(self.each(table, located=located))
+
+    def first(self, table: str | None, rows: int) -> pd.DataFrame:
+        """Up to so many rows of each dataset."""
+        found: dict[str, pa.Table] = {}
+        for name, path in zip(self.names(table), self.paths(table), strict=True):
+            with _opened(path) as part:
+                head = next(part.iter_batches(1, columns=["dataset"], use_threads=False), None)
+            if (dataset := head["dataset"][0].as_py() if head else "") not in found:
+                whole = next(self.only([name]).each(table))
+                found[dataset] = whole.take(np.arange(min(rows, len(whole))))
+        return pa.concat_tables(found.values()).to_pandas()
+
+    def files(self) -> list[str] | None:
+        """The input file of each nominal part. None if the table does not say where its events came from."""
+        if self.origins is None:
+            return None
+        for path in self.paths():
+            with _opened(path) as part:
+                if not has_entries(part):
+                    return None
+        names = {origin["source"]: origin["file"] for origin in self.origins}
+        return [names[name.partition("-")[0]] for name in self.names()]
 
 
 @contextmanager
@@ -136,22 +152,14 @@ def _opened(path: Path) -> Iterator[pq.ParquetFile]:
         raise StorageError(f"{path}: is damaged ({error}). Delete it and select the events again.") from None
 
 
-def _read(paths: list[Path]) -> pd.DataFrame:
-    return _joined(map(_whole, paths))
-
-
-def _whole(path: Path) -> pa.Table:
-    with _opened(path) as part:
-        return part.read(use_threads=False)
-
-
-def _joined(tables: Iterable[pa.Table]) -> pd.DataFrame:
+def joined(tables: Iterable[pa.Table]) -> pd.DataFrame:
+    """Tables of one dataset each, as one in the order of `Parts.read`."""
     by_dataset: dict[str, list[pa.Table]] = {}
     for table in tables:
         by_dataset.setdefault(table["dataset"][0].as_py() if len(table) else "", []).append(table)
     ordered = [_in_order(pa.concat_tables(by_dataset.pop(name))) for name in sorted(by_dataset)]
-    return pa.concat_tables(ordered).to_pandas()
+    return pa.concat_tables(ordered).to_pandas(use_threads=False)
 
 
 def _in_order(table: pa.Table) -> pa.Table:
-    return table.take(np.lexsort([table[name].to_numpy() for name in _ORDER]))
+    return table.take(np.lexsort([table[name].to_numpy() for name in reversed(IDENTITY)]))

@@ -19,6 +19,8 @@ import pyarrow.parquet as pq
 
 from vhbb_decorr.config.naming_settings import Grouping
 from vhbb_decorr.foundation.atomic import atomic_file
+from vhbb_decorr.foundation.events import IDENTITY
+from vhbb_decorr.selection import differences
 
 _COUNTS = b"vhbb_decorr.counts"
 _ENTRIES = b"vhbb_decorr.entries"
@@ -64,7 +66,7 @@ def _exact_sum(weights: np.ndarray) -> Fraction:
 
 def as_table(labels: Mapping[str, str], columns: Mapping[str, Any], compact: bool) -> pa.Table:
     """The columns, after one for each label. If `compact`, a label's text is held only once."""
-    zeros = pa.array(np.zeros(len(columns["weight"]), np.int32))
+    zeros = pa.array(np.zeros(len(next(iter(columns.values()))), np.int32))
     text = {key: pa.DictionaryArray.from_arrays(zeros, pa.array([value])) for key, value in labels.items()}
     if not compact:
         text = {key: array.dictionary_decode() for key, array in text.items()}
@@ -82,19 +84,21 @@ def write(
     for variation in sorted(tables, key=lambda name: name is None):
         columns = dict(tables[variation])
         entries = columns.pop(ENTRY, None)
+        if is_coded := bool(variation and variation.endswith(differences.SUFFIX)):
+            columns = differences.encode(columns, tables[None])
         table = as_table(labels, columns, compact=True)
         with (
             atomic_file(part_path(folder, part, variation)) as scratch,
             scratch.open("wb") as stream,
-            # Measured floats hardly compress. Without Arrow's schema, labels read back as plain text.
+            # Without Arrow's schema, labels read back as plain text.
             pq.ParquetWriter(
                 stream,
                 table.schema,
-                compression="none",
                 use_dictionary=[*labels, "run", "luminosityBlock"],
                 write_statistics=False,
                 store_schema=False,
                 write_page_checksum=True,
+                **_packing(table) if is_coded else {"compression": "none"},  # measured floats hardly compress
             ) as writer,
         ):
             writer.write_table(table)
@@ -103,6 +107,18 @@ def write(
                 writer.add_key_value_metadata({_ENTRIES: base64.b64encode(zlib.compress(steps.tobytes(), 1))})
             if variation is None:
                 writer.add_key_value_metadata({_COUNTS: json.dumps(counts, default=str)})
+
+
+def _packing(table: pa.Table) -> dict[str, Any]:
+    """Bytes of one significance are stored together, so that those which are zero compress."""
+    coded = [name for name in table.column_names if name.startswith(differences.CODED) and "." not in name]
+    counting = [name for name in (differences.ROW, IDENTITY[-1]) if pa.types.is_integer(table[name].type)]
+    encodings = dict.fromkeys(coded, "BYTE_STREAM_SPLIT") | dict.fromkeys(counting, "DELTA_BINARY_PACKED")
+    return {"compression": "zstd", "compression_level": 1, "column_encoding": encodings}
+
+
+def has_entries(part: pq.ParquetFile) -> bool:
+    return _ENTRIES in (part.metadata.metadata or {})
 
 
 def read_entries(part: pq.ParquetFile) -> np.ndarray | None:

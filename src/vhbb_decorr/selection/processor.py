@@ -64,6 +64,7 @@ class SelectingProcessor(ProcessorABC):
         self.settings: Any = base.validate(self.Settings, self.config.selection, "selection")
         self._folder = None if folder is None else Path(folder).absolute()
         self._prepared = Prepared()
+        self._suffix = ""  # of the variations' folders, which says how they are stored
         self._resolved: dict[tuple[str, ...], Config] = {}
 
     @abstractmethod
@@ -149,7 +150,8 @@ class SelectingProcessor(ProcessorABC):
         tables, more = self._extend(chunk, labels, tables)
         if self._folder:
             part = metadata.get("part") or part_name(self._folder, metadata, handle, factory)
-            parts.write(self._folder, part, labels, tables, counts)
+            stored = {name and name + self._suffix: own for name, own in tables.items()}
+            parts.write(self._folder, part, labels, stored, counts)
         return counts | more | entries_read(metadata)
 
     def _extend(

@@ -13,9 +13,9 @@ from distributed import Client
 from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.foundation.errors import InputError, MethodError
-from vhbb_decorr.foundation.progress import progress
+from vhbb_decorr.foundation.progress import announce, progress
 from vhbb_decorr.foundation.registry import PROCESSORS
-from vhbb_decorr.selection import event_store, parts
+from vhbb_decorr.selection import differences, parts, publishing
 from vhbb_decorr.selection.assembly import Assembly, unnumbered_data
 from vhbb_decorr.selection.chunks import (
     StreamingExecutor,
@@ -37,6 +37,9 @@ from vhbb_decorr.selection.survey import survey
 from vhbb_decorr.selection.tally import Selection, tally
 from vhbb_decorr.selection.trial import trial_events
 
+_MOST_WHOLE = 2_000_000
+"""Simulated entries times variations, up to which the variations are stored as plain tables."""
+
 
 def select_events(
     fileset: Fileset,
@@ -55,8 +58,12 @@ def select_events(
     processor = processor_class(config)(config, folder=pending)
     surveyed = survey(fileset, processor, partial(_on_cluster, client))
     settings = settings_digest(config)
-    event_store.reopen(folder, pending)
+    publishing.reopen(folder, pending)
     varied = [f"{s.name}_{way}" for s in config.systematics if s.has_tables for way in s.directions]
+    if _stores_differences(config, surveyed, len(varied)):
+        processor._suffix = differences.SUFFIX
+        varied = [name + differences.SUFFIX for name in varied]
+        announce("Variations are stored as their differences from the nominal events (input.variations).")
     while True:  # again only if a file fails midway or numbers repeat, and then only for that dataset
         plans = surveyed.plans()
         items = [item for plan in plans for item in work_items(plan, config.input.chunksize, settings)]
@@ -91,8 +98,15 @@ def select_events(
         notes += assembly.share_numbers(replacements)
         names[table] = assembly.swap_in(table, replacements)
     unnormalised = [plan.name for plan in plans if not plan.normalised]
-    event_store.publish(pending, folder, names, unnormalised, list_origins(kept, nominal))
+    publishing.publish(pending, folder, names, unnormalised, list_origins(kept, nominal))
     return tally(surveyed, plans, processor.postprocess(output), notes)
+
+
+def _stores_differences(config: Config, surveyed: Survey, variations: int) -> bool:
+    if config.input.variations != "auto":
+        return config.input.variations == "differences" and variations > 0
+    files = [file for plan in surveyed.plans() if plan.metadata["isMC"] for file in plan.files]
+    return variations * sum(file.summary.entries for file in files) > _MOST_WHOLE
 
 
 def processor_class(config: Config) -> type[SelectingProcessor]:
@@ -169,7 +183,7 @@ def _repeating(
 
 def _audit(delivery: Delivery, task: tuple[str, str | None, list[str], int]) -> bool | None:
     """None on a worker that cannot see the parts."""
-    if not delivery.is_shared:
+    if not delivery.marker.is_writable:
         return None
-    (_, variation, names, rows), pending = task, delivery.marker.parent
+    (_, variation, names, rows), pending = task, delivery.marker.path.parent
     return numbers_repeat([parts.part_path(pending, name, variation) for name in names], rows, pending)

@@ -1,5 +1,6 @@
 """Replicas of weighted histograms, for the errors that come from a sample's finite size."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,12 @@ class Histogram(NamedTuple):
 
     values: np.ndarray
     variances: np.ndarray
+
+    @classmethod
+    def of(cls, cell: np.ndarray, weights: np.ndarray, shape: tuple[int, ...]) -> "Histogram":
+        """`cell` is each event's place in the flattened histogram."""
+        sums = (np.bincount(cell, own, math.prod(shape)) for own in (weights, weights**2))
+        return cls(*(own.reshape(shape).astype(float) for own in sums))  # without any event, integers
 
     def without(self, part: "Histogram") -> "Histogram":
         """The events that are not in ``part``."""

@@ -24,7 +24,7 @@ class TransformNoise:
     share: float = 0.0
     """Its variance, as a multiple of that of the judged events. 0 without a transform."""
     emphasis: np.ndarray | None = None
-    """Where these are the training events: a factor on each one's weight that undoes the folds' cancellation."""
+    """Where these are the training events: a factor on each fold's weights that undoes their cancellation."""
 
     @classmethod
     def across_folds(cls, fold: np.ndarray, folds: int, share: float) -> "TransformNoise":
@@ -45,8 +45,15 @@ class TransformNoise:
         """The noise in a histogram with those weights, at most, as a multiple of the sample's own."""
         return 1 + self.share if self.emphasis is None else max(self.share, 1)
 
-    def restored(self, weights: np.ndarray) -> np.ndarray:
-        return weights if self.emphasis is None else weights * self.emphasis
+    def restored(self, weights: np.ndarray, fold: np.ndarray) -> np.ndarray:
+        return weights if self.emphasis is None else weights * self.emphasis[fold]
+
+    def merged(self, by_fold: Histogram) -> Histogram:
+        """The sum over the first axis, as if it had been filled with the `restored` weights."""
+        factor = np.ones(len(by_fold.values)) if self.emphasis is None else self.emphasis
+        return Histogram(
+            np.tensordot(factor, by_fold.values, 1), np.tensordot(factor**2, by_fold.variances, 1)
+        )
 
 
 NO_TRANSFORM = TransformNoise()

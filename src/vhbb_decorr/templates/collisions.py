@@ -8,8 +8,9 @@ import pandas as pd
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.formulas import column, is_process
-from vhbb_decorr.templates.region_spectra import place
+from vhbb_decorr.templates.placing import Placement
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,17 @@ def hidden_bins(region: Region, config: FitConfig, blind: tuple[float, float]) -
 
 
 def count_collisions(
-    table: pd.DataFrame, config: FitConfig, blind: tuple[float, float] | None
+    events: Events, config: FitConfig, blind: tuple[float, float] | None
 ) -> Collisions | None:
     """The data outside the `blind` window and in control regions; None if no collision data were selected."""
-    if not is_process(table, DATA).any():
+    if not is_process(events.sample, DATA).any():
         return None
-    weights = column(table, "weight")
-    counts = [events.histogram(weights).values[0] for events in place(table, config, (DATA,))]
+
+    def fill(table: pd.DataFrame) -> tuple[np.ndarray, ...]:
+        placed = Placement(table, config, (DATA,)).selected()
+        return tuple(own.histogram(column(table, "weight")).values[0] for own in placed)
+
+    counts = list(events.total(fill))
     if blind is not None:
         for region, values in zip(config.regions, counts, strict=True):
             values[hidden_bins(region, config, blind)] = np.nan

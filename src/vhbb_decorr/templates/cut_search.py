@@ -1,7 +1,8 @@
 """Bayesian optimisation of the cut-based regions."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import optuna
@@ -12,16 +13,26 @@ from vhbb_decorr.config.cut_search_settings import CutVariable
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.foundation.progress import progress
+from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.templates.cut_layout import Axis, Layout, Values
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.formulas import column
-from vhbb_decorr.templates.group_sample import effective_background, group_samples, joint_significance
+from vhbb_decorr.templates.group_sample import (
+    GroupBinning,
+    GroupSample,
+    effective_background,
+    joint_significance,
+    region_floor,
+)
 from vhbb_decorr.templates.regions import region_like
 
 _TRIALS_PER_CUT = 80
+_FINALISTS = 20
+_Columns = Mapping[Any, Mapping[str, np.ndarray]]
 
 
 def optimise_cuts(
-    table: pd.DataFrame,
+    events: Events,
     signal: str,
     base: FitConfig,
     variables: Mapping[str, CutVariable],
@@ -32,7 +43,8 @@ def optimise_cuts(
     """The `count` regions for each group with the highest Asimov significance, and their cuts' values.
 
     All groups share the values, which are named `NAME_splits` and `NAME_limits`. The search is optuna's
-    tree-structured Parzen estimator. `base` gives binning and model.
+    tree-structured Parzen estimator on the bounded sample, and histograms of all events decide between its
+    best trials. `base` gives binning and model.
     """
     if count < 2:
         raise ConfigError(f"Optimised cuts need two regions or more, not {count}.")
@@ -41,32 +53,34 @@ def optimise_cuts(
             "Nothing says what to cut on. Name the columns and their ranges in the config, as in "
             "'cut_search: {pt: [200, 600], tau21: [0.1, 0.8]}'."
         )
-    samples = group_samples(table, signal, base)
-    columns = {
-        group: {name: column(table, name)[sample.rows] for name in variables}
-        for group, sample in samples.items()
-    }
+    binning, names = GroupBinning.of(events, signal, base), tuple(variables)
+    samples, columns = _gathered(binning, names, events.sample)
     pooled = {name: np.concatenate([own[name] for own in columns.values()]) for name in variables}
     is_signal = np.concatenate([sample.process == 0 for sample in samples.values()])
-    for name, values in pooled.items():
-        if not np.isfinite(values).all():
-            raise InputError(f"cut_search: '{name}' is missing in some events. Fill it under input.columns.")
     rises = {name: values[is_signal].mean() > values[~is_signal].mean() for name, values in pooled.items()}
     layout = Layout.of(variables, count, rises)
-    floors = {group: sample.floor(count, min_effective_background) for group, sample in samples.items()}
+    whole = events.total(lambda table: _whole(binning.samples(table)))
+    floors = {group: region_floor(own, count, min_effective_background) for group, own in whole.items()}
+    # A thinned sample cannot meet the floor of all events. It keeps its usual one, against its own noise.
+    sampled = {
+        group: min(
+            floors[group], max(region_floor(own, count, None), floors[group] * _share(own, whole[group]))
+        )
+        for group, own in _whole(samples).items()
+    }
     spaces = {
         f"{axis.name}{index}": _space(axis) for axis, cuts in layout.parameters for index in range(cuts)
     }
     trials = _TRIALS_PER_CUT * len(spaces)
 
-    def judge(values: Values) -> float:
-        regions, margin = [], np.inf
-        for group, sample in samples.items():
-            found = sample.histograms(layout.assign(columns[group], values), 2 * layout.slices)
-            regions += list(found.values[:count])
-            margin = min(margin, effective_background(found)[:count].min() / floors[group] - 1)
+    def judge(found: Mapping[Any, Histogram], least: Mapping[Any, float]) -> float:
+        margin = min(effective_background(own)[:count].min() / least[g] - 1 for g, own in found.items())
         # Below the floor, a negative value that rises towards it leads the search back.
-        return margin if margin < 0 else joint_significance(regions)
+        return (
+            margin
+            if margin < 0
+            else joint_significance([r for own in found.values() for r in own.values[:count]])
+        )
 
     with _quiet(), progress("Optimising cuts", trials) as advance:
         sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=trials // 8, multivariate=True)
@@ -75,21 +89,60 @@ def optimise_cuts(
         study.enqueue_trial({k: round(v) if isinstance(spaces[k], IntDistribution) else v for k, v in guess})
         for _ in range(trials):
             trial = study.ask(spaces)
-            study.tell(trial, judge(layout.values(trial.params)))
+            study.tell(
+                trial, judge(_in_cells(layout, layout.values(trial.params), samples, columns), sampled)
+            )
             advance(1)
-    if study.best_value < 0:
+    ranked = sorted(study.get_trials(deepcopy=False), key=lambda trial: -trial.values[0])
+    finalists = [layout.values(trial.params) for trial in ranked[:_FINALISTS]]
+
+    def fill(table: pd.DataFrame) -> tuple[dict[Any, Histogram], ...]:
+        gathered = _gathered(binning, names, table)
+        return tuple(_in_cells(layout, values, *gathered) for values in finalists)
+
+    judged = [judge(found, floors) for found in events.total(fill)]
+    if max(judged) < 0:
         raise InputError(
             f"No cuts were found that leave {min(floors.values()):.0f} effective background events in each "
             f"of {count} regions. Check the ranges and their units in cut_search, lower "
             "categories.min_effective_background, or simulate more background."
         )
-    best = layout.values(study.best_params)
+    best = finalists[int(np.argmax(judged))]
     regions = [region_like(base, group, *pair) for group in samples for pair in layout.filters(best)]
     named = {
         f"{axis.name}_{'splits' if axis is layout.sliced else 'limits'}": best[axis.column]
         for axis, _ in layout.parameters
     }
     return base.with_regions(regions), named
+
+
+def _gathered(
+    binning: GroupBinning, names: Sequence[str], table: pd.DataFrame
+) -> tuple[dict[Any, GroupSample], _Columns]:
+    samples = binning.samples(table)
+    columns = {
+        group: {name: column(table, name)[own.rows] for name in names} for group, own in samples.items()
+    }
+    for name in names:
+        if not all(np.isfinite(own[name]).all() for own in columns.values()):
+            raise InputError(f"cut_search: '{name}' is missing in some events. Fill it under input.columns.")
+    return samples, columns
+
+
+def _whole(samples: Mapping[Any, GroupSample]) -> dict[Any, Histogram]:
+    return {group: own.histograms(np.zeros_like(own.process), 1) for group, own in samples.items()}
+
+
+def _share(part: Histogram, whole: Histogram) -> float:
+    return float(effective_background(part)[0] / effective_background(whole)[0])
+
+
+def _in_cells(
+    layout: Layout, values: Values, samples: Mapping[Any, GroupSample], columns: _Columns
+) -> dict[Any, Histogram]:
+    return {
+        g: own.histograms(layout.assign(columns[g], values), 2 * layout.slices) for g, own in samples.items()
+    }
 
 
 def _space(axis: Axis) -> BaseDistribution:

@@ -80,7 +80,8 @@ def undefined(table: pd.DataFrame, region: Region, config: FitConfig) -> np.ndar
     missing = ~np.isfinite(values)
     for name in Expression(region.variable).names:
         if (read := column(table, name)).dtype.kind in "fi":
-            marked = is_missing(read, find_placeholders(read)) & ~np.isnan(read)
+            marked = is_missing(read, (*config.placeholders.get(name, ()), *find_placeholders(read)))
+            marked &= ~np.isnan(read)
             if name == region.variable:
                 marked &= (values < region.binning[0]) | (values >= region.binning[-1])
             elif _is_guarded(region.variable, name):
@@ -95,9 +96,11 @@ def _is_guarded(text: str, name: str) -> bool:
     return any(isinstance(node, ast.Name) and node.id == name for test in tests for node in ast.walk(test))
 
 
-def has_bin(table: pd.DataFrame, region: Region, config: FitConfig) -> np.ndarray:
-    """Which rows the region's binning takes: all whose variable is defined, less overflow that is dropped."""
-    taken = ~undefined(table, region, config)
+def has_bin(
+    table: pd.DataFrame, region: Region, config: FitConfig, missing: np.ndarray | None = None
+) -> np.ndarray:
+    """Which rows the region's binning takes: all but the `undefined`, less overflow that is dropped."""
+    taken = ~(undefined(table, region, config) if missing is None else missing)
     if not config.folds:
         values = evaluate(region.variable, table, config.source)
         taken &= (values >= region.binning[0]) & (values < region.binning[-1])

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from vhbb_decorr.config.fit_config import FitConfig
+from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.statistics.asimov import asimov_significance
 from vhbb_decorr.statistics.bins import bin_index, effective_events, fit_ready
 from vhbb_decorr.statistics.bootstrap import Histogram
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.formulas import fit_variable, has_bin, sample_weights
 from vhbb_decorr.templates.regions import region_like
 
@@ -28,26 +30,56 @@ class GroupSample:
     bin: np.ndarray
     weight: np.ndarray
     shape: tuple[int, int]
-    edges: tuple[float, ...]
-
-    def subset(self, chosen: np.ndarray, scale: float) -> "GroupSample":
-        """Some of the events, with their weights scaled."""
-        weight = self.weight[chosen] * scale
-        return replace(
-            self, rows=self.rows[chosen], process=self.process[chosen], bin=self.bin[chosen], weight=weight
-        )
-
-    def floor(self, regions: int, asked: float | None) -> float:
-        """The fewest effective background events that each of so many regions must hold."""
-        available = effective_background(self.histograms(np.zeros_like(self.process), 1))[0]
-        return asked or min(_DEFAULT_FLOOR, available / (5 * regions))
 
     def histograms(self, region: np.ndarray, regions: int) -> Histogram:
         """(regions, processes, bins), given each event's region."""
-        shape = (regions, *self.shape)
         cell = (region * self.shape[0] + self.process) * self.shape[1] + self.bin
-        sums = (np.bincount(cell, w, np.prod(shape)).reshape(shape) for w in (self.weight, self.weight**2))
-        return Histogram(*sums)
+        return Histogram.of(cell, self.weight, (regions, *self.shape))
+
+
+@dataclass(frozen=True)
+class GroupBinning:
+    """The groups that have signal and background, each binned as the regions of `config` are."""
+
+    config: FitConfig
+    processes: list[str]
+    regions: dict[Any, Region]
+
+    @classmethod
+    def of(cls, events: Events, signal: str, config: FitConfig) -> "GroupBinning":
+        table, config = events.sample, events.settled(config)
+        regions = {g: region_like(config, g, "", "True") for g in config.grouping.split(table, len(table))}
+        every = cls(config, simulated_processes(table, signal), regions)
+        kept = {
+            group: regions[group]
+            for group, own in every.samples(table).items()
+            if min(own.weight[own.process == 0].sum(), own.weight[own.process > 0].sum()) > 0
+        }
+        if not kept:
+            raise InputError(
+                "No group of events has a positive yield of both signal and background. Check the weights."
+            )
+        return replace(every, regions=kept)
+
+    def samples(self, table: pd.DataFrame) -> dict[Any, GroupSample]:
+        config, groups = self.config, self.config.grouping.split(table, len(table))
+        process, weight = process_index(table, self.processes), sample_weights(table, config)
+        samples = {}
+        for group, region in self.regions.items():
+            rows = np.flatnonzero(groups.get(group, False) & (process >= 0) & has_bin(table, region, config))
+            index = bin_index(fit_variable(table, region, config, rows), region.binning)
+            shape = (len(self.processes), len(region.binning) - 1)
+            samples[group] = GroupSample(rows, process[rows], index, weight[rows], shape)
+        return samples
+
+
+def region_floor(whole: Histogram, regions: int, asked: float | None) -> float:
+    """The fewest effective background events that each of so many regions of a group must hold.
+
+    `whole` holds all of the group's events, as (anything, processes, bins).
+    """
+    merged = Histogram(*(sums.sum(axis=0, keepdims=True) for sums in whole))
+    return asked or min(_DEFAULT_FLOOR, effective_background(merged)[0] / (5 * regions))
 
 
 def simulated_processes(table: pd.DataFrame, signal: str, need_background: bool = True) -> list[str]:
@@ -71,26 +103,6 @@ def process_index(table: pd.DataFrame, processes: list[str]) -> np.ndarray:
     codes, names = pd.factorize(table["process"])
     places = [processes.index(name) if name in processes else -1 for name in map(str, names)]
     return np.array(places, np.intp)[codes]
-
-
-def group_samples(table: pd.DataFrame, signal: str, config: FitConfig) -> dict[Any, GroupSample]:
-    """The groups that have signal and background, binned as the regions of `config` are."""
-    processes = simulated_processes(table, signal)
-    process, weight = process_index(table, processes), sample_weights(table, config)
-    samples = {}
-    for group, member in config.grouping.split(table, len(table)).items():
-        region = region_like(config, group, "", "True")
-        rows = np.flatnonzero(member & (process >= 0) & has_bin(table, region, config))
-        index = bin_index(fit_variable(table, region, config, rows), region.binning)
-        shape = (len(processes), len(region.binning) - 1)
-        sample = GroupSample(rows, process[rows], index, weight[rows], shape, region.binning)
-        if min(sample.weight[sample.process == 0].sum(), sample.weight[sample.process > 0].sum()) > 0:
-            samples[group] = sample
-    if not samples:
-        raise InputError(
-            "No group of events has a positive yield of both signal and background. Check the weights."
-        )
-    return samples
 
 
 def effective_background(regions: Histogram) -> np.ndarray:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import Region
-from vhbb_decorr.foundation.events import DATA, EventTable
+from vhbb_decorr.foundation.events import DATA, EventTable, is_varied_weight
 from vhbb_decorr.statistics.bins import bin_index
 from vhbb_decorr.templates.collisions import hidden
 from vhbb_decorr.templates.formulas import (
@@ -26,11 +26,7 @@ def fill_templates(
     The variations are `nominal` and, for simulation, each systematic's `NAME_up` and `NAME_down`.
     Collision data inside the `blind` window are left out, except in control regions.
     """
-    varied = [
-        name
-        for name in events.nominal.columns
-        if name.startswith("weight_") and name.endswith(("_up", "_down"))
-    ]
+    varied = list(filter(is_varied_weight, events.nominal.columns))
     sources = [(events.nominal, {"nominal": "weight", **{name[len("weight_") :]: name for name in varied}})]
     sources += [(table, {name: "weight"}) for name, table in events.variations.items()]
     # Named in advance, so that a process has its (empty) histogram in a region that it does not reach.

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.foundation.expressions import Expression
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.formulas import column, members
 from vhbb_decorr.templates.region_spectra import Spectrum
 
@@ -42,27 +44,29 @@ class Partition:
         return [[next(items) for _ in family] for family in self.families]
 
 
-def partition(table: pd.DataFrame, config: FitConfig) -> Partition:
+def partition(events: Events, config: FitConfig) -> Partition:
     """The regions in the mass, and for each group one more, `rest`, with the events that are in no region.
 
     Control regions, regions in other variables and empty ones are left out.
     """
-    inside = {region.name: members(table, region, config) for region in config.regions}
-    groups = config.grouping.split(table, len(table))
+    inside, ranks, unused = events.total(partial(_count, config))
+    held = {name: frozenset(group for group, rows in own.items() if rows) for name, own in inside.items()}
     found: dict[frozenset[Any], list[Region]] = {}
     for region in _in_mass(config):
-        if own := frozenset(
-            group for group, member in groups.items() if (member & inside[region.name]).any()
-        ):
+        if own := held[region.name]:
             joined = [key for key in found if key & own]
             found[own.union(*joined)] = [*(r for key in joined for r in found.pop(key)), region]
 
-    unused, taken, families = ~np.any(list(inside.values()), axis=0), set(inside), []
+    def rank(region: Region) -> float:
+        """By score, or for cuts by falling size."""
+        scores, rows = ranks[region.name]
+        return scores / rows if config.needs_score else -rows
+
+    taken, families = set(inside), []
     for own in sorted(found, key=sorted):
-        regions = sorted(found[own], key=lambda region: _rank(table, config, inside[region.name]))
-        if any((unused & groups[group]).any() for group in own):
-            member = np.any([groups[group] for group in own], axis=0)
-            others = [region for region in config.regions if (member & inside[region.name]).any()]
+        regions = sorted(found[own], key=rank)
+        if any(unused[group] for group in own):
+            others = [region for region in config.regions if own & held[region.name]]
             regions.insert(0, _rest(config, sorted(own), others, regions[0], taken))
             taken.add(regions[0].name)
         edges = tuple(sorted(set.intersection(*(set(region.binning) for region in regions))))
@@ -89,11 +93,22 @@ def _in_mass(config: FitConfig) -> list[Region]:
     return [region for region in regions if region.variable == commonest[0][0]]
 
 
-def _rank(table: pd.DataFrame, config: FitConfig, rows: np.ndarray) -> float:
-    """By score, or for cuts by falling size."""
-    if not config.needs_score:
-        return -float(rows.sum())
-    return float(np.nanmean(column(table, "score" if "score" in table else "category")[rows]))
+def _count(config: FitConfig, table: pd.DataFrame) -> tuple[dict[Any, Any], ...]:
+    """By region, each group's rows; by region, the sum of the scores and their number; and each group's rest."""
+    inside = {region.name: members(table, region, config) for region in config.regions}
+    groups = config.grouping.split(table, len(table))
+    score = np.zeros(len(table))
+    if config.needs_score:
+        score = column(table, "score" if "score" in table else "category").astype(float)
+
+    def by_group(rows: np.ndarray) -> dict[Any, int]:
+        return {group: int(np.count_nonzero(member & rows)) for group, member in groups.items()}
+
+    return (
+        {name: by_group(rows) for name, rows in inside.items()},
+        {name: (np.nansum(score[rows]), np.isfinite(score[rows]).sum()) for name, rows in inside.items()},
+        by_group(~np.any(list(inside.values()), axis=0)),
+    )
 
 
 def _rest(

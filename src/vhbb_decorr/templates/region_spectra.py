@@ -1,47 +1,40 @@
 """The simulation's histograms in each region, as they are: signed, and in the config's binning."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from vhbb_decorr.config.fit_config import FitConfig
-from vhbb_decorr.config.fit_schema import Region
+from vhbb_decorr.config.fit_schema import Region, applies
 from vhbb_decorr.foundation.documents import plain
-from vhbb_decorr.foundation.errors import ConfigError, InputError
-from vhbb_decorr.statistics.bins import bin_index
+from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.statistics.bootstrap import Histogram
-from vhbb_decorr.templates.formulas import (
-    by_sample_filters,
-    column,
-    excluded,
-    fit_variable,
-    has_bin,
-    members,
-    sample_weights,
-)
-from vhbb_decorr.templates.group_sample import process_index
+from vhbb_decorr.templates.event_stream import Events
+from vhbb_decorr.templates.formulas import column, is_process, sample_weights
+from vhbb_decorr.templates.placing import Placed, Placement
 
 FORMAT_VERSION = 1
+CODES = (0, -1)
+"""Values below a binning that may stand for "not defined", though they are no placeholders."""
 
 
-@dataclass(frozen=True)
-class Placed:
-    """Some of a table's events in one region: their rows, processes and bins."""
+class Tally(NamedTuple):
+    """What is counted in a region beside its histograms."""
 
     rows: np.ndarray
-    process: np.ndarray
-    bin: np.ndarray
-    shape: tuple[int, int]
-
-    def histogram(self, weights: np.ndarray) -> Histogram:
-        """(processes, bins), given a weight for each row of the table."""
-        cell, weight = self.process * self.shape[1] + self.bin, weights[self.rows]
-        size = self.shape[0] * self.shape[1]
-        # Without any row, bincount gives integers.
-        sums = (np.bincount(cell, w, size).reshape(self.shape).astype(float) for w in (weight, weight**2))
-        return Histogram(*sums)
+    """By process."""
+    scores: float
+    within: np.ndarray
+    """The yields without underflow and overflow."""
+    lost: int
+    lost_data: int
+    """Simulated and collision events that have no value to be binned by."""
+    coded: np.ndarray
+    fractional: int
+    """The events at each of CODES, and those whose value is no whole number."""
 
 
 @dataclass(frozen=True)
@@ -50,10 +43,11 @@ class Spectrum:
 
     region: Region
     groups: tuple[Any, ...]
-    events: Placed
-    inclusive_events: Placed
     selected: Histogram
     inclusive: Histogram
+    by_fold: tuple[Histogram, Histogram]
+    """Those two again, as (folds, processes, bins)."""
+    tally: Tally
 
     @property
     def group(self) -> Any:
@@ -66,71 +60,74 @@ def background(histogram: Histogram) -> Histogram:
     return Histogram(*(sums[1:].sum(axis=0) for sums in histogram))
 
 
-def place(
-    table: pd.DataFrame, config: FitConfig, processes: tuple[str, ...], exclusive: bool = True
-) -> list[Placed]:
-    """The events of `processes` in each region. If `exclusive`, only a sample's own Filter puts one in two."""
-    return _place(table, config, process_index(table, list(processes)), len(processes), exclusive)[0]
-
-
-def _place(
-    table: pd.DataFrame, config: FitConfig, process: np.ndarray, count: int, exclusive: bool
-) -> tuple[list[Placed], list[np.ndarray]]:
-    """Also the rows that each region would take if it had no filter."""
-    # The category -1 marks an event of a group for which the classifier has no network. It is in no region.
-    wanted = (process >= 0) & (column(table, "category") >= 0 if "category" in table else True)
-    if config.needs_score and "score" in table and np.isnan(column(table, "score")[wanted]).any():
-        raise InputError("Some events have no score. Drop the training events and reweight the rest to fit.")
-    filtered = [sample.name for sample in config.blocks.samples if sample.filter and not sample.data]
-    single = ~table["process"].isin(filtered).to_numpy() & exclusive
-    owner = np.full(len(table), -1)
-    binnable: dict[tuple[Any, ...], np.ndarray] = {}
-    placed, candidates = [], []
-    for index, region in enumerate(config.regions):
-        if (axis := (region.variable, region.binning)) not in binnable:
-            binnable[axis] = has_bin(table, region, config) & (process >= 0)
-        candidates.append(binnable[axis] & ~excluded(table, region, config))
-        inside = members(table, region, config) & candidates[-1]
-        if (other := owner[inside & single].max(initial=-1)) >= 0:
-            raise ConfigError(
-                f"{config.source}: the regions '{config.regions[other].name}' and '{region.name}' share "
-                "events, which the fit would count twice. Make their Filters exclusive."
-            )
-        owner[inside] = index
-        placed.append(_binned(table, region, config, inside, process, count))
-    return placed, candidates
-
-
-def fill_spectra(table: pd.DataFrame, config: FitConfig, processes: tuple[str, ...]) -> list[Spectrum]:
+def fill_spectra(events: Events, config: FitConfig, processes: tuple[str, ...]) -> list[Spectrum]:
     """A spectrum for each region. The first of `processes` is the signal."""
-    count = len(processes)
-    weights, process = sample_weights(table, config), process_index(table, list(processes))
-    members_of = config.grouping.split(table, len(table))
-    in_sample = by_sample_filters(table, config, np.ones(len(table), bool))
+    if (key := repr((config, processes))) not in events.known:
+        events.known[key] = events.total(partial(_fill, config, processes, events.folds))
     spectra = []
-    for region, events, alike in zip(
-        config.regions, *_place(table, config, process, count, True), strict=True
-    ):
-        groups = tuple(group for group, member in members_of.items() if member[events.rows].any())
-        alike &= in_sample & np.any([members_of[group] for group in groups], axis=0)
-        inclusive = _binned(table, region, config, alike, process, count)
-        histograms = events.histogram(weights), inclusive.histogram(weights)
-        spectra.append(Spectrum(region, groups, events, inclusive, *histograms))
+    for region, (selected, held, alike, tally) in zip(config.regions, events.known[key], strict=True):
+        groups = tuple(sorted(group for group, rows in held.items() if rows))
+        inclusive = Histogram(*sum((np.array(alike[group]) for group in groups), 0 * np.array(selected)))
+        whole = (Histogram(*(sums.sum(axis=0) for sums in own)) for own in (selected, inclusive))
+        spectra.append(Spectrum(region, groups, next(whole), next(whole), (selected, inclusive), tally))
     return spectra
 
 
-def tight_spectra(table: pd.DataFrame, config: FitConfig, spectra: list[Spectrum]) -> list[Spectrum]:
+def _fill(config: FitConfig, processes: tuple[str, ...], folds: int, table: pd.DataFrame) -> tuple[Any, ...]:
+    """For each region: its histogram, by group its rows and the inclusive histogram, and its tally."""
+    placement, weights = Placement(table, config, processes), sample_weights(table, config)
+    fold = fold_of(table, folds)
+    score = column(table, "score" if "score" in table else "category") if config.needs_score else None
+    is_data, found = is_process(table, DATA), []
+    inclusive: dict[Any, dict[Any, Histogram]] = {}
+    for region, own in zip(config.regions, placement.selected(), strict=True):
+        absent = tuple(not applies(sample.regions, region.name) for sample in config.blocks.samples)
+        if (axis := (region.variable, region.binning, absent)) not in inclusive:
+            inclusive[axis] = {
+                group: placement.inclusive(region, [group]).by_fold(weights, fold, folds)
+                for group in placement.groups
+            }
+        held = {group: np.count_nonzero(member[own.rows]) for group, member in placement.groups.items()}
+        tally = _tally(region, own, weights, score, placement.lost(region), is_data)
+        found.append((own.by_fold(weights, fold, folds), held, inclusive[axis], tally))
+    return tuple(found)
+
+
+def fold_of(table: pd.DataFrame, folds: int) -> np.ndarray:
+    return column(table, "fold").astype(np.intp) if folds > 1 else np.zeros(len(table), np.intp)
+
+
+def _tally(
+    region: Region,
+    own: Placed,
+    weights: np.ndarray,
+    score: np.ndarray | None,
+    lost: np.ndarray,
+    is_data: np.ndarray,
+) -> Tally:
+    inside = (own.values >= region.binning[0]) & (own.values < region.binning[-1])
+    return Tally(
+        np.bincount(own.process, minlength=own.shape[0]),
+        0.0 if score is None else float(score[own.rows].sum(dtype=float)),
+        Histogram.of(own.cell, weights[own.rows] * inside, own.shape).values,
+        int(np.count_nonzero(lost & ~is_data)),
+        int(np.count_nonzero(lost & is_data)),
+        np.array([np.count_nonzero(own.values == code) * (code < region.binning[0]) for code in CODES]),
+        int(np.count_nonzero(own.values != np.rint(own.values))),
+    )
+
+
+def tight_spectra(config: FitConfig, spectra: list[Spectrum]) -> list[Spectrum]:
     """Of each group's regions, the one with the highest scores; none for a cut-based analysis.
 
     Control regions are never among them, nor are regions in another variable beside those in the mass.
     """
     if not config.needs_score:
         return []
-    score = column(table, "score" if "score" in table else "category")
     best: dict[tuple[Any, ...], Spectrum] = {}
-    filled = [s for s in spectra if len(s.events.rows) and s.region.name not in config.control]
+    filled = [s for s in spectra if s.tally.rows.any() and s.region.name not in config.control]
     filled = [spectrum for spectrum in filled if config.keeps_shape(spectrum.region)] or filled
-    for spectrum in sorted(filled, key=lambda spectrum: score[spectrum.events.rows].mean()):
+    for spectrum in sorted(filled, key=lambda spectrum: spectrum.tally.scores / spectrum.tally.rows.sum()):
         best[spectrum.groups] = spectrum
     return [best[groups] for groups in sorted(best)]
 
@@ -154,16 +151,3 @@ def templates_document(
         for index, spectrum in enumerate(spectra)
     }
     return plain({"format_version": FORMAT_VERSION, "signal": processes[0], "regions": regions})
-
-
-def _binned(
-    table: pd.DataFrame,
-    region: Region,
-    config: FitConfig,
-    inside: np.ndarray,
-    process: np.ndarray,
-    count: int,
-) -> Placed:
-    rows = np.flatnonzero(inside)
-    index = bin_index(fit_variable(table, region, config, rows), region.binning)
-    return Placed(rows, process[rows], index, (count, len(region.binning) - 1))

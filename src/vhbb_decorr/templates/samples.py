@@ -1,6 +1,7 @@
 """A fit config's paths, which name processes, datasets and variations where cabinetry's name files."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from functools import cache
 from pathlib import PurePosixPath
 
 import numpy as np
@@ -9,27 +10,40 @@ import pandas as pd
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import Nuisance, Template, applies
 from vhbb_decorr.foundation.errors import ConfigError
-from vhbb_decorr.foundation.events import DATA, EventTable
+from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.templates.event_stream import Events, Reader
 
 NOMINAL = "nominal"
-_ORIGIN, _PROCESS = "(origin)", "(process)"
-"""Columns that say where an alternative's events were found, and from which process a sample's come."""
+_PROCESS = "(process)"
+"""The column that says from which process a sample's events come."""
 
 
-def arranged(events: EventTable, config: FitConfig) -> EventTable:
-    """The events with a `process` for each of the config's samples, and its alternatives as variations.
-
-    Arranging them again changes nothing.
-    """
-    alternatives = {
-        _key(nuisance, side): _alternative(events, config, nuisance, side)
+def arranged(events: Events, config: FitConfig) -> Events:
+    """The events with a `process` for each of the config's samples, and its alternatives as variations."""
+    present = frozenset(_without_spares(events.sample, config)["process"].unique())
+    routes = {
+        _key(nuisance, side): (nuisance.samples, _routes(events, config, nuisance, side))
         for nuisance, side in _overrides(config)
-        if _key(nuisance, side) not in events.variations
     }
-    own = {key for key in events.variations if key.startswith("(")}
-    others = {key: t if key in own else as_samples(t, config) for key, t in events.variations.items()}
-    return EventTable(as_samples(events.nominal, config), others | alternatives)
+
+    def step(read: Reader, table: str | None) -> pd.DataFrame:
+        if table not in routes:
+            return _as_samples(read(table), config, present)
+        samples, own = routes[table]
+        parts = []
+        for holder, path in own:
+            rows = read(None if holder == NOMINAL else holder)
+            if path is None:
+                rows = _as_samples(rows, config, present)
+                varied = [name for name in rows["process"].unique() if applies(samples, name)]
+                parts.append(rows[rows["process"].isin(varied)])
+            else:
+                parts += [rows[_named(rows, [path])].assign(process=name) for name in samples or ()]
+        return pd.concat(parts, ignore_index=True)
+
+    found = {key: frozenset(holder for holder, _ in own) for key, (_, own) in routes.items()}
+    return events.then(step, variations=(*events.variations, *routes), origins=found)
 
 
 def table_of(nuisance: Nuisance, side: Template, config: FitConfig) -> str | None:
@@ -37,21 +51,22 @@ def table_of(nuisance: Nuisance, side: Template, config: FitConfig) -> str | Non
     return _key(nuisance, side) if side.paths else _tree(side, config)
 
 
-def origins(events: EventTable, nuisance: Nuisance) -> set[str]:
+def origins(events: Events, nuisance: Nuisance) -> set[str]:
     """The variations, or NOMINAL, in which the arranged events of a systematic's paths were found."""
-    keys = {_key(nuisance, side) for side in (nuisance.up, nuisance.down)} & events.variations.keys()
-    return {name for key in keys for name in events.variations[key][_ORIGIN].unique()}
+    return {
+        name for side in (nuisance.up, nuisance.down) for name in events.origins.get(_key(nuisance, side), ())
+    }
 
 
-def samples_of(events: EventTable, processes: Sequence[str]) -> tuple[str, ...]:
+def samples_of(events: Events, processes: Sequence[str]) -> tuple[str, ...]:
     """These processes, and the samples of the arranged events that were made from them."""
-    table = events.nominal
+    table = events.sample
     made = table["process"][table[_PROCESS].isin(processes)].unique() if _PROCESS in table else ()
     return tuple(dict.fromkeys([*processes, *made]))
 
 
-def as_samples(table: pd.DataFrame, config: FitConfig) -> pd.DataFrame:
-    """The table without the events that are only alternatives, and with the samples that a path defines."""
+def _without_spares(table: pd.DataFrame, config: FitConfig) -> pd.DataFrame:
+    """The table without the events that are only alternatives."""
     samples = [sample for sample in config.blocks.samples if not sample.data]
     nominal = _spellings([path for sample in samples for path in (sample.name, *(sample.sample_path or ()))])
     spare = {
@@ -59,9 +74,13 @@ def as_samples(table: pd.DataFrame, config: FitConfig) -> pd.DataFrame:
         for nuisance, side in _overrides(config)
         for path in _spellings(side.paths) - nominal - set(nuisance.samples or ())
     }
-    if spare:
-        table = table[~_named(table, list(spare))].reset_index(drop=True)
-    present = set(table["process"].unique()) if samples else set()
+    return table[~_named(table, list(spare))].reset_index(drop=True) if spare else table
+
+
+def _as_samples(table: pd.DataFrame, config: FitConfig, present: Collection[str]) -> pd.DataFrame:
+    """With the samples that a path defines, which are those that are not `present` as processes."""
+    table = _without_spares(table, config)
+    samples = [sample for sample in config.blocks.samples if not sample.data]
     parts = {s.name: _named(table, s.sample_path) for s in samples if s.name not in present and s.sample_path}
     if not any(rows.any() for rows in parts.values()):
         return table
@@ -99,38 +118,40 @@ def _named(table: pd.DataFrame, paths: Sequence[str]) -> np.ndarray:
     return np.any(found, axis=0) & (table["process"] != DATA).to_numpy()
 
 
-def _alternative(events: EventTable, config: FitConfig, nuisance: Nuisance, side: Template) -> pd.DataFrame:
-    """The events that the paths name, once under the name of each sample that they stand in for."""
+def _routes(
+    events: Events, config: FitConfig, nuisance: Nuisance, side: Template
+) -> list[tuple[str, str | None]]:
+    """For each path: the table that holds the events which it names, and the path unless it names that table."""
     tree, where = _tree(side, config), f"{config.source}: the systematic '{nuisance.name}'"
     if tree is not None and tree not in events.variations:
         raise ConfigError(f"{where} has an unknown Tree. {suggest(tree, events.variations)}")
-    tables = {NOMINAL: events.nominal, **events.variations}
-    direction, parts = "up" if side is nuisance.up else "down", []
+
+    @cache
+    def labels(name: str) -> pd.DataFrame:
+        table = events.outlined(None if name == NOMINAL else name)
+        return table[[key for key in ("process", "dataset") if key in table]].drop_duplicates()
+
+    tables, direction = (NOMINAL, *events.variations), "up" if side is nuisance.up else "down"
+    routes: list[tuple[str, str | None]] = []
     for path in side.paths:
         spelt = {_bare(text + end) for text in _spellings([path]) for end in ("", direction)}
         variation = next((name for name in events.variations if _bare(name) in spelt), None)
         holder = next(
-            (name for name in (tree or NOMINAL, *tables) if _named(tables[name], [path]).any()), None
+            (name for name in (tree or NOMINAL, *tables) if _named(labels(name), [path]).any()), None
         )
         if holder is not None:
             if nuisance.samples is None:
                 raise ConfigError(f"{where} would replace every sample by '{path}'. Give it Samples.")
-            found = tables[holder][_named(tables[holder], [path])]
-            parts += [found.assign(process=name, **{_ORIGIN: holder}) for name in nuisance.samples]
+            routes.append((holder, path))
         elif variation is not None:
-            table = as_samples(tables[variation], config)
-            varied = [name for name in table["process"].unique() if applies(nuisance.samples, name)]
-            parts.append(table[table["process"].isin(varied)].assign(**{_ORIGIN: variation}))
+            routes.append((variation, None))
         else:
-            labels = [
-                table[key] for table in tables.values() for key in ("process", "dataset") if key in table
-            ]
-            known = {str(name) for own in labels for name in own.unique()} | set(events.variations)
+            known = {str(label) for name in tables for label in labels(name).to_numpy().flat}
             raise ConfigError(
                 f"{where} names '{path}', which is no selected process, dataset or variation. "
-                + suggest(path, known - {DATA})
+                + suggest(path, (known | set(events.variations)) - {DATA})
             )
-    return pd.concat(parts, ignore_index=True)
+    return routes
 
 
 def _bare(name: str) -> str:

@@ -19,7 +19,7 @@ from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.cluster.worker_checks import workers_see
 from vhbb_decorr.config.analysis_config import with_cluster
-from vhbb_decorr.selection.event_store import read_events, read_origins
+from vhbb_decorr.selection.event_store import Parts, read_events
 from vhbb_decorr.selection.fileset import load_fileset
 from vhbb_decorr.selection.selector import select_events
 
@@ -113,7 +113,7 @@ def test_encrypted_workers_that_cannot_see_the_folder_send_their_parts(encrypted
     sent, shared = read_events("sent"), read_events("shared")
     assert sent.nominal.equals(shared.nominal)
     assert sent.variations["j_up"].equals(shared.variations["j_up"])
-    assert read_origins("sent")[1].equals(read_origins("shared")[1])
+    assert Parts.of("sent").read(located=True).equals(Parts.of("shared").read(located=True))
 
 
 def test_the_last_worker_leaves_with_a_result(monkeypatch):

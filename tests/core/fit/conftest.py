@@ -9,8 +9,8 @@ from tests.core.toy_analysis import (
 )
 from vhbb_decorr.config.fit_config import load_fit_config
 from vhbb_decorr.config.fit_settings import FitSettings
-from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.pipeline.analysing import analyse
+from vhbb_decorr.templates.event_stream import Events
 
 
 @pytest.fixture
@@ -22,10 +22,11 @@ def fit(tmp_path):
             blocks if isinstance(blocks, str) else {"Regions": regions(), **(blocks or {})}
         )
         settings = FitSettings(**{"bootstrap": 20, "blind": (80, 150)} | (settings or {}))
-        events = EventTable(table, variations or {})
+        events = table if isinstance(table, Events) else Events.of(table, variations)
         shutil.rmtree(tmp_path / "fit", ignore_errors=True)
         return analyse(events, config, tmp_path / "fit", signal=signal, settings=settings, **options)
 
+    run.folder = tmp_path / "fit"
     return run
 
 

@@ -14,6 +14,7 @@ from vhbb_decorr.config.dataset_systematics import DatasetSystematic
 from vhbb_decorr.config.fit_config import built_in_text, load_fit_config
 from vhbb_decorr.fit.fit_model import build_model
 from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.region_spectra import fill_spectra, tight_spectra
 
 
@@ -155,7 +156,7 @@ def test_a_region_in_another_variable_is_not_the_tight_one():
         signal="(category == 2) & (n_jets == 2)", control="(category == 2) & (n_jets == 3)"
     )
     config, table = load_fit_config({"Regions": [signal, control | {"Variable": "met"}]}), toy_events(300)
-    tight = tight_spectra(table, config, fill_spectra(table, config, ("VH", "Zjets", "ttbar")))
+    tight = tight_spectra(config, fill_spectra(Events.of(table), config, ("VH", "Zjets", "ttbar")))
     assert [spectrum.region.name for spectrum in tight] == ["signal"]
 
 

@@ -12,6 +12,7 @@ from vhbb_decorr.config.fit_config import load_fit_config
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit.data_checks import check_against_data
 from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.templates.event_stream import Events
 
 CONFIG, SETTINGS = load_fit_config("classifier"), FitSettings(blind=(80, 150))
 
@@ -65,7 +66,7 @@ def independent_data(seed):
 
 
 def checked(table):
-    return check_against_data(table, CONFIG, SETTINGS, "VH", ["met", "dr_bb"])
+    return check_against_data(Events.of(table), CONFIG, SETTINGS, "VH", ["met", "dr_bb"])
 
 
 def test_data_like_the_simulation_give_uniform_probabilities():

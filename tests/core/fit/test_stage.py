@@ -19,8 +19,8 @@ from vhbb_decorr.config.fit_config import load_fit_config
 from vhbb_decorr.fit import fitter, newton
 from vhbb_decorr.fit.figures_of_merit import quick_figures
 from vhbb_decorr.foundation.errors import ConfigError, FitError, InputError
-from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.pipeline.analysing import analyse
+from vhbb_decorr.templates.event_stream import Events
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "fit"
 
@@ -28,7 +28,7 @@ FIXTURE = Path(__file__).parents[2] / "fixtures" / "fit"
 @pytest.mark.parametrize("name", ["cuts_atlas", "cuts_paper"])
 def test_the_reference_figures(name, fit, reference_events, expected):
     entry = fit(reference_events, name)
-    for found in (entry, quick_figures(reference_events, load_fit_config(name), "VH")):
+    for found in (entry, quick_figures(Events.of(reference_events), load_fit_config(name), "VH")):
         for key, value in expected[name].items():
             assert found[key] == pytest.approx(value, rel=1e-3)
     assert entry["warnings"] == []
@@ -62,7 +62,7 @@ def test_templates_keep_their_stored_format(fit, tmp_path):
     written = json.loads((tmp_path / "fit" / "templates.json").read_text())
     assert written == json.loads((FIXTURE / "templates.json").read_text())
     written["regions"]["all"]["data"] = None
-    assert quick_figures(table, load_fit_config(blocks), "VH")["templates"] == written
+    assert quick_figures(Events.of(table), load_fit_config(blocks), "VH")["templates"] == written
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_a_users_samples_and_norm_factors_are_honoured(fit, rebuilt, tmp_path):
     table = toy_events()
     entry = fit(table, blocks)
     stock = stock_significance(tmp_path / "fit" / "workspace.json", asimov=False)
-    quick = quick_figures(table, load_fit_config({"Regions": regions(), **blocks}), "VH")
+    quick = quick_figures(Events.of(table), load_fit_config({"Regions": regions(), **blocks}), "VH")
     assert [entry["asimov_significance"], quick["asimov_significance"]] == pytest.approx(
         [stock] * 2, rel=1e-3
     )
@@ -195,8 +195,10 @@ def test_the_bootstrap_error_is_the_scatter_between_simulations(tmp_path):
     config = load_fit_config({"Regions": regions()})
     pool, rng = toy_events(20_000), np.random.default_rng(0)
     samples = [pool[rng.random(len(pool)) < 0.1] for _ in range(60)]
-    scatter = np.std([quick_figures(sample, config, "VH")["asimov_significance"] for sample in samples])
-    entry = analyse(EventTable(samples[0]), config, tmp_path, signal="VH")
+    scatter = np.std(
+        [quick_figures(Events.of(sample), config, "VH")["asimov_significance"] for sample in samples]
+    )
+    entry = analyse(Events.of(samples[0]), config, tmp_path, signal="VH")
     assert entry["asimov_significance_error"] == pytest.approx(scatter, rel=0.3)
 
 

@@ -10,10 +10,13 @@ from vhbb_decorr.assessment.region_flatness import assess_regions
 from vhbb_decorr.config.fit_config import load_fit_config
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit.closure import closure, panel_of_events
+from vhbb_decorr.templates.event_stream import Events
 
 
 def judge(table, **settings):
-    return assess_regions(table, load_fit_config("classifier"), "VH", FitSettings(bootstrap=20, **settings))
+    return assess_regions(
+        Events.of(table), load_fit_config("classifier"), "VH", FitSettings(bootstrap=20, **settings)
+    )
 
 
 def test_an_independent_score_is_called_flat_and_a_sculpting_one_loudly_not(fit):

@@ -5,10 +5,15 @@ import pytest
 
 from tests.core.selection.toys import collisions, dataset, events, write
 from vhbb_decorr import ConfigError
-from vhbb_decorr.selection.event_store import read_origins
+from vhbb_decorr.selection.event_store import ENTRY, PART, Parts
 
 TAGGING = {"tagging": "discriminant", "discriminant": "Jet_hadronFlavour", "working_point": 4.5}
 NUMBERS = ["run", "luminosityBlock", "event"]
+
+
+def located(folder):
+    rows = (parts := Parts.of(folder)).read(located=True)
+    return rows.assign(file=rows[PART].map(parts.files().__getitem__), entry=rows[ENTRY])
 
 
 def streams(folder, **changes):
@@ -34,9 +39,9 @@ def test_each_event_is_kept_once(select, tmp_path, changes, key):
     assert f"which leaves {kept} events" in found.notes
     assert not any(words in found.notes for words in ("twice", "OTHER", "still agree"))
 
-    places = read_origins(found.folder)[1].assign(mbb=found.table.mbb)[found.table.process == "data"]
+    places = located(found.folder)[found.table.process == "data"]
     entries = places.entry + places.file.map({"a.root": 0, "b.root": 100, "c.root": 200})
-    original = read_origins(right.folder)[1].assign(mbb=right.table.mbb)[right.table.process == "data"]
+    original = located(right.folder)[right.table.process == "data"]
     assert dict(zip(entries, places.mbb, strict=True)) == dict(zip(original.entry, original.mbb, strict=True))
 
     other = {"y": collisions(c), "x": collisions(b, a)} | mc

@@ -11,8 +11,7 @@ import pytest
 from tests.core.selection.toys import assert_same_physics, dataset, events, write
 from vhbb_decorr import StorageError
 from vhbb_decorr.config.naming_settings import Grouping
-from vhbb_decorr.selection import event_store as table
-from vhbb_decorr.selection import parts
+from vhbb_decorr.selection import parts, publishing
 from vhbb_decorr.selection.event_store import check_events, read_events
 from vhbb_decorr.selection.repeats import numbers_repeat
 
@@ -45,7 +44,7 @@ def interrupted(select, tmp_path, monkeypatch):
     """A folder as a kill leaves it: three chunks of four done, and the last half written."""
     fileset, folder = dataset(write(tmp_path / "a.root", events(), [1000])), tmp_path / "out"
     with monkeypatch.context() as patch:
-        patch.setattr(table, "publish", lambda *_: 1 / 0)
+        patch.setattr(publishing, "publish", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             select(fileset, folder, input={"chunksize": 100}, systematics=JES)
     *done, last = sorted((folder / "chunks" / "events").iterdir())
@@ -94,7 +93,7 @@ def test_the_stored_format(tmp_path):
     assert (len(stored.nominal), list(stored.variations)) == (3, ["jer_up"])
     assert stored.nominal.weight.sum() == pytest.approx(434.77118)
     manifest = json.loads((folder / "selection.json").read_text())
-    (folder / "selection.json").write_text(json.dumps(manifest | {"format_version": 2}))
+    (folder / "selection.json").write_text(json.dumps(manifest | {"format_version": 3}))
     with pytest.raises(StorageError, match="Upgrade"):
         read_events(folder)
 

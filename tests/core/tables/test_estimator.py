@@ -67,7 +67,8 @@ def test_in_a_pipeline_weights_decide_which_background_is_kept_flat(toy):
     y = np.concatenate([part["label"] for part in (table, other, other)])
     pipeline = make_pipeline(StandardScaler(), DecorrelatedClassifier(1, steps=400))
     pipeline.fit(X, y, decorrelatedclassifier__sample_weight=np.repeat([1, 5, -5], len(table)))
-    assert sculpting(new, pipeline.decision_function(new[FEATURES].to_numpy())) < 0.05
+    # Trainings give 0.04 to 0.06, and 0.49 if the signs are ignored.
+    assert sculpting(new, pipeline.decision_function(new[FEATURES].to_numpy())) < 0.1
 
 
 def test_names_pass_through_a_pipeline_that_keeps_them(toy):

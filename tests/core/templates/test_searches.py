@@ -13,6 +13,7 @@ from vhbb_decorr.foundation.errors import ConfigError, InputError, StorageError
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.templates.category_search import choose_categories
 from vhbb_decorr.templates.cut_search import optimise_cuts
+from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.regions import category_config
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "fit"
@@ -22,7 +23,7 @@ CUTS, BASE = load_fit_config("cuts_paper"), load_fit_config("classifier")
 
 def choose(table, **settings):
     return choose_categories(
-        table, "VH", CategorySettings(like=USUAL.categories.like, **settings), CUTS, BASE
+        Events.of(table), "VH", CategorySettings(like=USUAL.categories.like, **settings), CUTS, BASE
     )
 
 
@@ -54,8 +55,8 @@ def test_optimised_categories_meet_the_floor_and_beat_two():
     effective = weights.agg(lambda w: w.sum() ** 2 / (w**2).sum())
     assert effective.index.tolist() == [(jets, category) for jets in (2, 3) for category in (1, 2, 3, 4)]
     assert effective.min() >= 200
-    four = quick_figures(found, category_config(categories, BASE), "VH")
-    two = quick_figures(assigned(table, choose(table)), BASE, "VH")
+    four = quick_figures(Events.of(found), category_config(categories, BASE), "VH")
+    two = quick_figures(Events.of(assigned(table, choose(table))), BASE, "VH")
     assert four["asimov_significance"] > 1.03 * two["asimov_significance"]
     assert four["tight_regions"] == ["2jet_cat4", "3jet_cat4"]
 
@@ -126,21 +127,25 @@ def test_newer_or_damaged_categories_are_refused(change, message, tmp_path):
 
 @pytest.mark.parametrize(("count", "reached"), [(2, 0.99 * 4.67), (4, 5.0)])
 def test_the_cut_search_reaches_the_optimum_of_the_reference_sample(count, reached, reference_events):
-    config, values = optimise_cuts(reference_events, "VH", CUTS, USUAL.cut_search, count)
+    config, values = optimise_cuts(Events.of(reference_events), "VH", CUTS, USUAL.cut_search, count)
     assert len(config.regions) == 2 * count
     assert f"(met > {values['met_splits'][0]:g})" in config.regions[-1].filter
-    assert quick_figures(reference_events, config, "VH")["asimov_significance"] > reached
+    assert quick_figures(Events.of(reference_events), config, "VH")["asimov_significance"] > reached
 
 
 def test_the_cut_search_repeats_and_keeps_to_the_floor():
     table = toy_events(1000)
-    config, values = optimise_cuts(table, "VH", CUTS, USUAL.cut_search, 3, min_effective_background=120)
+    config, values = optimise_cuts(
+        Events.of(table), "VH", CUTS, USUAL.cut_search, 3, min_effective_background=120
+    )
     assert (
-        optimise_cuts(with_data(table), "VH", CUTS, USUAL.cut_search, 3, min_effective_background=120)[1]
+        optimise_cuts(
+            Events.of(with_data(table)), "VH", CUTS, USUAL.cut_search, 3, min_effective_background=120
+        )[1]
         == values
     )
     for region in config.regions:
         weights = table.query(f"(process != 'VH') & {region.filter}")["weight"]
         assert weights.sum() ** 2 / (weights**2).sum() >= 120
     with pytest.raises(InputError, match="No cuts were found"):
-        optimise_cuts(table, "VH", CUTS, USUAL.cut_search, min_effective_background=1e4)
+        optimise_cuts(Events.of(table), "VH", CUTS, USUAL.cut_search, min_effective_background=1e4)

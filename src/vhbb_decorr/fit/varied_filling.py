@@ -1,0 +1,128 @@
+"""The histograms of one side of a shape systematic, and the events from which their noise is measured."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from vhbb_decorr.config.fit_config import FitConfig
+from vhbb_decorr.fit.nuisances import Source
+from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.foundation.events import IDENTITY, is_varied_weight
+from vhbb_decorr.foundation.expressions import Expression
+from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.templates.event_stream import Events
+from vhbb_decorr.templates.formulas import sample_weights
+from vhbb_decorr.templates.placing import Placed, Placement
+from vhbb_decorr.templates.region_spectra import Spectrum
+
+FOLLOWED = 50_000
+"""About so many events of each process are followed from table to table. Chance picks the same ones in each."""
+
+
+class Filled(NamedTuple):
+    """One region's (processes, bins), and for each piece the followed events' keys, cells and weights."""
+
+    values: np.ndarray
+    followed: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+
+def fill_sources(
+    events: Events,
+    config: FitConfig,
+    processes: tuple[str, ...],
+    spectra: Sequence[Spectrum],
+    sources: Mapping[Source, tuple[str, bool]],
+) -> dict[Source, tuple[Filled, ...]]:
+    """`sources` all read one table. Each has the name of its systematic, and whether events are to be followed."""
+    table = next(iter(sources)).table
+    if table is not None and table not in events.variations:
+        raise InputError(
+            f"The systematic '{next(iter(sources.values()))[0]}' needs the variation '{table}', which the selection "
+            f"did not make. Declare it in the analysis config and select again. {suggest(table, events.variations)}"
+        )
+    rows = np.sum([spectrum.tally.rows for spectrum in spectra], axis=0)
+    shares = (FOLLOWED / np.maximum(rows, 1)).clip(max=1)
+    return events.total(partial(_fill, config, processes, shares, dict(sources)), table)
+
+
+def entries(filled: Sequence[Filled]) -> list[sparse.csc_array]:
+    """For each, (events, processes × bins): the weight that each followed event gives to each bin."""
+    joined = [list(map(np.concatenate, zip(*own.followed, strict=True))) for own in filled]
+    # Rows that share their numbers are told apart by their order.
+    keys = [
+        key + pd.Series(key).groupby(key, sort=False).cumcount().to_numpy(np.uint64) for key, *_ in joined
+    ]
+    codes, distinct = pd.factorize(np.concatenate(keys))
+    numbers = np.split(codes, np.cumsum([len(key) for key in keys[:-1]]))
+    return [
+        sparse.csc_array((weights, (own, cells)), shape=(len(distinct), filled[0].values.size))
+        for own, (_, cells, weights) in zip(numbers, joined, strict=True)
+    ]
+
+
+def _fill(
+    config: FitConfig,
+    processes: tuple[str, ...],
+    shares: np.ndarray,
+    sources: Mapping[Source, tuple[str, bool]],
+    table: pd.DataFrame,
+) -> dict[Source, tuple[Filled, ...]]:
+    placed: dict[tuple[str | None, ...], list[Placed]] = {}
+    found = {}
+    for source, (name, follows) in sources.items():
+        _require_weights(table, source, name)
+        if (key := (source.filter, source.variable)) not in placed:
+            placement = Placement(table, _overridden(config, source), processes)
+            placed[key] = placement.selected(exclusive=False)
+        weights = sample_weights(table, config, source.weight_column, source.weight)
+        keys = _keys(table, placement.process) if follows else None
+        found[source] = tuple(
+            Filled(
+                own.histogram(weights).values, [] if keys is None else [_followed(own, keys, weights, shares)]
+            )
+            for own in placed[key]
+        )
+    return found
+
+
+def _require_weights(table: pd.DataFrame, source: Source, name: str) -> None:
+    if source.weight_column not in table:
+        raise InputError(f"The events were selected without the systematic '{name}'. Select them again.")
+    for column in Expression(source.weight).names if source.table and source.weight else ():
+        if is_varied_weight(column) and column not in table:
+            raise InputError(
+                f"The systematic '{name}' reads '{column}' in the variation '{source.table}', which lacks it. "
+                "Declare that weight, and select again with 'input.variations: whole'."
+            )
+
+
+def _keys(table: pd.DataFrame, process: np.ndarray) -> np.ndarray:
+    """A hash of each row that is the same for one event in all tables."""
+    identity = table[[name for name in IDENTITY if name in table]].assign(process=process)
+    return pd.util.hash_pandas_object(identity, index="event" not in table).to_numpy()
+
+
+def _followed(
+    placed: Placed, keys: np.ndarray, weights: np.ndarray, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The weights are scaled so that their products stand for those of all events."""
+    share = shares[placed.process]
+    kept = (keys[placed.rows] >> np.uint64(11)) / 2**53 < share
+    rows = placed.rows[kept]
+    return keys[rows], placed.cell[kept].astype(np.int32), weights[rows] / np.sqrt(share[kept])
+
+
+def _overridden(config: FitConfig, source: Source) -> FitConfig:
+    """As in cabinetry, a systematic's Filter replaces both the region's and the sample's."""
+    changes = {key: text for key in ("filter", "variable") if (text := getattr(source, key))}
+    blocks: dict[str, tuple[object, ...]] = {
+        "regions": tuple(r.model_copy(update=changes) for r in config.regions)
+    }
+    if source.filter:
+        blocks["samples"] = tuple(s.model_copy(update={"filter": None}) for s in config.blocks.samples)
+    return replace(config, blocks=config.blocks.model_copy(update=blocks))

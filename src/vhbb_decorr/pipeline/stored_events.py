@@ -1,0 +1,129 @@
+"""A run directory's events, read in memory that does not grow with them."""
+
+import math
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from vhbb_decorr.config.cluster_settings import ClusterSettings
+from vhbb_decorr.config.naming_settings import Grouping
+from vhbb_decorr.foundation.markers import Marker, marked
+from vhbb_decorr.foundation.progress import announce, progress
+from vhbb_decorr.selection.bounded_sample import Census
+from vhbb_decorr.selection.event_store import Parts
+from vhbb_decorr.templates.event_stream import Events, Reader
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+SIMULATED, COLLISIONS = 150_000, 100_000
+"""The events that the command holds, at most. If there are more, it holds a sample and workers read all."""
+PIECE = 100_000
+"""Parts of one dataset are read together until they have so many rows."""
+_OUTLINE = 200
+
+
+class StoredEvents:
+    """With `cluster`, that is started or joined once there is work for it, and held until `close`."""
+
+    def __init__(self, root: Path, cluster: ClusterSettings | None = None) -> None:
+        self._root, self._cluster = root.absolute(), cluster
+        self._held = ExitStack()
+        self._census: dict[str | None, Census] = {}
+        self._events: dict[tuple[str, str | None], Events] = {}
+        self._told = False
+
+    def close(self) -> None:
+        self._held.close()
+        vars(self).pop("_workers", None)
+
+    @cached_property
+    def parts(self) -> Parts:
+        return Parts.of(self._root)
+
+    def census(self, grouping: Grouping) -> Census:
+        if grouping.column not in self._census:
+            self._census[grouping.column] = Census.of(self.parts, grouping)
+        return self._census[grouping.column]
+
+    def simulation(
+        self, signal: str, grouping: Grouping, most: int | None, columns: Collection[str]
+    ) -> pd.DataFrame:
+        """These columns of about `most` simulated events, or of all."""
+        census = self.census(grouping)
+        return census.draw(self.parts, census.of_simulation(signal, most or math.inf), columns)
+
+    def events(self, signal: str, grouping: Grouping) -> Events:
+        """The nominal rows have the columns PART and ENTRY too."""
+        if (key := (signal, grouping.column)) not in self._events:
+            census, parts = self.census(grouping), self.parts
+            shares = {**census.of_simulation(signal, SIMULATED), **census.of_data(COLLISIONS)}
+            sample = census.draw(parts, shares)
+            if all(share == 1 for share in shares.values()):
+                read, spread = parts.read, None
+            else:
+                read = partial(parts.first, rows=_OUTLINE)
+                spread = partial(self._spread, _pieces(parts, census), sample[:0].copy())
+            self._events[key] = Events(
+                lambda table: read(table) if table else sample, parts.variations, spread
+            )
+        return self._events[key]
+
+    @cached_property
+    def _workers(self) -> tuple["Client", Marker]:
+        from vhbb_decorr.cluster.session import connect
+
+        assert self._cluster is not None
+        return self._held.enter_context(connect(self._cluster)), self._held.enter_context(marked(self._root))
+
+    def _spread(
+        self, pieces: list[list[str]], empty: pd.DataFrame, function: Callable[[Reader], Any]
+    ) -> Iterator[Any]:
+        work = partial(_of_parts, function, empty)
+        with progress("Reading events", len(pieces)) as advance:
+            for result in self._results(work, [self.parts.only(names) for names in pieces]):
+                advance(1)
+                yield result
+
+    def _results(self, work: Callable[[Parts], Any], pieces: list[Parts]) -> Iterator[Any]:
+        if self._cluster is None:
+            yield from map(work, pieces)
+            return
+        from vhbb_decorr.cluster.tasks import run_tasks
+
+        client, marker = self._workers
+        for piece, results in run_tasks(client, partial(_if_seen, marker, work), pieces, _describe):
+            if not results and not self._told:
+                self._told = True
+                announce(f"Some workers do not see {self._root}, so this command reads their share itself.")
+            yield results[0] if results else work(piece)
+
+
+def _pieces(parts: Parts, census: Census) -> list[list[str]]:
+    pieces: list[list[str]] = []
+    last, size = None, 0
+    for name, (dataset, rows) in sorted(census.parts.items(), key=lambda item: item[1][0]):
+        if dataset != last or size + rows > PIECE:
+            pieces.append([])
+            last, size = dataset, 0
+        pieces[-1].append(name)
+        size += rows
+    # Those of a dataset that is a variation have no nominal part.
+    others = {name for table in parts.variations for name in parts.names(table) if name not in census.parts}
+    return pieces + [[name] for name in sorted(others)]
+
+
+def _of_parts(function: Callable[[Reader], Any], empty: pd.DataFrame, parts: Parts) -> Any:
+    return function(lambda table: parts.read(table, located=table is None) if parts.names(table) else empty)
+
+
+def _if_seen(marker: Marker, work: Callable[[Parts], Any], parts: Parts) -> list[Any]:
+    return [work(parts)] if marker.is_seen else []
+
+
+def _describe(parts: Parts) -> str:
+    return f"the part {min(name for table in parts.tables for name in parts.names(table))} of the event table"

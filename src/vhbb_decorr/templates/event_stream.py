@@ -1,0 +1,100 @@
+"""An analysis's events as later stages see them: a bounded sample to plan with, and sums over all of them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from vhbb_decorr.config.fit_config import FitConfig
+from vhbb_decorr.statistics.placeholders import find_placeholders
+
+Sums = TypeVar("Sums")
+Reader = Callable[[str | None], pd.DataFrame]
+"""Gives the rows of a variation, or of the nominal table for None."""
+Step = Callable[[Reader, str | None], pd.DataFrame]
+"""Makes the rows of one table from the tables as they were before."""
+Spread = Callable[[Callable[[Reader], Any]], Iterator[Any]]
+"""Calls a function with the reader of each piece of the events, wherever and in whichever order it likes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """Without `spread`, `outline` reads all events. With it, it reads some of each dataset and group."""
+
+    outline: Reader
+    variations: tuple[str, ...] = ()
+    spread: Spread | None = None
+    folds: int = 1
+    """With more than one, the rows have a column `fold`."""
+    origins: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    """For a variation that was put together from other tables, their names."""
+    steps: tuple[Step, ...] = ()
+    known: dict[Any, Any] = field(default_factory=dict, init=False)
+    """Sums that need not be made again."""
+
+    @classmethod
+    def of(cls, nominal: pd.DataFrame, variations: Mapping[str, pd.DataFrame] | None = None) -> "Events":
+        """Events that are in memory."""
+        tables = {None: nominal, **(variations or {})}
+        return cls(tables.__getitem__, tuple(variations or ()))
+
+    @cached_property
+    def sample(self) -> pd.DataFrame:
+        """Nominal events whose weights stand for all. It decides edges and names, and gives no result."""
+        return self.outline(None)
+
+    def outlined(self, table: str | None) -> pd.DataFrame:
+        return self.sample if table is None else self.outline(table)
+
+    def then(self, step: Step, **changes: Any) -> "Events":
+        """The step travels to the workers, so it must hold no events."""
+        return replace(self, outline=partial(step, self.outlined), steps=(*self.steps, step), **changes)
+
+    def map(self, change: Callable[[pd.DataFrame], pd.DataFrame], **changes: Any) -> "Events":
+        """The same change, row by row, to the nominal table and to every variation."""
+        return self.then(lambda read, table: change(read(table)), **changes)
+
+    def each(self, function: Callable[[pd.DataFrame], Sums], table: str | None = None) -> Iterator[Sums]:
+        """The function's result for each piece of a table, and for one piece at least."""
+        found = self.spread(partial(_of_piece, self.steps, function, table)) if self.spread else ()
+        is_empty = True
+        for results in found:
+            is_empty &= not results
+            yield from results
+        if is_empty:
+            yield function(self.outlined(table))
+
+    def total(self, fill: Callable[[pd.DataFrame], Sums], table: str | None = None) -> Sums:
+        """The sum of what `fill` gives for each piece: see `added`."""
+        pieces = self.each(fill, table)
+        sums = next(pieces)
+        for more in pieces:
+            sums = added(sums, more)
+        return sums
+
+    def settled(self, config: FitConfig) -> FitConfig:
+        """The config with the placeholders of its variables, which a small piece may not reveal."""
+        names = config.variable_columns & set(self.sample)
+        found = {name: find_placeholders(self.sample[name].to_numpy()) for name in sorted(names)}
+        return replace(config, placeholders=found)
+
+
+def added(one: Any, other: Any) -> Any:
+    """Dicts are added by key and tuples by place. Numbers and arrays are summed, and lists joined."""
+    if isinstance(one, dict):
+        return one | {key: added(one[key], own) if key in one else own for key, own in other.items()}
+    if isinstance(one, tuple):
+        sums = [added(*pair) for pair in zip(one, other, strict=True)]
+        return type(one)(*sums) if hasattr(one, "_fields") else tuple(sums)
+    return one + other
+
+
+def _of_piece(
+    steps: tuple[Step, ...], function: Callable[[pd.DataFrame], Sums], table: str | None, read: Reader
+) -> list[Sums]:
+    for step in steps:
+        read = partial(step, read)
+    rows = read(table)
+    return [function(rows)] if len(rows) else []

@@ -19,6 +19,37 @@ settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
 
+# The cheapest files of every layer, and the last release's program, which goes from files to a fit.
+QUICK = {
+    ".": "layout",
+    "core": "atomic config documents expressions registry",
+    "core/cluster": "gpus",
+    "core/export": "stage",
+    "core/fit": "data_checks nuisances uncertainties",
+    "core/methods": "recipe",
+    "core/model": "arrays identity model",
+    "core/selection": "chunks fileset normalisation",
+    "core/simulation": "detector",
+    "core/statistics": "asimov dependence errors placeholders",
+    "core/tables": "delimited reading roles",
+    "core/templates": "config templates",
+    "core/training": "trees",
+    "methods": "penalties quantile",
+    "processors": "collision_data formats kernels systematics",
+    "released": "released",
+}
+QUICK_FILES = {ROOT / f"tests/{folder}/test_{name}.py" for folder in QUICK for name in QUICK[folder].split()}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="Run only the quick tier: see tests/conftest.py.")
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("quick") and collection_path.match("test_*.py"):
+        return collection_path not in QUICK_FILES
+    return None
+
 
 @pytest.fixture(scope="session")
 def reference():

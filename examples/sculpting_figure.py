@@ -16,7 +16,6 @@ REGION = "2jet_tight"
 
 def draw(axes: Axes, fit: Path) -> None:
     templates = json.loads((fit / "templates.json").read_text())
-    entry = json.loads((fit.parent.parent / "results.json").read_text())["analyses"][fit.name]
     region, signal = templates["regions"][REGION], templates["signal"]
     values = {name: np.array(process["values"]) for name, process in region["processes"].items()}
     background = sum(own for name, own in values.items() if name != signal)
@@ -24,10 +23,10 @@ def draw(axes: Axes, fit: Path) -> None:
     inclusive *= background.sum() / inclusive.sum()
     edges, inner = region["edges"][1:-1], slice(1, -1)  # the end bins hold the under- and overflow
     axes.stairs((background + values[signal])[inner], edges, fill=True, color="#D55E00", label="Higgs signal")
-    axes.stairs(background[inner], edges, fill=True, color="#9CC9E8", label="selected background")
-    axes.stairs(inclusive[inner], edges, baseline=None, color="black", label="inclusive shape")
+    axes.stairs(background[inner], edges, fill=True, color="#9CC9E8", label="background")
+    axes.stairs(inclusive[inner], edges, baseline=None, color="black", label="its shape before the cut")
     axes.set(xlabel="$m_{bb}$ [GeV]", ylabel="Events / 10 GeV", xlim=(edges[0], edges[-1]))
-    axes.set_title(f"{entry['method']}: {entry['asimov_significance']:.1f}σ", loc="left")
+    axes.set_title("Plain classifier" if fit.name == "plain" else "Decorrelated classifier", loc="left")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import pytest
 
 import vhbb_decorr
 import vhbb_processors
+from tests.conftest import QUICK_FILES
 from vhbb_decorr.foundation import expressions
 
 ROOT = Path(__file__).parent.parent
@@ -109,10 +110,13 @@ def test_the_core_does_not_name_the_zero_lepton_analysis():
 
 
 def test_every_public_name_loads_and_is_documented():
-    manual = (ROOT / "docs/python.md").read_text(encoding="utf-8")
     for name in vhbb_decorr.__all__:
         assert getattr(vhbb_decorr, name).__name__ == name
-        assert f"`{name}" in manual
+        assert getattr(vhbb_decorr, name).__doc__
+
+
+def test_the_quick_tier_names_files_that_exist():
+    assert [path for path in QUICK_FILES if not path.exists()] == []
 
 
 def test_docstring_examples():

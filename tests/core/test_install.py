@@ -27,7 +27,9 @@ def normal(name):
 
 def test_whatever_is_imported_is_required_by_the_package_or_by_an_extra_for_users():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    extras = [own for name, own in project["optional-dependencies"].items() if name not in ("test", "lint")]
+    extras = [
+        own for name, own in project["optional-dependencies"].items() if name not in ("test", "lint", "docs")
+    ]
     required = {normal(line) for lines in (project["dependencies"], *extras) for line in lines}
     required |= {"distributed", "pydantic-core"}  # parts of dask and pydantic
     required |= {"dask-awkward"}  # imported only for a caller who hands over its arrays

@@ -26,7 +26,7 @@ def export_onnx(model: Model | Path | str, path: Path | str) -> float:
     """Write a model, or the one saved in a folder, with its transforms, folds and random draw.
 
     The graph has an input of shape (events,) for each column: int64 for event numbers, else float64. Its
-    outputs are `score` and `fold`, with "output_" before a name that an input has. Returns the largest
+    outputs are `score` and `fold`, with `output_` before a name that an input has. Returns the largest
     difference between onnxruntime's score and ours on random events.
     """
     path = Path(path)

@@ -69,20 +69,21 @@ class Assembly:
             for process, yields in parts.count({}, {}, gone, _labels(item), grouping)["yields"].items():
                 for group, events in yields.items():
                     output["yields"][process][group] -= events
-        rows_before = sum(min(output["cutflow"].get(name, {}).values(), default=0) for name in self._data)
         output["cutflow"] = distinct.with_step(output["cutflow"], removed)
+        # No note counts collision events: their number, less the sidebands, gives the blinded window away.
         notes = bool(removed) * [
-            f"Of {rows_before} selected rows of collision data, {removed.total()} repeated another in "
-            f"{', '.join(key)} and were removed, which leaves {rows_before - removed.total()} events."
+            f"Rows of collision data that repeat another in {', '.join(key)} were removed, so each event "
+            "counts once."
         ]
         if others:
             notes.append(
-                f"{others} of the removed rows differ from the kept one in most measured columns, so they seem "
-                "to be OTHER events. Add columns to input.distinct until they tell events apart."
+                f"{'Most' if 2 * others > removed.total() else 'Some'} of the removed rows differ from the kept "
+                "one in most measured columns, so they seem to be OTHER events. Add columns to input.distinct "
+                "until they tell events apart."
             )
-        elif left := distinct.count_lookalikes(self.paths(*self._data)):
+        elif distinct.count_lookalikes(self.paths(*self._data)):
             notes.append(
-                f"{left} rows of collision data still agree with another in every measured column. Take "
+                "Some rows of collision data still agree with another in every measured column. Take "
                 "columns that differ between the streams out of input.distinct."
             )
         return notes
@@ -95,10 +96,10 @@ class Assembly:
                 f"The collision datasets {', '.join(self._data)} share selected events, which are counted "
                 f"twice. {_CURE}"
             ]
-        if repeated := distinct.count_lookalikes(paths):
+        if distinct.count_lookalikes(paths):
             return [
-                f"{repeated} of {sum(map(rows, self._data))} selected rows of collision data repeat another in "
-                f"every measured column, as when trigger streams overlap, and are counted twice. {_CURE}"
+                "Some selected rows of collision data repeat another in every measured column, "
+                f"as when trigger streams overlap, and are counted twice. {_CURE}"
             ]
         return []
 

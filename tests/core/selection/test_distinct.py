@@ -1,5 +1,7 @@
 """Collision data from trigger streams that overlap."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -23,6 +25,11 @@ def streams(folder, **changes):
     ]
 
 
+def counts_of_collisions(outcome):
+    """Less the sidebands, such a number would give the blinded window away."""
+    return [note for note in outcome.selection.notes if "collision data" in note and re.search(r"\d", note)]
+
+
 @pytest.mark.parametrize(("changes", "key"), [({}, NUMBERS), ({"event": None}, ["mbb", "met"])])
 def test_each_event_is_kept_once(select, tmp_path, changes, key):
     a, b, c, whole = streams(tmp_path, **changes)
@@ -36,7 +43,7 @@ def test_each_event_is_kept_once(select, tmp_path, changes, key):
     kept = (right.table.process == "data").sum()
     steps = found.selection.cutflow
     assert steps["x"]["distinct"] + steps["y"]["distinct"] == kept == steps["mc"]["distinct"]
-    assert f"which leaves {kept} events" in found.notes
+    assert "were removed" in found.notes and not counts_of_collisions(found)
     assert not any(words in found.notes for words in ("twice", "OTHER", "still agree"))
 
     places = located(found.folder)[found.table.process == "data"]
@@ -53,7 +60,7 @@ def test_each_event_is_kept_once(select, tmp_path, changes, key):
 def test_repeats_without_numbers_are_told(select, tmp_path):
     a, b, *_ = streams(tmp_path, event=None)
     outcome = select({"x": collisions(a, b)}, selection=TAGGING)
-    assert f"{outcome.table.mbb.duplicated().sum()} of {len(outcome.table)} selected rows" in outcome.notes
+    assert "counted twice" in outcome.notes and not counts_of_collisions(outcome)
     assert "input.distinct" not in select({"x": collisions(a)}, selection=TAGGING).notes
     for key, message in ((NUMBERS, "has no event numbers"), (["mbbb"], "Did you mean 'mbb'")):
         with pytest.raises(ConfigError, match=message):

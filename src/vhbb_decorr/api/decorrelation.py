@@ -16,7 +16,16 @@ from vhbb_decorr.foundation.progress import announce
 from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline import fitting, preflight, reporting, results, scoring, table_request, table_results
+from vhbb_decorr.pipeline import (
+    fitting,
+    overview,
+    preflight,
+    reporting,
+    results,
+    scoring,
+    table_request,
+    table_results,
+)
 from vhbb_decorr.pipeline.intake import Intake, columns_for, for_applying, for_training
 from vhbb_decorr.pipeline.run import Run, stage_config
 from vhbb_decorr.pipeline.rundir import RunDirectory, check_name, read_record
@@ -41,6 +50,12 @@ class Decorrelated:
     model: Model = field(repr=False)
     results: dict[str, Any] = field(repr=False)
     """Its entry of results.json."""
+
+    def __repr__(self) -> str:
+        return repr(overview.displayed_score(self.name, self.results, self.model))
+
+    def _repr_html_(self) -> str | None:
+        return overview.displayed_score(self.name, self.results, self.model)._repr_html_()
 
 
 def decorrelate(
@@ -144,7 +159,8 @@ def decorrelate(
             entry = _publish(directory, name, fits, unblind)
     for message in entry["warnings"]:
         warnings.warn(message, AnalysisWarning, stacklevel=2)
-    return Decorrelated(name, scores["score"].to_numpy(copy=True), trained, entry)
+    shown = overview.displayed_score(name, entry, trained, directory)
+    return Decorrelated(name, scores["score"].to_numpy(copy=True), trained, shown)
 
 
 def _keep_inputs(directory: RunDirectory, name: str, *inputs: object) -> None:

@@ -37,20 +37,17 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
     The second of the sorted classes is the signal. Every output rises with `score_samples`, so a cut
     on any of them keeps the background's shape.
 
-    Parameters
-    ----------
-    protect : the protected columns of X, by name or by position. None protects nothing, and warns.
-    features : the columns that the network sees; None is all of them, the protected ones included.
-    discrete : those of the protected columns that are categories.
-    method, lam, steps : as in `TrainingSettings`; None is the tuned value.
-    folds : None trains one network on all rows. With a number, a training row is later scored by a
-        network that did not see it.
-    settings : further keys of `TrainingSettings`, such as {"hidden": (64, 64)}.
-    random_state : the seed.
+    - `protect`: the protected columns of X, by name or by position. None protects nothing, and warns.
+    - `features`: the columns that the network sees; None is all of them, the protected ones included.
+    - `discrete`: those of the protected columns that are categories.
+    - `method`, `lam`, `steps`: as in `TrainingSettings`; None is the tuned value.
+    - `folds`: None trains one network on all rows. With a number, a training row is later scored by a
+      network that did not see it.
+    - `settings`: further keys of `TrainingSettings`, such as `{"hidden": (64, 64)}`.
+    - `random_state`: the seed.
 
-    Attributes
-    ----------
-    model_ : the trained `Model`, which can be saved or exported. An array's columns are named x0, x1, ...
+    After `fit`, `model_` is the trained `Model`, which can be saved or exported. It names an array's columns
+    x0, x1 and so on.
     """
 
     def __init__(

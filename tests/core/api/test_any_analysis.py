@@ -28,11 +28,6 @@ def config(**sections):
 
 
 @pytest.fixture(scope="module")
-def files(tmp_path_factory):
-    return toy_search.fileset(tmp_path_factory.mktemp("files"))
-
-
-@pytest.fixture(scope="module")
 def done(files, client, tmp_path_factory):  # noqa: F811
     folder = tmp_path_factory.mktemp("done")
     with warnings.catch_warnings():

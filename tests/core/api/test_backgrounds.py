@@ -5,7 +5,6 @@ import shutil
 
 import pytest
 
-from tests.core.api import toy_search
 from tests.core.api.toy_search import CONFIG, Flat
 from tests.core.selection.toys import client  # noqa: F401
 from tests.runs import cli, undertrained
@@ -13,11 +12,6 @@ from vhbb_decorr import Analysis, ConfigError
 
 pytestmark = [undertrained, pytest.mark.filterwarnings("ignore::vhbb_decorr.AnalysisWarning")]
 SEARCH = CONFIG | {"processor": Flat, "fit": CONFIG["fit"] | {"blind": [110, 140]}}
-
-
-@pytest.fixture(scope="module")
-def files(tmp_path_factory):
-    return toy_search.fileset(tmp_path_factory.mktemp("files"))
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,7 @@
 """Whether a cluster still has workers that can take our tasks."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -47,6 +47,35 @@ class Staff:
             raise scheduler_lost(error) from None
         wanted = self._resources.items()
         return sum(w["nthreads"] for w in workers if all(w["resources"].get(k, 0) >= n for k, n in wanted))
+
+
+def ask_workers(client: Client, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+    """Each worker's answer. One that has just left or lost its network has none, and dask will drop it.
+
+    One that is heard and cannot be reached, as behind a firewall, would take tasks and never deliver.
+    """
+
+    def ask(workers: list[str] | None) -> dict[str, Any]:
+        return client.run(function, *arguments, workers=workers, on_error="return")
+
+    def heard() -> dict[str, float]:
+        return {name: w["last_seen"] for name, w in client.scheduler_info(n_workers=-1)["workers"].items()}
+
+    answers = ask(None)
+    if silent := [name for name, answer in answers.items() if isinstance(answer, OSError)]:
+        before = heard()
+        answers |= ask([name for name in silent if name in before])
+        for name, last in heard().items():
+            if isinstance(answers.get(name), OSError) and last > before.get(name, last):
+                raise ClusterError(
+                    f"The worker {name} reaches the scheduler, but the scheduler cannot connect to it. Start "
+                    "the workers on an interface and ports that are open, with --interface and --worker-port."
+                )
+    answers = {name: answer for name, answer in answers.items() if not isinstance(answer, OSError)}
+    for answer in answers.values():
+        if isinstance(answer, Exception):
+            raise answer
+    return answers
 
 
 def scheduler_lost(error: BaseException) -> ClusterError:

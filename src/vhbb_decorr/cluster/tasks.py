@@ -3,6 +3,7 @@
 import asyncio
 import pickle
 import queue
+import time
 import uuid
 import weakref
 from collections import deque
@@ -15,7 +16,7 @@ from typing import Any, TypeVar
 import cloudpickle
 from distributed import Client, Future, KilledWorker
 
-from vhbb_decorr.cluster.staff import Staff, scheduler_lost
+from vhbb_decorr.cluster.staff import Staff, ask_workers, scheduler_lost
 from vhbb_decorr.foundation.errors import ClusterError, VhbbError
 from vhbb_decorr.foundation.version import __version__
 
@@ -27,6 +28,7 @@ patience: "weakref.WeakKeyDictionary[Client, float]" = weakref.WeakKeyDictionary
 _TASKS_PER_THREAD = 4
 _LEAST_WINDOW = 32
 _POLL = 1.0
+_STALLED = 90.0  # seconds of one fetch, by when dask has dropped a worker that lost its network
 
 
 def run_tasks(
@@ -130,16 +132,20 @@ def _gather(client: Client, done: list[Future], staff: Staff) -> dict[Future, An
 
 
 def _fetch(client: Client, futures: list[Future], staff: Staff) -> list[Any]:
-    """`gather` waits for ever for a result whose worker has left, unless another comes to make it again."""
+    """`gather` waits for ever for a result whose worker has left or cannot be reached."""
 
     async def gather() -> list[Any]:
         return await client.gather(futures, asynchronous=True)
 
     loop: Any = client.loop
     fetching = asyncio.run_coroutine_threadsafe(gather(), loop.asyncio_loop)
+    since = time.monotonic()
     try:
         while not wait([fetching], _POLL).done:
             staff.check()
+            if time.monotonic() - since > _STALLED:
+                ask_workers(client, int)
+                since = time.monotonic()
         return fetching.result()
     finally:
         fetching.cancel()

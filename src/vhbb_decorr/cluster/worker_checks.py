@@ -10,6 +10,7 @@ from typing import Any
 
 from distributed import Client
 
+from vhbb_decorr.cluster.staff import ask_workers
 from vhbb_decorr.foundation.atomic import writing
 from vhbb_decorr.foundation.errors import ClusterError
 from vhbb_decorr.foundation.version import __version__
@@ -28,10 +29,12 @@ def check_workers(client: Client, shared: Path | None, patience: float) -> None:
         address = client.scheduler.address
         try:
             if not client.nthreads():  # a task, because an adaptive cluster starts no worker without one
-                client.submit(int, pure=False).result(timeout=patience)
-            answers = {f"The worker {name}": answer for name, answer in client.run(probe, marker).items()}
+                client.submit(int, pure=False).exception(timeout=patience)  # waits, and fetches nothing
+            answers = {f"The worker {name}": own for name, own in ask_workers(client, probe, marker).items()}
             # The scheduler unpacks our tasks too, but it writes nothing.
             answers["The scheduler"] = client.run_on_scheduler(probe, None)
+        except ClusterError:
+            raise
         except TimeoutError:
             raise ClusterError(
                 f"No worker of the scheduler {address} took a task in {patience:g} s. Start some, or raise "

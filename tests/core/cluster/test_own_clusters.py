@@ -3,11 +3,13 @@
 import os
 import pickle
 import signal
+import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 from distributed.security import Security
@@ -17,7 +19,7 @@ from vhbb_decorr import Analysis, ClusterError, ConfigError, load_config
 from vhbb_decorr.cluster import tasks
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.cluster.tasks import run_tasks
-from vhbb_decorr.cluster.worker_checks import workers_see
+from vhbb_decorr.cluster.worker_checks import check_workers, workers_see
 from vhbb_decorr.config.analysis_config import with_cluster
 from vhbb_decorr.selection.event_store import Parts, read_events
 from vhbb_decorr.selection.fileset import load_fileset
@@ -129,6 +131,23 @@ def test_the_last_worker_leaves_with_a_result(monkeypatch):
         tasks.patience[client] = 0.3
         with pytest.raises(ClusterError, match="has had no worker for"):
             list(run_tasks(client, abs, [1]))
+
+
+def test_a_worker_that_is_heard_and_cannot_be_reached(monkeypatch):
+    monkeypatch.setattr(tasks, "_STALLED", 0)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        refusal = f"{address} reaches the scheduler, but"
+        with (
+            threads(contact_address=address) as cluster,
+            Client(cluster, set_as_default=False) as client,
+            dask.config.set({"distributed.comm.timeouts.connect": "1500ms"}),
+        ):
+            with pytest.raises(ClusterError, match=refusal):
+                check_workers(client, None, 60)
+            with pytest.raises(ClusterError, match=refusal):  # as when it joins later
+                list(run_tasks(client, abs, [1]))
 
 
 def test_gpu_tasks_among_cpu_workers(encrypted):

@@ -30,6 +30,7 @@ from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import (
     fitting,
+    overview,
     points,
     preflight,
     reporting,
@@ -274,7 +275,13 @@ class Analysis:
         """The content of results.json."""
         if not self._layout.results.exists():
             raise ConfigError(f"{self.directory}: holds no results yet. Use 'run' first.")
-        return read_record(self._layout.results)
+        return overview.displayed(self._layout, read_record(self._layout.results))
+
+    def __repr__(self) -> str:
+        return f"Analysis({str(self.directory)!r})"
+
+    def _repr_html_(self) -> str:
+        return overview.directory_html(self._layout)
 
     def _inputs(
         self, fileset: FilesetSource, chunksize: int | None, max_files: int | None, skip: bool | None
@@ -305,7 +312,7 @@ class Analysis:
         (reporting.write_report if report else reporting.retire_if_stale)(run, found)
         if loud:
             results.warn(results.all_warnings(found))
-        return found
+        return overview.displayed(self._layout, found, run.config.fit.baseline)
 
 
 def _listed(names: Any) -> list[Any]:

@@ -26,7 +26,7 @@ from vhbb_decorr.report.plates import Plate
 from vhbb_decorr.report.recommendation import Findings, Lead, background, base_name
 from vhbb_decorr.report.scan_sections import first_seeds
 from vhbb_decorr.templates.formulas import sample_weights
-from vhbb_decorr.templates.samples import as_samples
+from vhbb_decorr.templates.samples import arranged
 
 _FOR_COMPARISON = "To compare with a plain classifier, train one here with --method plain."
 
@@ -77,13 +77,11 @@ def _is_current(run: Run, name: str) -> bool:
 
 def _simulation(run: Run, as_fitted: bool) -> tuple[pd.DataFrame, np.ndarray]:
     """A fit config may leave out events and weigh the others anew."""
-    table = run.events.nominal
+    source = run.config.fit.classifier if as_fitted else None
+    config = run.regions(source) if source else None
+    table = arranged(run.events, config).sample if config else run.events.sample
     table = table[table["process"] != DATA].reset_index(drop=True)
-    if not as_fitted or run.config.fit.classifier is None:
-        return table, table["weight"].to_numpy(float)
-    config = run.regions(run.config.fit.classifier)
-    table = as_samples(table, config)
-    return table, sample_weights(table, config)
+    return table, sample_weights(table, config) if config else table["weight"].to_numpy(float)
 
 
 def _axis(run: Run, findings: Findings, lead: Lead, folder: Path) -> tuple[str, Sequence[float]] | None:

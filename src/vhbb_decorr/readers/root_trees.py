@@ -10,7 +10,9 @@ from typing import Any
 import awkward as ak
 import uproot
 
+from vhbb_decorr.readers.baskets import PlainBranch
 from vhbb_decorr.readers.faults import reading
+from vhbb_decorr.readers.tree_outline import Outline, read_outline
 from vhbb_decorr.readers.trees import Kind, Tree, content_identity, dotted_spellings
 
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple", "ROOT::Experimental::RNTuple")
@@ -50,17 +52,21 @@ class RootTree(Tree):
 
     def __init__(self, path: str, name: str, directory: Any, absent: bool = False) -> None:
         self._directory = directory
-        self._tree: Any = None if absent else directory[name]
-        self.is_ttree = isinstance(self._tree, uproot.TTree)
+        outline = None if absent else _outline(directory.key(name))
+        self._tree: Any = None if absent or outline else directory[name]
+        self.is_ttree = bool(outline) or isinstance(self._tree, uproot.TTree)
         self._flat_members: set[str] = set()
         self._sources: dict[str, Source] = {}
         aliases: dict[str, str] = {}
-        if self.is_ttree:
+        if outline:
+            for branch in outline.branches:
+                self._sources.setdefault(branch.name, (PlainBranch(branch, directory.file.source), ()))
+        elif self.is_ttree:
             aliases = self._add_branches()
         elif not absent:
             self._add_fields(self._tree, is_flat=True)
             aliases = dotted_spellings(self._sources)
-        entries = 0 if self._tree is None else self._tree.num_entries
+        entries = outline.entries if outline else 0 if absent else self._tree.num_entries
         super().__init__(path, name, entries, _identity(directory.file), self._sources, aliases)
 
     def _add_branches(self) -> dict[str, str]:
@@ -126,6 +132,13 @@ class RootTree(Tree):
             if len(array) != stop - start:
                 raise ValueError(f"it has {len(array)} entries where {stop - start} should be")
         return ak.to_packed(array[members]) if members else array
+
+
+def _outline(key: Any) -> Outline | None:
+    if key.fClassName != "TTree":
+        return None
+    with _fast_zlib():
+        return read_outline(key.get_uncompressed_chunk_cursor()[0].raw_data.tobytes(), key.fKeylen)
 
 
 def _unwrapped(wrapper: re.Pattern[str], typename: str) -> str:

@@ -17,6 +17,7 @@ from distributed import Client
 from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import VhbbError
+from vhbb_decorr.readers.branchless import branchless_once
 from vhbb_decorr.selection.delivery import Delivery
 from vhbb_decorr.selection.file_summary import FileSummary
 from vhbb_decorr.selection.files import is_remote
@@ -110,10 +111,14 @@ def run_chunks(
     """The added output of the chunks, and the reason for each file that proved unreadable."""
     delivery = executor.delivery
     assert delivery is not None
-    runner = Runner(executor, schema=BaseSchema, metadata_cache={})
+    # Not packed, or each chunk would get a new processor, and work out its config again.
+    runner = Runner(executor, schema=BaseSchema, metadata_cache={}, processor_compression=None)
     root = [item for item in items if item.usermeta["is_ttree"]]
     results = []
-    options = {} if processor._looks_at_events else {"filter_name": _no_branch}
+    # Describing the 1500 branches of a NanoAOD file takes longer than reading twenty.
+    opening, listing = (
+        ({}, {}) if processor._looks_at_events else (branchless_once(), {"filter_name": _no_branch})
+    )
     for remote in (False, True):
         if group := [item for item in root if is_remote(item.filename) == remote]:
             # fsspec would take a bracket in a local path for a pattern.
@@ -123,9 +128,8 @@ def run_chunks(
                     group,
                     # As a plain function, so that the exact sums are not rounded before all are added.
                     partial(delivery.call, processor, "process"),
-                    uproot_options={"array_cache": None, **source},
-                    # Describing the 1500 branches of a NanoAOD file takes longer than reading twenty.
-                    iteritems_options=options,
+                    uproot_options={"array_cache": None, **source, **opening},
+                    iteritems_options=listing,
                 )
             )
     # The Runner fails on a Parquet file with a column of text, and takes ten seconds for each chunk of a

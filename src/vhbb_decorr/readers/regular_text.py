@@ -27,9 +27,10 @@ def read_regular(
     stop = len(raw)
     while stop > start and raw[stop - 1] in b"\r\n":
         stop -= 1
-    # One byte is found much faster than two.
-    if separator == " " or any(raw.find(odd[-1:], start) >= 0 and raw.find(odd, start) >= 0 for odd in _ODD):
+    found = [odd for odd in _ODD if raw.find(odd[-1:], start) >= 0]  # one byte is found much faster than two
+    if separator == " " or any(raw.find(odd, start) >= 0 for odd in found):
         return None
+    has_quotes = b' "' in found
     body, names = pa.py_buffer(raw)[start:stop], [str(place) for place in range(len(header))]
 
     def read(
@@ -38,7 +39,7 @@ def read_regular(
         return csv.read_csv(
             text,
             csv.ReadOptions(column_names=names),
-            csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            csv.ParseOptions(delimiter=separator, quote_char=has_quotes and '"', ignore_empty_lines=False),
             csv.ConvertOptions(
                 column_types=dict.fromkeys(as_floats, pa.float64()) | dict.fromkeys(as_text, pa.string()),
                 null_values=GAPS,
@@ -63,7 +64,7 @@ def read_regular(
     except pa.ArrowException:
         return None
     # Only quotes can make one row of several lines.
-    is_joined = raw.find(b'"', start) >= 0 and len(table) != raw.count(b"\n", start, stop) + 1
+    is_joined = has_quotes and len(table) != raw.count(b"\n", start, stop) + 1
     if is_joined or _has_other_lines(table, header[0]):
         return None
     cells = {

@@ -45,8 +45,20 @@ main.add_command(start_commands.init)
 )
 def run(fileset: Path, out: Path, **given: Any) -> None:
     """Select, train, score, fit and report."""
-    open_analysis(out, given).run(fileset, **given)
-    close(out)
+    from vhbb_decorr.cli.terminal import recording, replay
+    from vhbb_decorr.foundation.progress import announce
+    from vhbb_decorr.pipeline.receipt import receipt_for
+
+    receipt = receipt_for(out, fileset, given)
+    if receipt and (output := receipt.redeem()):
+        announce("Selection, model, fits and report: up to date")
+        replay(output)
+        return
+    with recording() as output:
+        results = open_analysis(out, given).run(fileset, **given)
+        close(out)
+    if receipt:
+        receipt.issue(results, output)
 
 
 @main.command()

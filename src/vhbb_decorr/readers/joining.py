@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from vhbb_decorr.foundation.errors import InputError
-from vhbb_decorr.readers.parquet import natural_order
+from vhbb_decorr.foundation.ordering import natural_order
 from vhbb_decorr.readers.rows import Fault, Rows
 from vhbb_decorr.readers.tables import read_table
 

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from vhbb_decorr.foundation.ordering import natural_order
 from vhbb_decorr.readers.faults import BadFileError, reading
 from vhbb_decorr.readers.trees import ONLY, Kind, Tree, dotted_spellings
 
@@ -90,11 +91,6 @@ class ParquetTree(ArrowTree):
 
     def boundaries(self, names: Iterable[str]) -> list[int]:
         return self._edges.tolist()
-
-
-def natural_order(path: Path | str) -> list[Any]:
-    """A key that sorts part.2 before part.10, as dask and Spark mean them."""
-    return [int(piece) if index % 2 else piece for index, piece in enumerate(re.split(r"(\d+)", str(path)))]
 
 
 def parquet_folder(path: str) -> Tree:

@@ -15,7 +15,7 @@ from urllib.parse import unquote
 import fsspec
 
 from vhbb_decorr.foundation.errors import ConfigError
-from vhbb_decorr.readers.parquet import natural_order
+from vhbb_decorr.foundation.ordering import natural_order
 from vhbb_decorr.selection.retries import patiently
 
 _WITH_TREE = re.compile(r"(.+\.(?:root(?:\.\d+)?|h5|hdf5?|xlsx|npz)):([^:]+)", re.IGNORECASE)

@@ -7,25 +7,37 @@ import platform
 
 from benchmarks.timing import Ratio
 
-AREAS = ("selection", "training", "training_runs", "scan_memory", "fit", "simulation", "tables")
+SPEED = ("commands", "selection", "nanoaod", "mind_step", "tables")
+AREAS = (*SPEED, "selection_limits", "training", "training_runs", "scan_memory", "fit", "simulation")
 
 
 def row(ratio: Ratio) -> str:
     target = "" if ratio.target is None else f"{'≥' if ratio.higher_is_better else '≤'} {ratio.target:g}"
     verdict = {None: "", True: "met", False: "**missed**"}[ratio.met]
-    return f"| {ratio.what} | {ratio.baseline} | {ratio.value:.3g} | {target} | {verdict} | {ratio.detail} |"
+    by_cpu = "" if ratio.by_cpu is None else f"{ratio.by_cpu:.3g}"
+    cells = ratio.what, ratio.baseline, f"{ratio.value:.3g}", by_cpu, target, verdict, ratio.detail
+    return f"| {' | '.join(cells)} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("areas", nargs="*", metavar="AREA", help=f"of {', '.join(AREAS)}; default: all")
+    parser.add_argument(
+        "areas",
+        nargs="*",
+        metavar="AREA",
+        help=f"of {', '.join(AREAS)}; 'speed' is the first {len(SPEED)}; default: all",
+    )
     parser.add_argument("--scale", type=float, default=1.0, help="share of the full sizes")
     arguments = parser.parse_args()
-    if unknown := set(arguments.areas) - set(AREAS):
+    areas = [area for name in arguments.areas for area in (SPEED if name == "speed" else [name])]
+    if unknown := set(areas) - set(AREAS):
         parser.error(f"unknown area {', '.join(sorted(unknown))}")
     print(f"{platform.machine()}, {os.cpu_count()} cores, scale {arguments.scale:g}\n")
-    print("| what | baseline | ratio | target | | measured |\n|---|---|---|---|---|---|", flush=True)
-    for area in arguments.areas or AREAS:
+    print(
+        "| what | baseline | ratio | by CPU time | target | | measured |\n|---|---|---|---|---|---|---|",
+        flush=True,
+    )
+    for area in areas or AREAS:
         for ratio in importlib.import_module(f"benchmarks.{area}").measure(arguments.scale):
             print(row(ratio), flush=True)
 

@@ -20,15 +20,18 @@ BRANCHES = [
 _BASKET = 100_000
 
 
-def write_file(path: Path, events: int, index: int, compression: object = None) -> None:
-    """NanoAOD drawn from the reference sample, with softer MET so that about 5% of the events pass."""
+def reference_pool() -> ak.Array:
     sample = files("vhbb_decorr") / "sample"
     names = [*BRANCHES, *(f"{c}_{f}" for c in ("Electron", "Muon") for f in ("eta", "phi", "mass"))]
-    pool = uproot.concatenate(
+    return uproot.concatenate(
         [f"{sample / name}.root:Events" for name in ("ttbar_1", "Wbb_1", "Zbb_1")], names
     )
-    random = np.random.default_rng(index)
-    with uproot.recreate(path, compression=compression or uproot.ZLIB(1)) as file:
+
+
+def write_file(path: Path, events: int, index: int) -> None:
+    """NanoAOD drawn from the reference sample, with softer MET so that about 5% of the events pass."""
+    pool, random = reference_pool(), np.random.default_rng(index)
+    with uproot.recreate(path, compression=uproot.ZLIB(1)) as file:
         for start in range(0, events, _BASKET):
             drawn = pool[random.integers(len(pool), size=min(_BASKET, events - start))]
             numbers = index * events + start + np.arange(len(drawn), dtype=np.uint64)
@@ -41,7 +44,9 @@ def write_file(path: Path, events: int, index: int, compression: object = None) 
                 "MET_phi": drawn.MET_phi,
             }
             for kind in ("Jet", "Electron", "Muon"):
-                fields = {name.split("_")[1]: drawn[name] for name in names if name.startswith(f"{kind}_")}
+                fields = {
+                    name.split("_")[1]: drawn[name] for name in pool.fields if name.startswith(f"{kind}_")
+                }
                 if kind != "Jet":  # coffea's schema insists on it
                     fields["charge"] = ak.ones_like(fields["pt"], dtype=np.int32)
                 columns[kind] = ak.zip(fields)
@@ -66,12 +71,18 @@ class Schema(NanoAODSchema):
 
 def _jets(events):
     jets = events.Jet
-    jets = jets[((jets.pt > 20) & (abs(jets.eta) < 2.5)) | ((jets.pt > 30) & (abs(jets.eta) < 4.5))]
+    kept = ((jets.pt > 20) & (abs(jets.eta) < 2.5)) | ((jets.pt > 30) & (abs(jets.eta) < 4.5))
+    jets = jets[kept & (jets.jetId >= 2) if "jetId" in jets.fields else kept]
     return jets, jets[(jets.hadronFlavour == 5) & (abs(jets.eta) < 2.5)]
 
 
 def _has_lepton(events):
-    return ak.any(events.Electron.pt > 7, axis=1) | ak.any(events.Muon.pt > 7, axis=1)
+    """Events with such a lepton are vetoed, so no jet has to be checked for overlap with one."""
+    electrons, muons = events.Electron, events.Muon
+    hard = [electrons.pt > 7, muons.pt > 7]
+    if "cutBased" in electrons.fields:
+        hard = [hard[0] & (electrons.cutBased >= 1), hard[1] & muons.looseId & (muons.pfRelIso04_all < 0.25)]
+    return ak.any(hard[0], axis=1) | ak.any(hard[1], axis=1)
 
 
 def _later_cuts(events, jets, b):

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.timing import Ratio, interleave
+from benchmarks.timing import Ratio, interleave, speed_up
 from vhbb_decorr.readers.tables import read_table
 
 ROWS = 2_000_000
@@ -32,7 +32,6 @@ def measure(scale: float) -> list[Ratio]:
             write(path := Path(folder) / "table.csv", rows, named)
             ways = {"ours": lambda p=path: read_table(p, ["label"]), "pandas": lambda p=path: pd.read_csv(p)}
             seconds = interleave(ways, rounds=3)
-        detail = ", ".join(f"{name} {own:.2f} s" for name, own in seconds.items())
         what = f"reading a CSV of {rows:,} rows of {kind}"
-        ratios.append(Ratio(what, "pandas.read_csv", seconds["pandas"] / seconds["ours"], 1, True, detail))
+        ratios.append(speed_up(what, "pandas.read_csv", seconds["ours"], seconds["pandas"], 1))
     return ratios

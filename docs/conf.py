@@ -12,6 +12,7 @@ project = html_title = "vhbb-decorr"
 release = __version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx_click", "config_tables"]
 
+smartquotes = False  # they would turn --unblind into a dash
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the tests execute the notebook
 default_role = "literal"  # docstrings quote names in single backticks

@@ -18,7 +18,10 @@ from vhbb_decorr.cli.calling import close
 )
 @options.workers
 def demo(out: Path, workers: int | None) -> None:
-    """Run the whole chain on the shipped sample."""
+    """Run the whole chain on the shipped sample.
+
+    It compares cuts, a plain classifier, `mind` and `mind+quantile`, and writes DIR/report.html.
+    """
     vhbb_decorr.demo(out, workers=workers)
     close(out)
     click.echo("The sample is a test bed whose yields are not validated: these are no physics results.")
@@ -42,7 +45,10 @@ def sample(out: Path) -> None:
 @click.option("--weight", metavar="EXPR", help="The weight of simulation. Default: a guess.")
 @click.option("--tree", metavar="NAME", help="The tree to read, where files hold several.")
 def init(directory: Path, files: tuple[str, ...], **given: Any) -> None:
-    """Write a config and fileset for your files, or for the shipped sample."""
+    """Write a config and fileset for your files, or for the shipped sample.
+
+    FILES are paths, globs, folders or FILE.root:TREE. It prints what it guessed, and overwrites nothing.
+    """
     *first, last = config, fileset, *_ = vhbb_decorr.init(directory, files, **given)
     if len(first) == 1:  # the config opens with the guesses
         guesses = config.read_text(encoding="utf-8").partition("\n\n")[0]

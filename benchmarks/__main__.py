@@ -8,7 +8,7 @@ import platform
 from benchmarks.timing import Ratio
 
 SPEED = ("commands", "selection", "nanoaod", "mind_step", "tables")
-AREAS = (*SPEED, "selection_limits", "training", "training_runs", "scan_memory", "fit", "simulation")
+AREAS = (*SPEED, "selection_limits", "training", "training_runs", "scan_memory", "scale", "fit", "simulation")
 
 
 def row(ratio: Ratio) -> str:

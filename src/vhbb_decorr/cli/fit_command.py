@@ -39,6 +39,7 @@ background = options.together(
 @options.switch("--limit", "Set the upper limit on the signal strength.")
 @options.switch("--postfit", "Plot the regions after the fit.")
 @fit_flags.checks
+@options.cluster
 def fit(directory: Path, **given: Any) -> None:
     """Fit the cut-based and the classifier regions with cabinetry."""
     open_analysis(directory, given).fit(**given)

@@ -80,7 +80,7 @@ def train(directory: Path, **given: Any) -> None:
 
 
 @main.command()
-@options.together(options.directory, options.config, options.names, options.categories)
+@options.together(options.directory, options.config, options.names, options.categories, options.cluster)
 @click.option("--friends", metavar="OUT", type=options.PATH, help="Write ROOT friend trees into this folder.")
 def score(directory: Path, **given: Any) -> None:
     """Give each event its score and category."""
@@ -101,7 +101,7 @@ def report(directory: Path, **given: Any) -> None:
 
 
 @main.command("optimise-cuts")
-@options.together(options.directory, options.config)
+@options.together(options.directory, options.config, options.cluster)
 @click.option("--regions", metavar="N", default=2, show_default=True, help="Regions for each group.")
 @click.option("--seed", metavar="N", type=click.IntRange(0, 2**32 - 1), default=0, help="Seed of the search.")
 def optimise_cuts(directory: Path, **given: Any) -> None:

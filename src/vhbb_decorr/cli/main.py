@@ -8,6 +8,7 @@ import click
 import vhbb_decorr
 from vhbb_decorr.cli import fit_command, options, start_commands, table_commands
 from vhbb_decorr.cli.calling import close, open_analysis
+from vhbb_decorr.foundation.collector import spare_imports
 
 
 class _Group(click.Group):
@@ -19,6 +20,7 @@ class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         from vhbb_decorr.cli.terminal import session
 
+        ctx.call_on_close(spare_imports())
         with session():
             return super().invoke(ctx)
 

@@ -2,13 +2,15 @@
 
 import asyncio
 import logging
+import math
 import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
+from pathlib import Path
 
 import dask
 from dask.system import CPU_COUNT
@@ -19,6 +21,7 @@ from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.foundation.errors import ClusterError
 
 _MOST_WORKERS = 8
+_BYTES_FOR_A_WORKER = 2**25  # less is selected in about the time that a worker's imports take
 _WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": 1,
     "MKL_NUM_THREADS": 1,
@@ -27,6 +30,7 @@ _WORKER_ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": 256 * 2**20,
     "MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
 }
+_WORKER_SETUP = "from vhbb_decorr.foundation.collector import spare_imports\nspare_imports()\n"
 _LOCAL: dict[str, object] = {
     "distributed.worker.multiprocessing-method": "spawn",  # TensorFlow hangs after a fork
     "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
@@ -39,7 +43,8 @@ _LOCAL: dict[str, object] = {
 
 
 @contextmanager
-def local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
+def local_cluster(settings: ClusterSettings, files: Iterable[str] = ()) -> Iterator[LocalCluster]:
+    """Unless the settings give their number, small `files` get only the workers that they can keep busy."""
     with (
         dask.config.set(_LOCAL),
         _restored([*_WORKER_ENVIRONMENT, "PYTHONHASHSEED", "__DASK_PARENT_PID", "DASK_PARENT"]),
@@ -47,16 +52,27 @@ def local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
         ExitStack() as stack,
     ):
         with _interrupt_withheld():
-            cluster = _start(settings)
+            cluster = _start(settings, settings.workers or _workers_for(files))
             stack.callback(_stop, cluster)
         yield cluster
 
 
-def _start(settings: ClusterSettings) -> LocalCluster:
+def _workers_for(files: Iterable[str]) -> int:
+    most, size = min(CPU_COUNT, _MOST_WORKERS), 0
+    with suppress(OSError):  # a URL, or a file that the survey will report
+        for path in map(Path, files):
+            size += path.stat().st_size
+            if path.is_dir() or size > most * _BYTES_FOR_A_WORKER:
+                return most
+        return math.ceil(size / _BYTES_FOR_A_WORKER) or most
+    return most
+
+
+def _start(settings: ClusterSettings, workers: int) -> LocalCluster:
     security = own_security(settings)
     try:
         return LocalCluster(
-            n_workers=settings.workers or min(CPU_COUNT, _MOST_WORKERS),
+            n_workers=workers,
             threads_per_worker=1,
             processes=True,
             memory_limit=0,
@@ -65,6 +81,7 @@ def _start(settings: ClusterSettings) -> LocalCluster:
             dashboard_address=None,
             # Even without a dashboard the scheduler listens, by default on port 8787.
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            preload=[_WORKER_SETUP],
             silence_logs=logging.CRITICAL,
         )
     except (OSError, RuntimeError) as error:

@@ -3,7 +3,7 @@
 import logging
 import socket
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -22,8 +22,13 @@ from vhbb_decorr.foundation.errors import ClusterError
 
 
 @contextmanager
-def connect(settings: ClusterSettings, shared: Path | None = None) -> Iterator[Client]:
-    """Start or join the cluster, and stop what was started. Workers must be able to write to `shared`."""
+def connect(
+    settings: ClusterSettings, shared: Path | None = None, files: Iterable[str] = ()
+) -> Iterator[Client]:
+    """Start or join the cluster, and stop what was started. Workers must be able to write to `shared`.
+
+    `files` are what the work reads, if that decides how many local workers are worth starting.
+    """
     with ExitStack() as stack:
         stack.enter_context(_quiet())
         foreign = True
@@ -35,7 +40,7 @@ def connect(settings: ClusterSettings, shared: Path | None = None) -> Iterator[C
             client = Client(stack.enter_context(batch_cluster(settings)), set_as_default=False)
         else:
             client, foreign = (
-                Client(stack.enter_context(local_cluster(settings)), set_as_default=False),
+                Client(stack.enter_context(local_cluster(settings, files)), set_as_default=False),
                 False,
             )
         if client is not settings.borrowed:

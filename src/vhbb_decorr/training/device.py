@@ -1,12 +1,16 @@
 """Starting TensorFlow, and choosing where it runs."""
 
 import os
-from contextlib import suppress
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
 from vhbb_decorr.cluster.gpu_slots import gpu_slot
 from vhbb_decorr.foundation.errors import DeviceError
+
+_KERAS_ENTRY = "keras.src.optimizers"
 
 
 @cache
@@ -15,7 +19,8 @@ def start_tensorflow() -> Any:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # Its banner cannot be silenced otherwise, and XLA does not use it.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
-    import tensorflow as tf
+    with _without_keras():
+        import tensorflow as tf
 
     # The matrices are too small to share among threads: whole networks go to the cores instead.
     if not tf.config.threading.get_intra_op_parallelism_threads():
@@ -24,6 +29,19 @@ def start_tensorflow() -> Any:
     # Several workers may share a GPU, and TensorFlow would give the first all of its memory.
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     return tf
+
+
+@contextmanager
+def _without_keras() -> Iterator[None]:
+    """TensorFlow spends a third of its import on Keras, if it finds it. `tf.keras` still loads it on use."""
+    modules: dict[str, Any] = sys.modules
+    if "keras" not in modules:
+        modules.setdefault(_KERAS_ENTRY, None)
+    try:
+        yield
+    finally:
+        if modules.get(_KERAS_ENTRY) is None:
+            modules.pop(_KERAS_ENTRY, None)
 
 
 def choose_device(wanted: str) -> str:

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.documents import plain
@@ -85,7 +86,10 @@ def train_many(
     del table  # the device has its copy
 
     orders = [(task, _lam(point, recipe), point.seed) for point in chosen for task in tasks]
-    with progress(f"Training {recipe.name}", sum(task.schedule.steps for task, _, _ in orders)) as advance:
+    with (
+        progress(f"Training {recipe.name}", sum(task.schedule.steps for task, _, _ in orders)) as advance,
+        threadpool_limits(1, user_api="blas"),  # its waiting threads would take the other networks' cores
+    ):
         results = runner.run(orders, advance)
     placed = runner.table.rows.device
     return [

@@ -1,12 +1,14 @@
 """What the report of a run directory holds, in its order."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from vhbb_decorr.config.fit_settings import BUILT_IN
+from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import read_document
 from vhbb_decorr.pipeline import overview
 from vhbb_decorr.pipeline.report_figures import LeadFigures, lead_figures
@@ -25,8 +27,9 @@ from vhbb_decorr.report.analysis_sections import Fitted
 from vhbb_decorr.report.first_screen import Opening
 from vhbb_decorr.report.naming import Naming
 from vhbb_decorr.report.page import Block, Listing, Page, Picture, Section, versions
-from vhbb_decorr.report.recommendation import Findings, base_name
+from vhbb_decorr.report.recommendation import Entry, Findings, Lead, base_name, in_order
 
+_SHARED = ("efficiency_against_mass", "data_against_simulation", "sideband_flatness")
 _HINTS = {"cuts": "regions", "classifier": "regions, flatness, training"}
 
 
@@ -37,16 +40,15 @@ def compose(run: Run, results: dict[str, Any], hidden: set[str], key: str) -> tu
     opening = Opening.of(findings, all_warnings(results))
     lead = opening.lead
     figures = lead_figures(run, findings, lead, naming) if lead else LeadFigures()
-    fits = {name: _fitted(run, name, entry) for name, entry in findings.fitted.items()}
-
-    def rank(name: str) -> tuple[bool, ...]:
-        entry = findings.fitted.get(name, {})
-        is_twin = lead is not None and base_name(name, entry) == base_name(lead.name, lead.entry)
-        return not (lead and name == lead.name), not is_twin, entry.get("kind") == "cuts"
+    fits = {name: _fitted(run, name, entry) for name, entry in _each_figure_once(findings, lead)}
 
     sections = []
-    for name in sorted(dict.fromkeys([*fits, *findings.scored]), key=rank):
-        blocks = analysis_sections.blocks_of(fits[name], naming) if name in fits else []
+    for name in in_order({**findings.scored, **findings.fitted}, lead):
+        blocks = []
+        if name in fits:
+            blocks = analysis_sections.blocks_of(
+                fits[name], naming, _needs_stacks(fits[name], findings, lead)
+            )
         if entry := findings.scored.get(name):
             # Its first picture has the same histograms, if that is not from events.
             is_shown = bool(
@@ -78,11 +80,32 @@ def compose(run: Run, results: dict[str, Any], hidden: set[str], key: str) -> tu
     return Page(title, opening, figures.picture, sections, key), figures.fault is None
 
 
+def _each_figure_once(findings: Findings, lead: Lead | None) -> Iterator[tuple[str, Entry]]:
+    """The fits of one model share figures that do not depend on the background. The first keeps them."""
+    seen = set()
+    for name, entry in in_order(findings.fitted, lead).items():
+        own = dict(entry)
+        for key in filter(entry.get, _SHARED):
+            # The fits may name their regions differently.
+            content = list(entry[key].values()) if isinstance(entry[key], dict) else entry[key]
+            if (mark := digest(base_name(name, entry), content)) in seen:
+                own[key] = None
+            seen.add(mark)
+        yield name, own
+
+
+def _needs_stacks(analysis: Fitted, findings: Findings, lead: Lead | None) -> bool:
+    """Built-in cuts that nobody asked for, and that nothing is compared with, are not worth their time."""
+    compared = {findings.baseline, *((lead.name, findings.rival(lead.entry)) if lead else ())}
+    has_data = any(region["data"] is not None for region in analysis.templates["regions"].values())
+    return analysis.name not in BUILT_IN or analysis.name in compared or has_data
+
+
 def _info(folder: Path) -> dict[str, Any]:
     return read_document(folder / "model.json")["info"]
 
 
-def _fitted(run: Run, name: str, entry: Mapping[str, Any]) -> Fitted:
+def _fitted(run: Run, name: str, entry: Entry) -> Fitted:
     directory = run.directory
     has_model = entry["kind"] == "classifier" and name in directory.names("models")  # NAME@data has none
     return Fitted(

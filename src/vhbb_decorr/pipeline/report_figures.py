@@ -138,9 +138,7 @@ def _befores(run: Run, findings: Findings, model: Model) -> Iterator[_Before]:
     if has_transforms(model):
         words = "Before is the same networks without the transform that flattens their score."
         if model.info["lam"] != 0:
-            words += (
-                f" Their training had a penalty, so they are partly decorrelated already. {_FOR_COMPARISON}"
-            )
+            words += f" They had a penalty on using the mass, so a plain classifier may sculpt more. {_FOR_COMPARISON}"
         name = "no transform" if model.info["lam"] == 0 else "penalty only, no transform"
         yield _Before(name, words, partial(scores_of, model.without_transforms()))
 

@@ -16,7 +16,10 @@ READING = "Where the points follow the grey shape, the selection has kept the sp
 
 
 def picture(panels: Mapping[str, Mapping[str, Any]], axis: str, caption: str, folds: bool = False) -> Plate:
-    """`panels` maps each title to what `HeldOut.after_cut` gives. They share their scale."""
+    """`panels` maps each title to what `HeldOut.after_cut` gives.
+
+    Each has its own scale: beside a sculpted peak, any spectrum would look flat.
+    """
     shown = []
     for title, own in panels.items():
         widths = np.diff(own["edges"])
@@ -30,8 +33,7 @@ def picture(panels: Mapping[str, Mapping[str, Any]], axis: str, caption: str, fo
             | {"per": "bin" if even else "unit", "shrunk": shrunk[-1] if folds else None}
             | {"name": own.get("name", "Background"), "note": _kept(own)}
         )
-    top = max(np.nanmax([0, *(own["selected"] + own["error"]), *own["flat"]]) for own in shown)
-    return Plate(HEADLINE, caption, _spectrum, [own | {"top": top or 1} for own in shown])
+    return Plate(HEADLINE, caption, _spectrum, shown)
 
 
 def _kept(own: Mapping[str, Any]) -> str:
@@ -44,19 +46,19 @@ def _spectrum(axes: Axes, panel: Mapping[str, Any]) -> None:
     edges, selected, error, flat, signal = (
         np.array(panel[key], float) for key in ("edges", "selected", "error", "flat", "signal")
     )
-    centres = (edges[1:] + edges[:-1]) / 2
+    centres, top = (edges[1:] + edges[:-1]) / 2, np.nanmax([0, *(selected + error), *flat]) or 1
     axes.vlines(centres, selected - error, selected + error, color=style.BLUE, linewidth=1.4, zorder=3)
     name = f"{panel['name']}, selected"
     axes.plot(centres, selected, "o", color=style.BLUE, markersize=5, zorder=3, gid=name)
     axes.stairs(np.nan_to_num(flat), edges, fill=True, color="#d0d0d0", gid="Its shape without the selection")
     if signal.max() > 0:
-        shape = signal / signal.max() * panel["top"]
+        shape = signal / signal.max() * top
         axes.stairs(
             shape, edges, color=style.RED, linestyle="--", linewidth=1.2, gid="Signal, on its own scale"
         )
-    axes.set(ylim=(0, 1.42 * panel["top"]), ylabel=f"Share of the selected events / {panel['per']}")
+    axes.set(ylim=(0, 1.42 * top), ylabel=f"Share of the selected events / {panel['per']}")
     axes.set_title(panel["title"], fontweight="normal", pad=20 if panel["note"] else None)
-    axes.text(0, 1.02, panel["note"], transform=axes.transAxes, color="#444444", size=10.5)
+    axes.text(0, 1.02, panel["note"], transform=axes.transAxes, color="#444444", size=12.5)
     if panel["shrunk"]:
         style.mark_flow(axes, panel["edges"], panel["axis"], panel["shrunk"])
     else:

@@ -82,4 +82,4 @@ def _against_flatness(axes: Axes, panel: Mapping[str, Any]) -> None:
     low, high = axes.get_ylim()
     axes.set_ylim(low, high * (high / low) ** 0.35)
     axes.set(xlabel="Binned significance [σ]", ylabel="1/JSD", title=panel["title"])
-    style.legend(axes, 2, fontsize=8.5)
+    style.legend(axes, 2, fontsize=10.5)

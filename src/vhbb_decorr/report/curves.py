@@ -25,28 +25,32 @@ def training_curves(name: str, history: Sequence[Mapping[str, Any]], naming: Nam
         {
             "title": style.text(name),
             "label": label,
-            "curves": {naming.network(network): [network["step"], network[key]] for network in history},
+            "curves": {
+                "all events" if group is None else naming.group(group): [
+                    [network["step"], network[key]] for network in history if network["group"] == group
+                ]
+                for group in dict.fromkeys(network["group"] for network in history)
+            },
         }
         for key, label in (("loss", "Cross-entropy"), ("penalty", "Penalty, before λ"))
         if any(any(network[key]) for network in history)
     ]
     caption = (
-        f"Training of {name}, on its training batches. The cross-entropy falls as signal and background are told "
-        "apart. A penalty measures how much the score depends on the mass."
+        f"Training of {name}, on its training batches, with a line for each fold. The cross-entropy falls as "
+        "signal and background are told apart. A penalty measures how much the score depends on the mass."
     )
     return Plate(f"training_{name}", caption, _training, panels)
 
 
 def _training(axes: Axes, panel: Mapping[str, Any]) -> None:
-    looks = zip(cycle(style.LINES), cycle(style.DASHES))
-    for (name, (steps, values)), (colour, dashes) in zip(panel["curves"].items(), looks, strict=False):
-        marker = "o" if len(steps) < 3 else ""
-        axes.plot(
-            steps, np.array(values, float), color=colour, ls=dashes, marker=marker, gid=style.text(name)
-        )
+    for (name, folds), colour in zip(panel["curves"].items(), cycle(style.LINES), strict=False):
+        # One line with gaps, which is drawn at once.
+        steps, values = (np.array([v for fold in folds for v in (*fold[i], None)], float) for i in (0, 1))
+        marker = "o" if len(folds[0][0]) < 3 else ""
+        axes.plot(steps, values, color=colour, linewidth=0.9, alpha=0.8, marker=marker, gid=style.text(name))
     axes.set(xlabel="Training step", ylabel=panel["label"], title=panel["title"])
     axes.margins(y=0.15)
-    style.legend(axes, 2, "best")
+    style.legend(axes, 4)
 
 
 def information(name: str, panels: list[dict[str, Any]], caption: str) -> Plate:
@@ -66,7 +70,7 @@ def _information(axes: Axes, panel: Mapping[str, Any]) -> None:
     axes.set_ylim(-0.003, 30)
     axes.set_yticks([0, 0.01, 0.1, 1], ["0", "0.01", "0.1", "1"])
     axes.set(xlabel="Training step", ylabel="Mutual information [nats]", title=panel["title"])
-    style.legend(axes, 2, fontsize=8.5)
+    style.legend(axes, 2, fontsize=10.5)
 
 
 def efficiency_against_mass(name: str, regions: Mapping[str, Any], naming: Naming) -> Plate:

@@ -78,7 +78,13 @@ def _against_model(frame: Axes, panel: Entry) -> None:
     axes, ratio = frame.inset_axes((0, 0.29, 1, 0.71)), frame.inset_axes((0, 0, 1, 0.26))
     edges, counts = np.array(panel["edges"], float), np.array(panel["data"], float)
     shown, centres = np.isfinite(counts), (edges[1:] + edges[:-1]) / 2
-    per = np.diff(edges) if panel["per_width"] else np.ones(len(counts))
+    per = np.diff(edges)
+    if not panel["per_width"]:
+        per = style.overflow_divisor(
+            np.nan_to_num(np.array([*panel["processes"].values()], float)).sum(axis=0)
+        )
+        if per[-1] > 1:
+            axes.text(0.99, 0.74, f"last bin ÷ {per[-1]:g}", transform=axes.transAxes, ha="right", size=10)
     stack = {name: np.nan_to_num(np.array(own, float)) / per for name, own in panel["processes"].items()}
     total = np.zeros(len(counts))
     for name in sorted((name for name in stack if stack[name].any()), key=lambda name: stack[name].sum()):
@@ -96,12 +102,12 @@ def _against_model(frame: Axes, panel: Entry) -> None:
             own.axvspan(edges[start], edges[start + 1], color="#eeeeee", linewidth=0, zorder=0)
         own.set_xlim(edges[0], edges[-1])
     if not shown.all():
-        ratio.text(np.median(centres[~shown]), 1, "blinded", ha="center", va="bottom", size=9)
+        ratio.text(np.median(centres[~shown]), 1, "blinded", ha="center", va="bottom", size=11)
     axes.set_ylim(0, 1.45 * max(high.max(initial=0), total.max(), 1e-9))
     axes.set_ylabel("Events / unit" if panel["per_width"] else "Events / bin")
     axes.tick_params(labelbottom=False)
     axes.set_title(panel["title"])
-    style.legend(axes, 3, fontsize=8.5)
+    style.legend(axes, 3, fontsize=10.5)
     filled = shown & (total > 0)
     reach = float(np.clip(1.5 * np.abs((counts / per)[filled] / total[filled] - 1).max(initial=0), 0.2, 1))
     ratio.axhline(1, color="black", linewidth=0.6)
@@ -116,7 +122,7 @@ def _pulls(axes: Axes, panel: list[list[Any]]) -> None:
     axes.errorbar(values, range(len(panel)), xerr=errors, fmt="o", color="black", markersize=4)
     reach = max(3, np.abs(values).max() + 1)
     for row, (name, _) in enumerate(panel):
-        axes.text(0.02, row, style.text(name), transform=axes.get_yaxis_transform(), va="center", size=9)
+        axes.text(0.02, row, style.text(name), transform=axes.get_yaxis_transform(), va="center", size=11)
     axes.set(xlim=(-2 * reach, reach), ylim=(len(panel) - 0.4, -0.6), yticks=[], xlabel="Pull [σ]")
 
 
@@ -134,7 +140,7 @@ def _shares(axes: Axes, panel: Entry) -> None:
     axes.set_xticks(
         list(edges),
         [np.format_float_positional(e, 3, fractional=False, trim="-") for e in edges.values()],
-        size=9,
+        size=11,
     )
     for place in np.flatnonzero(np.diff(gap)):
         axes.axvspan(starts[place] + 1, starts[place + 1], color="#eeeeee", linewidth=0, zorder=0)

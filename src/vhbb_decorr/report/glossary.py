@@ -18,7 +18,8 @@ _MEANINGS = {
     "Jensen–Shannon divergence. Higher is flatter: under about 50 a change is plain to see.",
     "error on μ": "The uncertainty on the signal strength μ, the signal's size over the predicted one, with all "
     "the uncertainties that the analysis has.",
-    "regions": "How many regions are fitted. More regions raise the significance by themselves.",
+    "regions": "How many regions are fitted. More regions raise the significance by themselves, most of all "
+    "for a classifier that sculpts.",
     "AUC": "The area under the ROC curve: the chance that a signal event scores above a background event.",
     "if independent": "The 1/JSD that a perfectly flat score would reach in a sample of this size.",
     "binned σ": "The region's significance if its background were known exactly.",

@@ -82,7 +82,7 @@ def _answer(lead: Lead, findings: Findings) -> str:
         judged = f" Its selection {effect}." if level(entry) else ""
         return f"No classifier is fitted yet. The analysis {name} {does}.{judged}"
     if lead.is_recommended:
-        return f"The recommended classifier, {name}, {does}. It {effect}."
+        return f"The recommended analysis, {name}, {does}. It {effect}."
     return f"No classifier here can be recommended: {name} {effect}."
 
 
@@ -127,7 +127,11 @@ def _against_cuts(entry: Entry, findings: Findings) -> str:
         "on the same terms" if end == fullest(entry) else f"against its {ours:.2f}σ, {included(entry, end)}"
     )
     counts = [len(own["region_significance"]) for own in (rival, entry)]
-    regions = "as many regions" if counts[0] == counts[1] else f"{counts[0]} and not {counts[1]} regions"
+    regions = (
+        "as many regions"
+        if counts[0] == counts[1]
+        else f"{counts[0]} region{'s' * (counts[0] != 1)} against its {counts[1]}"
+    )
     text = f" Without a classifier, {name} expects {theirs:.2f}σ {terms}, in {regions}"
     if not theirs:
         return f"{text}."

@@ -38,7 +38,7 @@ class HeldOut:
         kept = ~np.isnan(score)
         for code in np.unique(codes):
             own = kept & (codes == code)
-            if not (weights @ (own & is_signal) > 0 and weights @ (own & ~is_signal) > 0):
+            if not (weights[own & is_signal].sum() > 0 and weights[own & ~is_signal].sum() > 0):
                 kept &= ~own
         return cls(table, is_signal, weights, codes, score).take(np.flatnonzero(kept)) if kept.any() else None
 
@@ -63,7 +63,7 @@ class HeldOut:
         """The selected background, beside what a flat score with its efficiency in each group would select."""
         passed, flat = self._levels([efficiency]) == 0, np.zeros(len(self.score))
         for _, background in self._groups():
-            flat[background] = self.weights @ (background & passed) / (self.weights @ background)
+            flat[background] = self.weights[background & passed].sum() / self.weights[background].sum()
         values, selected = self.table[variable].to_numpy(float), self.weights * (passed & ~self.is_signal)
         signal = self.weights * (passed & self.is_signal)
         parts = {
@@ -76,14 +76,14 @@ class HeldOut:
         return {key: np.bincount(place, own, len(edges) + 1)[1:-1] for key, own in parts.items()} | {
             "edges": edges,
             "total": selected.sum(),
-            "signal_efficiency": signal.sum() / (self.weights @ self.is_signal),
-            "background_efficiency": selected.sum() / (self.weights @ ~self.is_signal),
+            "signal_efficiency": signal.sum() / self.weights[self.is_signal].sum(),
+            "background_efficiency": selected.sum() / self.weights[~self.is_signal].sum(),
         }
 
     def roc(self) -> dict[str, Any]:
         levels, count = self._levels(_EFFICIENCIES), len(_EFFICIENCIES)
         signal, background = (
-            np.cumsum(np.bincount(levels, self.weights * side, count)) / (self.weights @ side)
+            np.cumsum(np.bincount(levels, self.weights * side, count)) / self.weights[side].sum()
             for side in (self.is_signal, ~self.is_signal)
         )
         return {"signal": signal, "background": background, "auc": self.auc()}
@@ -93,15 +93,15 @@ class HeldOut:
         areas, shares = [], []
         for signal, background in self._groups():
             own = signal | background
-            if self.weights @ signal > 0 and self.weights @ background > 0:
+            if self.weights[signal].sum() > 0 and self.weights[background].sum() > 0:
                 areas.append(area_under_curve(self.score[own], signal[own], self.weights[own])[0])
-                shares.append(self.weights @ background)
+                shares.append(self.weights[background].sum())
         return float(np.average(areas, weights=shares)) if areas else np.nan
 
     def distribution(self, span: tuple[float, float], bins: int = 25) -> dict[str, Any]:
         edges = np.linspace(*span, bins + 1)
         return {"edges": edges} | {
-            name: np.histogram(self.score, edges, weights=self.weights * side)[0] / (self.weights @ side)
+            name: np.histogram(self.score, edges, weights=self.weights * side)[0] / self.weights[side].sum()
             for name, side in (("signal", self.is_signal), ("background", ~self.is_signal))
         }
 

@@ -35,7 +35,7 @@ _TICKS = 6
 class Plate:
     """A figure of equal panels. `draw(axes, panel)` fills one from one item of `panels`, which is plain data.
 
-    Each panel has its own labels and legend, so that a narrow page can stack them.
+    Each panel has its own labels, so that a narrow page can stack them.
     """
 
     name: str

@@ -98,6 +98,17 @@ def lead(findings: Findings) -> Lead | None:
     return None if name is None else Lead(name, False, findings.fitted[name])
 
 
+def in_order(analyses: Analyses, first: Lead | None) -> Analyses:
+    """The lead, the other fits of its model, the other classifiers, and the cuts."""
+
+    def rank(name: str) -> tuple[bool, ...]:
+        entry = analyses[name]
+        is_twin = first is not None and base_name(name, entry) == base_name(first.name, first.entry)
+        return not (first and name == first.name), not is_twin, entry["kind"] == "cuts"
+
+    return {name: analyses[name] for name in sorted(analyses, key=rank)}
+
+
 def _strongest(cuts: Analyses) -> str | None:
     key = f"asimov_significance{fullest(*cuts.values())}"
     return max(cuts, key=lambda name: cuts[name][key], default=None)

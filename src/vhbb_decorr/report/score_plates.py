@@ -65,6 +65,7 @@ def _roc(axes: Axes, panel: Mapping[str, Any]) -> None:
     axes.minorticks_off()
     axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
     axes.xaxis.set_major_formatter(lambda value, _: f"{value:.0%}")
+    axes.set_xticks([0.2, 0.4, 0.6, 0.8])
     axes.set(xlim=(0, 1), ylim=(10 ** np.floor(np.log10(lowest)), 1), title="ROC curve")
     axes.set(xlabel="Signal kept", ylabel="Background kept")
     style.legend(axes, where="lower right")
@@ -77,6 +78,6 @@ def _importance(axes: Axes, rows: list[list[Any]]) -> None:
     axes.hlines(places, lost - noise, lost + noise, color="black", linewidth=1)
     # The names stand beside their bars, where a long one has room.
     for place, end, (name, *_) in zip(places, np.maximum(lost + noise, 0), rows, strict=True):
-        axes.text(end + 0.03 * reach, place, name, va="center", size=11, clip_on=True)
+        axes.text(end + 0.03 * reach, place, name, va="center", size=13, clip_on=True)
     axes.set(xlim=(min((lost - noise).min(), 0), 1.8 * reach), ylim=(len(rows) - 0.4, -0.6), yticks=[])
     axes.set(xlabel="AUC lost when shuffled", title="Which inputs matter")

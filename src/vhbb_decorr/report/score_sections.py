@@ -75,4 +75,4 @@ def _shapes(axes: Axes, panel: Mapping[str, Any]) -> None:
         )
     axes.set(ylim=(0, (max(tops) or 1) * 1.35), ylabel="Share of rows / bin", title=panel["title"])
     style.mark_flow(axes, panel["edges"], style.text(panel["variable"]))
-    style.legend(axes, 2, fontsize=8.5)
+    style.legend(axes, 2, fontsize=10.5)

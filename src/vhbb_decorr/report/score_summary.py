@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from vhbb_decorr.report.recommendation import Entry, Lead, bound, level
+from vhbb_decorr.report.recommendation import Entry, Lead, bound, in_order, level
 from vhbb_decorr.report.table import MISSING, Table, flatness, number
 
 
@@ -30,7 +30,7 @@ def _judged(analyses: Mapping[str, Entry]) -> Iterator[tuple[str, Entry]]:
 
 def comparison(analyses: Mapping[str, Entry], lead: Lead | None = None) -> Table:
     """A row for each score and protected column, the `lead` first."""
-    analyses = dict(sorted(analyses.items(), key=lambda item: not lead or item[0] != lead.name))
+    analyses = in_order(analyses, lead)
     rows = [
         [
             name,

@@ -34,6 +34,8 @@ def stacked_regions(
         | {"title": f"{style.text(title or name)}: {style.text(region_name)}", "signal": templates["signal"]}
         for region_name, region in templates["regions"].items()
     ]
+    # One legend of the processes is enough.
+    panels = [panel | {"is_first": not place} for place, panel in enumerate(panels)]
     caption += " The hatched band is the simulation's statistical uncertainty on the total."
     return Plate(f"regions_{name}", caption, _stack, panels)
 
@@ -47,14 +49,14 @@ def _stack(axes: Axes, panel: Mapping[str, Any]) -> None:
         else np.ones(len(edges) - 1)
     )
     values = {name: own / divisor for name, own in values.items()}
-    order, colours = panel["order"], panel["colours"]
+    order, colours, is_first = panel["order"], panel["colours"], panel["is_first"]
     total = np.zeros(len(edges) - 1)
     for name in order:
         look = {
             "facecolor": colours[name],
             "edgecolor": "black",
             "linewidth": 0.4,
-            "gid": panel["labels"][name],
+            "gid": panel["labels"][name] if is_first else None,
         }
         axes.stairs(total + values[name], edges, baseline=total, fill=True, **look)
         total = total + values[name]
@@ -62,7 +64,7 @@ def _stack(axes: Axes, panel: Mapping[str, Any]) -> None:
         np.sqrt(np.sum([process["variances"] for process in panel["processes"].values()], axis=0)) / divisor
     )
     axes.stairs(total + error, edges, baseline=total - error, fill=True, facecolor="none", hatch="/////",
-                edgecolor="#333333", linewidth=0, gid="MC stat.")  # fmt: skip
+                edgecolor="#333333", linewidth=0, gid="MC stat." if is_first else None)  # fmt: skip
     top = float((total + error).max())
     if (peak := values[signal].max()) > 0 and (factor := style.round_down(0.5 * top / peak)) > 1:
         name = f"{panel['labels'][signal]} × {factor:g}"
@@ -70,16 +72,17 @@ def _stack(axes: Axes, panel: Mapping[str, Any]) -> None:
     if panel["data"] is not None:
         top = max(top, _data(axes, edges, np.array(panel["data"], float), divisor))
 
+    columns = 3 if max(map(len, order)) < 10 and panel["data"] is None else 2
     widths = np.diff(edges)
     even = panel["unit"] and np.allclose(widths, widths[0])
     axes.set_ylabel(f"Events / {widths[0]:g} {panel['unit']}" if even else "Events / bin")
-    axes.set_ylim(min(0, float(total.min())), (top or 1) * (1.2 + 0.08 * np.ceil((len(order) + 3) / 3)))
+    axes.set_ylim(min(0, float(total.min())), (top or 1) * (1.2 + 0.08 * np.ceil((len(order) + 3) / columns)))
     axes.set_title(panel["title"])
     if panel["folds"]:
         style.mark_flow(axes, panel["edges"], panel["axis"], divisor[-1])
     else:
         axes.set(xlim=edges[[0, -1]], xlabel=panel["axis"])
-    style.legend(axes, 3 if max(map(len, order)) < 10 else 2)
+    style.legend(axes, columns)
 
 
 def _data(axes: Axes, edges: np.ndarray, counts: np.ndarray, divisor: np.ndarray) -> float:
@@ -119,4 +122,4 @@ def _shapes(axes: Axes, panel: Mapping[str, Any]) -> None:
     axes.set_ylabel("Share of events / bin")
     axes.set_title(panel["title"])
     style.mark_flow(axes, panel["edges"], panel["axis"], divisor[-1])
-    style.legend(axes, 3, fontsize=8.5)
+    style.legend(axes, 3, fontsize=10.5)

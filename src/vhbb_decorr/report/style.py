@@ -10,9 +10,13 @@ from matplotlib.colors import to_hex
 from scipy.special import gammaincinv, ndtr
 
 RC: dict[Any, Any] = {
-    "font.size": 11,
-    "axes.labelsize": 12,
-    "axes.titlesize": 12,
+    # Embedding matplotlib's default font takes longer than drawing a figure, and hinting slows every glyph.
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "text.hinting": "none",
+    "font.size": 13,
+    "axes.labelsize": 14,
+    "axes.titlesize": 14.5,
     "axes.titlelocation": "left",
     "axes.titley": 1.0,  # a title that places itself measures the whole panel
     "axes.formatter.limits": (-4, 5),
@@ -22,10 +26,10 @@ RC: dict[Any, Any] = {
     "xtick.direction": "in",
     "ytick.direction": "in",
     "legend.frameon": False,
-    "legend.fontsize": 9.5,
+    "legend.fontsize": 12,
     "legend.columnspacing": 1.0,
     "legend.handlelength": 1.8,
-    "legend.labelspacing": 0.3,
+    "legend.labelspacing": 0.2,
     "mathtext.default": "regular",  # each further font doubles the time to write a PDF
     "hatch.linewidth": 0.6,
     "pdf.fonttype": 42,  # journals refuse Type 3
@@ -83,7 +87,7 @@ def mark_flow(axes: Axes, edges: Sequence[float], label: str, shrunk: float = 1)
     for low, high, words in ((edges[0], edges[1], "with underflow"), (edges[-2], edges[-1], overflow)):
         axes.axvspan(low, high, color="black", alpha=0.08, linewidth=0, zorder=0)
         place = axes.get_xaxis_transform()
-        axes.text((low + high) / 2, 0.76, words, transform=place, rotation=90, ha="center", va="top", size=8)
+        axes.text((low + high) / 2, 0.76, words, transform=place, rotation=90, ha="center", va="top", size=10)
 
 
 def short_ticks(axes: Axes) -> None:
@@ -99,6 +103,8 @@ def short_ticks(axes: Axes) -> None:
 def legend(axes: Axes, columns: int = 1, where: str = "upper center", **options: Any) -> None:
     """A legend that also lists the names that begin with an underscore."""
     entries = [(artist, artist.get_gid()) for artist in axes.get_children() if artist.get_gid()]
+    if not entries:
+        return
     axes.legend(
         [artist for artist, _ in entries], [name for _, name in entries], ncols=columns, loc=where, **options
     )  # type: ignore[call-overload]

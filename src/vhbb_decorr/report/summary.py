@@ -13,6 +13,7 @@ from vhbb_decorr.report.recommendation import (
     background,
     bound,
     fullest,
+    in_order,
     level,
 )
 from vhbb_decorr.report.table import MISSING, Table, flatness, gain, number
@@ -49,9 +50,8 @@ def comparison(findings: Findings, lead: Lead | None) -> Table:
             number(entry[f"signal_strength_uncertainty{fullest(entry)}"]),
             str(len(entry["region_significance"])),
         ]
-        for name, entry in findings.fitted.items()
+        for name, entry in in_order(findings.fitted, lead).items()
     ]
-    rows.sort(key=lambda row: not lead or row[0] != lead.name)
     caption = (
         f"Expected significances; ± is the error from the simulation's size. {against}"
         "1/JSD is the lowest among each group's highest-score regions; for cuts, among all regions."

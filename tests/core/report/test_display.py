@@ -13,7 +13,7 @@ import ruamel.yaml
 import yaml
 
 from tests.conftest import ROOT
-from vhbb_decorr import Classifier, decorrelate
+from vhbb_decorr import Analysis, Classifier, decorrelate
 from vhbb_decorr.pipeline import overview
 from vhbb_decorr.pipeline.rundir import RunDirectory
 
@@ -27,7 +27,8 @@ def content():
 
 
 def test_results_are_a_plain_dict_to_a_program(content):
-    results = overview.displayed(RunDirectory(STORED), content)
+    results = Analysis(STORED).results()
+    results["warnings"] = content["warnings"]
     assert isinstance(results, dict) and results == content and str(results) == str(content)
     assert json.dumps(results) == json.dumps(content)
     assert b"vhbb" not in pickle.dumps(results) and pickle.loads(pickle.dumps(results)) == content
@@ -46,13 +47,14 @@ def test_results_show_their_answer_and_escape_text(content, tmp_path):
     assert value in repr(results) and len(repr(results)) < 500
     html = results._repr_html_()
     assert value in html and "&lt;script&gt;" in html and MARKUP not in html
-    assert "&lt;b&gt;" in overview.directory_html(RunDirectory(tmp_path / "<b>"))
+    assert "&lt;b&gt;" in Analysis(tmp_path / "<b>")._repr_html_()
 
 
 def test_a_score_without_a_folder_shows_its_picture():
     table = pd.read_csv(ROOT / "tests/fixtures/tables/table.csv").rename(columns={"mass": MARKUP})
     result = decorrelate(table, label="label", protect=MARKUP, score="bdt")
-    html = overview.displayed_score(result.name, result.results, result.model)._repr_html_()
+    html = result._repr_html_()
+    assert "AUC" in repr(result) and pickle.loads(pickle.dumps(result))._repr_html_() == html
     assert f"{result.results['auc']:.3f}" in html and "data:image/png" in html and MARKUP not in html
 
 

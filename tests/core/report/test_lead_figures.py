@@ -16,11 +16,12 @@ from tests.runs import command, snapshot, undertrained
 from vhbb_decorr import Analysis, Model, decorrelate
 from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.model.classifier import held_out_scores
-from vhbb_decorr.pipeline.report_content import compose
+from vhbb_decorr.pipeline.report_content import _each_figure_once, compose
 from vhbb_decorr.pipeline.run import Run, stage_config
 from vhbb_decorr.pipeline.rundir import RunDirectory
 from vhbb_decorr.report.held_out import HeldOut, importance, scores_of
 from vhbb_decorr.report.plates import Plate
+from vhbb_decorr.report.recommendation import Findings
 
 pytestmark = undertrained
 NAME = "mind+quantile"
@@ -34,7 +35,7 @@ def stored(tmp_path):
 def page_of(folder, *dropped):
     directory, results = RunDirectory(folder), dict(Analysis(folder).results())
     results["analyses"] = {name: own for name, own in results["analyses"].items() if name not in dropped}
-    return compose(Run(directory, stage_config(directory, None)), results, set(), "")[0]
+    return compose(Run.of(directory, stage_config(directory, None)), results, set(), "")[0]
 
 
 def drawn(page):
@@ -100,7 +101,7 @@ def test_the_picture_has_the_scores_of_the_fit_and_says_what_came_before(stored)
         "Before: penalty only, no transform",
         f"After: {NAME}",
     ]
-    assert "partly decorrelated already" in picture.caption
+    assert "a plain classifier may sculpt more" in picture.caption
     assert all(panel["note"].startswith("keeps 40% of the signal") for panel in picture.panels)
 
     for name, seed in ("a", 1), ("b", 0):
@@ -130,12 +131,21 @@ def test_without_events_or_a_classifier_the_picture_is_from_the_templates(stored
     assert "2jet_cat2, 3jet_cat2" in page.picture.caption and "left out" in page.sections[0].blocks[0]
 
 
+def test_two_fits_of_one_model_do_not_draw_the_same_figure_twice():
+    entry = {"kind": "classifier", "efficiency_against_mass": {"tight": [1]}, "sideband_flatness": [1]}
+    twin = entry | {"background": "data", "efficiency_against_mass": {"cat2": [1]}, "sideband_flatness": [2]}
+    found = dict(_each_figure_once(Findings({"a": entry, "a@data": twin, "b": entry}), None))
+    assert found == {"a": entry, "a@data": twin | {"efficiency_against_mass": None}, "b": entry}
+
+
 def test_a_report_is_written_anew_only_if_something_has_changed(stored):
     report = Analysis(stored).report()
     written = snapshot(stored, "report.html", "figures/*")
     done = command("report", stored, prelude="import sys; sys.modules['matplotlib'] = None")
     assert done.returncode == 0, done.stderr
     assert snapshot(stored, "report.html", "figures/*") == written
+
+    assert "data:image/png" in Analysis(stored)._repr_html_()
 
     (stored / "figures/roc_curve.pdf").unlink()
     Analysis(stored).report()

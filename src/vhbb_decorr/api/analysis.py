@@ -14,18 +14,11 @@ from vhbb_decorr.config.analysis_config import (
     ConfigSource,
     load_config,
     with_cluster,
-    with_defaults,
     with_options,
     with_training,
 )
-from vhbb_decorr.config.background_settings import split_name
-from vhbb_decorr.config.cut_search_settings import optimised_name
-from vhbb_decorr.config.fit_config import load_fit_config
-from vhbb_decorr.config.fit_settings import INCLUSIVE
-from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.documents import read_document
 from vhbb_decorr.foundation.errors import ConfigError
-from vhbb_decorr.foundation.loose_plugins import parts_of, short_name
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import (
@@ -40,7 +33,8 @@ from vhbb_decorr.pipeline import (
     trained_models,
 )
 from vhbb_decorr.pipeline.run import Run, completed, stage_config
-from vhbb_decorr.pipeline.rundir import RunDirectory, check_name, read_record
+from vhbb_decorr.pipeline.run_request import RunRequest, method_name, model_name
+from vhbb_decorr.pipeline.rundir import RunDirectory, read_record
 from vhbb_decorr.selection.event_store import Parts, first_events
 from vhbb_decorr.selection.extensions import with_relatives
 from vhbb_decorr.selection.fileset import Fileset, load_fileset
@@ -119,38 +113,14 @@ class Analysis:
         config = with_options(with_training(stored, **settings), "categories", count=categories)
         estimated = {"transfer_order": transfer_order, "keep_templates": keep_templates, "closure": closure}
         config = with_options(config, "fit", background=background, **estimated)
-        signal = files.signal(config.signal)
-        preflight.check_background(config, {own.label for own in files.datasets}, signal, model is not None)
-        for source in (config.fit.classifier, *config.fit.cuts.values()):
-            if source not in (None, INCLUSIVE):
-                load_fit_config(source)
-        if model is None:
-            trained_models.check_settings(config.training)
-            trained_models.check_device(config.training)
-        elif clash := [key for key, value in settings.items() if value is not None]:
-            raise ConfigError(
-                f"--model applies a saved model, so there is no training to set '{clash[0]}' for."
-            )
-        saved = None if model is None else Model.load(model)
-        name = _model_name(config, name or (saved.info["method"] if saved else _method_name(config.training)))
-        if saved and "group" not in config.training.model_fields_set:
-            config = with_options(config, "training", group=saved.group or "none")
-
-        def vet(resolved: Config, events: pd.DataFrame) -> None:
-            whole = with_defaults(config, resolved._defaults)
-            preflight.check_columns(whole, events)
-            if saved:
-                preflight.check_model(saved, whole, events)
-            else:
-                preflight.check_training(whole)
-            preflight.check_fits(whole, events, signal, unblind)
-
+        request = RunRequest.checked(config, files, name, model, unblind, settings)
+        config, name = request.config, request.name
         with self._layout.locked(create=True):
             # TensorFlow takes seconds to import, during which we would only wait for the workers.
             preload = threading.Thread(target=trained_models.preload_tensorflow if model is None else None)
             try:
                 selecting.select(
-                    self._layout, files, stored, self._on_cluster(config).cluster, vet, preload.start
+                    self._layout, files, stored, self._on_cluster(config).cluster, request.vet, preload.start
                 )
             finally:
                 if preload.is_alive():
@@ -174,7 +144,7 @@ class Analysis:
             trained_models.check_device(chosen)
             preflight.check_columns(config, first_events(self.directory))
             preflight.check_training(config)
-            name = _model_name(run.config, name or _method_name(chosen))
+            name = model_name(run.config, name or method_name(chosen))
             trained_models.train(run, chosen, name)
             self._finish(run)
             model = Model.load(self._layout.model(name))
@@ -317,15 +287,3 @@ class Analysis:
 
 def _listed(names: Any) -> list[Any]:
     return [names] if isinstance(names, str | type) else list(names)
-
-
-def _method_name(settings: TrainingSettings) -> str:
-    return "+".join(map(short_name, parts_of(settings.method)))
-
-
-def _model_name(config: Config, name: str) -> str:
-    if name in config.fit.cuts or name.startswith(optimised_name()):
-        raise ConfigError(f"'{name}' names a cut-based analysis. Give the model another --name.")
-    if split_name(name)[0] != name:
-        raise ConfigError(f"'{name}' would name a fit with its background from data. Give another --name.")
-    return check_name(name)

@@ -40,6 +40,7 @@ class FitConfig:
     """The names of the control regions."""
     placeholders: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     """By column, values that are known to stand for "not defined"."""
+    units: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def regions(self) -> tuple[Region, ...]:
@@ -77,9 +78,9 @@ class FitConfig:
     def within(self, config: Config) -> "FitConfig":
         """The same regions, with the groups, the protected variables and the settings of this analysis."""
         protected = tuple(config.training.protect or ())
-        return replace(self, grouping=config.grouping, mass=config.mass, protected=protected).under(
-            config.fit
-        )
+        units = {name: column.unit for name, column in config.columns.items() if column.unit}
+        own = replace(self, grouping=config.grouping, mass=config.mass, protected=protected, units=units)
+        return own.under(config.fit)
 
     def under(self, settings: FitSettings) -> "FitConfig":
         """The same regions, with the overflow and the control regions of `settings`."""

@@ -13,11 +13,10 @@ from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.config.systematics import Systematic
 from vhbb_decorr.fit.background_estimate import Estimate, estimate, observed_panels
-from vhbb_decorr.fit.cautions import noise_entry, noisy_systematics, uncovered_groups
+from vhbb_decorr.fit.cautions import noisy_systematics, uncovered_groups
 from vhbb_decorr.fit.channels import build_channels
-from vhbb_decorr.fit.examination import examine, fitting
-from vhbb_decorr.fit.figures_of_merit import binned_figures
-from vhbb_decorr.fit.fitter import channel_counts
+from vhbb_decorr.fit.examination import fitting
+from vhbb_decorr.fit.fit_entry import Built
 from vhbb_decorr.fit.kept_templates import kept_model, kept_spectra
 from vhbb_decorr.fit.names import Names
 from vhbb_decorr.fit.range_cautions import signal_in_view, undefined_values
@@ -31,7 +30,6 @@ from vhbb_decorr.foundation.errors import FitError
 from vhbb_decorr.statistics.bootstrap import Histogram, replicas, spread
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.group_sample import simulated_processes
-from vhbb_decorr.templates.region_spectra import templates_document
 
 
 def fit_from_data(
@@ -83,27 +81,15 @@ def fit_from_data(
     workspaces = {s: swap.within(own, (s == SYSTEMATICS) * (closure or 0)) for s, own in templated.items()}
     for suffix, workspace in workspaces.items():
         write_json(folder / f"workspace{suffix}.json", workspace)
-    write_json(
-        folder / "templates.json",
-        templates_document(model.processes, spectra, collisions.counts if collisions else None),
-    )
 
-    examined = examine(
-        workspaces,
+    entry = Built(model, spectra, collisions, channels, regions, workspaces).entry(
         folder,
-        settings=settings,
-        signal=names.samples[signal],
-        regions=regions,
-        source=config.source,
-        counts=channel_counts(channels, config, collisions, names),
-        unblinded=bool(data),
-        cross_check=significance if model.is_standard else None,
-        names=names,
-        background=_simulated(fast, families) if found.source == "simulation" else None,
+        settings,
+        unblind,
+        significance if model.is_standard else None,
+        _simulated(fast, families) if found.source == "simulation" else None,
     )
     tests = _f_tests(found, settings.transfer_order, bool(data))
-    entry: dict[str, Any] = examined.entry | binned_figures(spectra) | {"asimov_significance_error": error}
-    entry |= {"overflow": settings.overflow or "fold", "template_noise": noise_entry(model, channels)}
     entry["background_model"] = {
         "transfer_order": settings.transfer_order,
         "spectrum_order": settings.pooled_order,
@@ -112,12 +98,10 @@ def fit_from_data(
         "closure_uncertainty": closure,
         "f_test": tests,
     }
-    warnings += changes + examined.warnings + order_warnings(tests, settings.transfer_order)
+    warnings += changes + entry["warnings"] + order_warnings(tests, settings.transfer_order)
     warnings += undefined_values(found.spectra) + noisy_systematics(entry["template_noise"])
     warnings += uncovered_groups(table, model, spectra)
-    if unblind and not data:
-        warnings.append("No collision data were selected, so there is nothing to unblind.")
-    return plain(entry | {"blinded": blinded, "warnings": warnings})
+    return plain(entry | {"asimov_significance_error": error, "warnings": warnings})
 
 
 def _bootstrap(model: TransferModel, count: int) -> float:

@@ -12,7 +12,6 @@ from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.config.systematics import Systematic
 from vhbb_decorr.fit.cautions import (
     idle_systematics,
-    noise_entry,
     noisy_systematics,
     small_simulation,
     sparse_bins,
@@ -20,22 +19,23 @@ from vhbb_decorr.fit.cautions import (
     trained_alternatives,
     uncovered_groups,
 )
-from vhbb_decorr.fit.channels import Channel, build_channels
-from vhbb_decorr.fit.examination import examine, fitting
-from vhbb_decorr.fit.figures_of_merit import binned_figures, fast_fit
+from vhbb_decorr.fit.channels import build_channels
+from vhbb_decorr.fit.examination import fitting
+from vhbb_decorr.fit.figures_of_merit import fast_fit
+from vhbb_decorr.fit.fit_entry import Built
 from vhbb_decorr.fit.fit_model import FitModel, build_model
 from vhbb_decorr.fit.names import Names
 from vhbb_decorr.fit.ntuples import write_ntuples
 from vhbb_decorr.fit.range_cautions import folded_overflow, signal_in_view, undefined_values
 from vhbb_decorr.fit.workspace import Workspaces
 from vhbb_decorr.foundation.atomic import writing
-from vhbb_decorr.foundation.documents import plain, write_json
+from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.errors import FitError
 from vhbb_decorr.statistics.bootstrap import replicas, spread
-from vhbb_decorr.templates.collisions import Collisions, count_collisions
+from vhbb_decorr.templates.collisions import count_collisions
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.group_sample import simulated_processes
-from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra, templates_document
+from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra
 
 
 def fit_analysis(
@@ -69,46 +69,19 @@ def fit_analysis(
             regions = write_ntuples(table, model, channels, names, folder / "inputs")
             builder = Workspaces(model, channels, names, regions, 1 / max(fast, 1e-6))
             workspaces = builder.write(folder, settings.fixed_normalisations)
-        write_json(
-            folder / "templates.json",
-            templates_document(model.processes, spectra, collisions.counts if collisions else None),
-        )
 
-    examined = examine(
-        workspaces,
-        folder,
-        settings=settings,
-        signal=names.samples[signal],
-        regions=regions,
-        source=config.source,
-        counts=channel_counts(channels, config, collisions, names),
-        unblinded=bool(data),
-        cross_check=fast,
-        names=names,
+    entry = Built(model, spectra, collisions, channels, regions, workspaces).entry(
+        folder, settings, unblind, fast
     )
-    entry: dict[str, Any] = examined.entry | binned_figures(spectra) | {"asimov_significance_error": error}
-    entry |= {"overflow": settings.overflow or "fold", "template_noise": noise_entry(model, channels)}
-    warnings += examined.warnings + in_view + surprising_blocks(model) + trained_alternatives(events, model)
+    warnings += entry["warnings"] + in_view + surprising_blocks(model) + trained_alternatives(events, model)
     warnings += undefined_values(spectra) + noisy_systematics(entry["template_noise"])
     if settings.overflow is None:
         with fitting():
             warnings += folded_overflow(model, spectra, fast)
-    if unblind and not data:
-        warnings.append("No collision data were selected, so there is nothing to unblind.")
     warnings += uncovered_groups(table, model, spectra) + sparse_bins(channels)
     warnings += small_simulation(entry["asimov_significance"], entry["asimov_significance_mcstat"])
     warnings += idle_systematics(model, builder.nuisances, settings.fixed_normalisations)
-    return plain(entry | {"blinded": blinded, "warnings": warnings})
-
-
-def channel_counts(
-    channels: Sequence[Channel], config: FitConfig, collisions: Collisions | None, names: Names
-) -> dict[str, np.ndarray] | None:
-    """The collision data in the workspace's channels and bins. A merged bin is hidden if any part of it is."""
-    if collisions is None:
-        return None
-    counts = {region.name: own for region, own in zip(config.regions, collisions.counts, strict=True)}
-    return {names.regions[c.name]: np.add.reduceat(counts[c.name], c.starts) for c in channels}
+    return plain(entry | {"asimov_significance_error": error, "warnings": warnings})
 
 
 def _bootstrap(model: FitModel, spectra: Sequence[Spectrum], count: int) -> tuple[float, float]:

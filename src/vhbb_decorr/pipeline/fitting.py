@@ -1,6 +1,7 @@
 """Fits and the search for cuts, on a run directory."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.foundation.atomic import atomic_directory
 from vhbb_decorr.foundation.digests import digest
-from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.errors import ConfigError, FitError, InputError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.foundation.settings import suggest
@@ -169,14 +170,22 @@ def _fit(
         "systematics": [item.model_dump(mode="json") for item in systematics],
         "unblind": unblind,
     }
+    drawn = config.units if settings.postfit else None
     key = digest(
-        __version__, basis, config.document, config.grouping.column, config.mass, config.protected, used
+        __version__,
+        basis,
+        config.document,
+        config.grouping.column,
+        config.mass,
+        config.protected,
+        used,
+        drawn,
     )
     outputs = ["workspace.json", "templates.json", *["config.yml"] * is_template_fit]
     if read_record(folder / STAMP).get("key") == key and all((folder / file).exists() for file in outputs):
         return
 
-    with progress(f"Fitting {analysis}"), atomic_directory(folder) as scratch:
+    with progress(f"Fitting {analysis}"), atomic_directory(folder) as scratch, _naming(analysis):
         from vhbb_decorr.pipeline.analysing import analyse
 
         events = run.events
@@ -198,6 +207,15 @@ def _fit(
         if model:
             entry["warnings"] = model.info["warnings"] + entry["warnings"]
         write_record(scratch / STAMP, key=key, basis=basis, settings=used, entry=about | entry)
+
+
+@contextmanager
+def _naming(analysis: str) -> Iterator[None]:
+    """One command fits several analyses, so an error must say which."""
+    try:
+        yield
+    except (ConfigError, FitError, InputError) as error:
+        raise type(error)(f"The analysis '{analysis}': {error}") from None
 
 
 def _classifier_options(run: Run, name: str, model: Model) -> dict[str, Any]:

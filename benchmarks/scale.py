@@ -60,8 +60,10 @@ def _compared(what: str, found: dict[int, Usage]) -> list[Ratio]:
             ratios.append(
                 Ratio(f"{where}: memory of the {who}", baseline, after / before, 1.3, False, detail)
             )
-        detail = f"{base.seconds:.0f} to {own.seconds:.0f} s, CPU {base.cpu_seconds:.0f} to {own.cpu_seconds:.0f} s"
-        ratios.append(Ratio(f"{where}: time", baseline, own.seconds / base.seconds, size, False, detail))
+        for clock, key in (("time", "seconds"), ("CPU time", "cpu_seconds")):
+            before, after = getattr(base, key), getattr(own, key)
+            detail = f"{before:.0f} to {after:.0f} s"
+            ratios.append(Ratio(f"{where}: {clock}", baseline, after / before, size, False, detail))
     return ratios
 
 
@@ -107,7 +109,7 @@ def usage(*words: object) -> Usage:
                     status = Path(f"/proc/{process.pid}/status").read_text()
                     peaks[process.pid] = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
                     cpu[process.pid] = sum(process.cpu_times()[:2])
-            time.sleep(0.2)
+            time.sleep(0.5)
         if command.returncode:
             log.seek(0)
             raise RuntimeError(log.read())

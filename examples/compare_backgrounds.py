@@ -56,11 +56,21 @@ def pseudo_data(events, regions, signal):
     return {name: counts(change) for name, change in ({"none": lambda _: 1.0} | DISTORTIONS).items()}
 
 
+def merging(spectrum):
+    """A matrix that moves what lies in a bin without background to its neighbour, as `fit` does."""
+    values = spectrum.selected.values
+    supported = np.flatnonzero((values[1:] > 0).any(axis=0))
+    bins = np.arange(values.shape[1])
+    return supported[np.searchsorted(supported[1:], bins, side="right"), None] == bins
+
+
 def template_model(families, free_bins, mc_errors):
     """A free factor for each process, and with `free_bins` one on the background in each group's mass bins."""
     channels = []
     for group, family in enumerate(families):
-        for category, (values, variances) in enumerate(own.selected for own in family):
+        for category, (values, variances) in enumerate(
+            [sums @ merging(own) for sums in own.selected] for own in family
+        ):
             name, samples = f"{group}_{category:02}", []
             for process, row in enumerate(values):
                 modifiers = [{"name": f"norm_{process}", "type": "normfactor", "data": None}]
@@ -91,9 +101,11 @@ def with_templates(events, regions, signal, free_bins):
     spectra = fill_spectra(events, regions, tuple(simulated_processes(events.sample, signal)))
     families = [[s for s in spectra if s.group == group] for group in sorted({s.group for s in spectra})]
     significance, strength = template_model(families, free_bins, mc_errors=False)
-    order = [s.region.name for family in families for s in family]
     counts = pseudo_data(events, regions, signal)
-    found = {name: strength([own[region] for region in order]) for name, own in counts.items()}
+    found = {
+        name: strength([own[s.region.name] @ merging(s) for family in families for s in family])
+        for name, own in counts.items()
+    }
     return found | {"before": significance, "after": template_model(families, free_bins, mc_errors=True)[0]}
 
 

@@ -138,7 +138,8 @@ def test_a_third_party_method_in_run_and_in_a_scan_that_is_killed(finished, refe
 def test_a_full_disk_leaves_earlier_results_whole(finished):
     outputs = ("*.json", "events/*", "models/*/*", "scores/*", "fits/**/*")
     before = snapshot(finished.directory, *outputs)
-    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
+    # Python would keep the truncated bytecode of what it imports.
+    full = "import resource, sys; sys.dont_write_bytecode = True; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
     for words in (["fit", finished.directory, "--pulls"], ["score", finished.directory, "--categories", 3]):
         done = command(*words, prelude=full)
         assert done.returncode == 1

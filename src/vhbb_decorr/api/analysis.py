@@ -278,6 +278,7 @@ class Analysis:
             yield run
 
     def _finish(self, run: Run, report: bool = False, loud: bool = False) -> dict[str, Any]:
+        run.store.close()  # the workers are not needed any more
         found = results.publish(run)
         (reporting.write_report if report else reporting.retire_if_stale)(run, found)
         if loud:

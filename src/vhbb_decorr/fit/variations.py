@@ -50,7 +50,8 @@ def vary(
     shared = {Source(): (min(noisy), True)} if noisy else {}
     for name in sorted(sources, key=noisy.__contains__):
         shared |= {source: (name, name in noisy) for source in sources[name] if source.table is None}
-    nominal, found = fill(shared) if shared else {}, {}
+    nominal = fill(shared) if shared else {}
+    found: dict[str, list[Variation]] = {}
     for nuisance in (nuisance for nuisance in model.nuisances if nuisance.name in sources):
         name = nuisance.name
         sides = [nominal[own] if own in nominal else fill({own: (name, True)})[own] for own in sources[name]]

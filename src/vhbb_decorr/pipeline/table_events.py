@@ -24,6 +24,7 @@ from vhbb_decorr.pipeline.intake import Intake
 from vhbb_decorr.pipeline.rundir import TABLE, RunDirectory, read_record, write_record
 from vhbb_decorr.pipeline.table_samples import SIGNAL
 from vhbb_decorr.selection import event_store, parts, publishing
+from vhbb_decorr.selection.part_writer import write_part
 
 _NUMBERS = ("run", "luminosityBlock", "event")
 _OWN = ("dataset", "process", "weight")
@@ -147,7 +148,7 @@ class TableEvents:
             cutflow.setdefault(process, Counter()).update(steps)
             yields.setdefault(process, Counter()).update({"all": columns["weight"].sum()})
             names.append(f"{origin['source']}-0")
-            parts.write(pending, names[-1], {"dataset": process, "process": process}, {None: columns}, {})
+            write_part(pending, names[-1], {"dataset": process, "process": process}, columns)
         publishing.publish(pending, folder, {None: names}, [], [origin for origin, _ in pieces])
         return {"cutflow": cutflow, "yields": yields}
 

@@ -17,6 +17,7 @@ from vhbb_decorr.config.resolution import resolve_config
 from vhbb_decorr.foundation.atomic import writing
 from vhbb_decorr.selection import distinct, parts
 from vhbb_decorr.selection.file_summary import SurveyedFile
+from vhbb_decorr.selection.part_writer import write_part
 from vhbb_decorr.selection.plan import DatasetPlan
 from vhbb_decorr.selection.processor import SelectingProcessor
 from vhbb_decorr.selection.repeats import numbers_repeat
@@ -166,7 +167,7 @@ class Assembly:
 
     def _write(self, item: WorkItem, columns: Columns) -> None:
         name = self.changed[item.usermeta["part"]] = f"{item.usermeta['part']}-changed"
-        parts.write(self.pending, name, _labels(item), {None: columns}, {})
+        write_part(self.pending, name, _labels(item), columns)
 
 
 def unnumbered_data(plans: Sequence[DatasetPlan]) -> list[str]:

@@ -23,10 +23,13 @@ _SINGLE = np.int64(-(2**29))
 """The bits of a double that single precision has too."""
 
 
-def encode(varied: Mapping[str, Any], nominal: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Varied weights are left out. Values that moved keep single precision, but for weights and round numbers."""
+def encode(varied: Mapping[str, Any], nominal: Mapping[str, Any], first: int = 0) -> dict[str, np.ndarray]:
+    """Varied weights are left out. Values that moved keep single precision, but for weights and round numbers.
+
+    `nominal` is the nominal part from its row `first` on.
+    """
     rows = _nominal_rows(varied, nominal)
-    columns = {ROW: rows}
+    columns = {ROW: np.where(rows < 0, rows, rows + first)}
     for name in (name for name in varied if not is_varied_weight(name)):
         values, base = np.asarray(varied[name]), np.asarray(nominal.get(name, ()), order="C")
         if name in IDENTITY or name not in nominal or values.dtype != base.dtype or not _has_bits(values):

@@ -18,14 +18,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from vhbb_decorr.config.naming_settings import Grouping
-from vhbb_decorr.foundation.atomic import atomic_file
-from vhbb_decorr.foundation.events import IDENTITY
-from vhbb_decorr.selection import differences
 
-_COUNTS = b"vhbb_decorr.counts"
-_ENTRIES = b"vhbb_decorr.entries"
+COUNTS = b"vhbb_decorr.counts"
+ENTRIES = b"vhbb_decorr.entries"
 ENTRY = "(entry)"
-"""Carries each row's entry in its file as far as `write`, which keeps it out of the columns."""
+"""Carries each row's entry in its file as far as the writer, which keeps it out of the columns."""
 
 
 def table_folder(folder: Path, variation: str | None = None) -> Path:
@@ -73,57 +70,13 @@ def as_table(labels: Mapping[str, str], columns: Mapping[str, Any], compact: boo
     return pa.table({**text, **{key: pa.array(np.asarray(values)) for key, values in columns.items()}})
 
 
-def write(
-    folder: Path,
-    part: str,
-    labels: Mapping[str, str],
-    tables: Mapping[str | None, Mapping[str, Any]],
-    counts: Mapping[str, Any],
-) -> None:
-    """Write the tables of one chunk. The nominal one has the key None."""
-    for variation in sorted(tables, key=lambda name: name is None):
-        columns = dict(tables[variation])
-        entries = columns.pop(ENTRY, None)
-        if is_coded := bool(variation and variation.endswith(differences.SUFFIX)):
-            columns = differences.encode(columns, tables[None])
-        table = as_table(labels, columns, compact=True)
-        with (
-            atomic_file(part_path(folder, part, variation)) as scratch,
-            scratch.open("wb") as stream,
-            # Without Arrow's schema, labels read back as plain text.
-            pq.ParquetWriter(
-                stream,
-                table.schema,
-                use_dictionary=[*labels, "run", "luminosityBlock"],
-                write_statistics=False,
-                store_schema=False,
-                write_page_checksum=True,
-                **_packing(table) if is_coded else {"compression": "none"},  # measured floats hardly compress
-            ) as writer,
-        ):
-            writer.write_table(table)
-            if entries is not None:
-                steps = np.diff(np.asarray(entries, np.int64), prepend=0).astype("<i8")
-                writer.add_key_value_metadata({_ENTRIES: base64.b64encode(zlib.compress(steps.tobytes(), 1))})
-            if variation is None:
-                writer.add_key_value_metadata({_COUNTS: json.dumps(counts, default=str)})
-
-
-def _packing(table: pa.Table) -> dict[str, Any]:
-    """Bytes of one significance are stored together, so that those which are zero compress."""
-    coded = [name for name in table.column_names if name.startswith(differences.CODED) and "." not in name]
-    counting = [name for name in (differences.ROW, IDENTITY[-1]) if pa.types.is_integer(table[name].type)]
-    encodings = dict.fromkeys(coded, "BYTE_STREAM_SPLIT") | dict.fromkeys(counting, "DELTA_BINARY_PACKED")
-    return {"compression": "zstd", "compression_level": 1, "column_encoding": encodings}
-
-
 def has_entries(part: pq.ParquetFile) -> bool:
-    return _ENTRIES in (part.metadata.metadata or {})
+    return ENTRIES in (part.metadata.metadata or {})
 
 
 def read_entries(part: pq.ParquetFile) -> np.ndarray | None:
     """Each row's entry in the file that it came from, if the processor gave them."""
-    packed = (part.metadata.metadata or {}).get(_ENTRIES)
+    packed = (part.metadata.metadata or {}).get(ENTRIES)
     return (
         None if packed is None else np.cumsum(np.frombuffer(zlib.decompress(base64.b64decode(packed)), "<i8"))
     )
@@ -134,7 +87,7 @@ def read_counts(folder: Path, part: str, variations: Iterable[str]) -> dict[str,
     try:
         for variation in variations:
             pq.read_metadata(part_path(folder, part, variation))
-        counts = json.loads(pq.read_metadata(part_path(folder, part)).metadata[_COUNTS])
+        counts = json.loads(pq.read_metadata(part_path(folder, part)).metadata[COUNTS])
     except (OSError, ValueError, KeyError, TypeError):
         return None
     for yields in counts["yields"].values():

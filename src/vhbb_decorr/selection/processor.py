@@ -3,14 +3,15 @@
 import functools
 import sys
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
 import awkward as ak
 import numpy as np
-from coffea.processor import ProcessorABC
+from coffea.processor import ProcessorABC, accumulate
 
 from vhbb_decorr.config.analysis_config import Config, ConfigSource, load_config, with_defaults
 from vhbb_decorr.config.defaults import shipped_defaults
@@ -24,11 +25,11 @@ from vhbb_decorr.selection.fileset import load_fileset
 from vhbb_decorr.selection.given_events import as_chunk, events_of, origin
 from vhbb_decorr.selection.lazy_events import process_lazily
 from vhbb_decorr.selection.own_folder import part_name, warn_of_strangers
+from vhbb_decorr.selection.part_writer import PartWriter, Tables
 from vhbb_decorr.selection.prepared import Prepared, entries_read, warn_of_unread
 from vhbb_decorr.selection.survey import in_this_process, survey
 
-Tables = dict[str | None, Mapping[str, Any]]
-"""The columns of each variation, and under None the nominal ones."""
+_ROWS_AT_ONCE = 400_000
 
 
 @dataclass(frozen=True)
@@ -137,22 +138,44 @@ class SelectingProcessor(ProcessorABC):
     def _process(
         self, metadata: Mapping[str, Any], handle: Any = None, factory: Any = None
     ) -> dict[str, Any]:
-        chunk = self._select(metadata, handle)
         labels = {"dataset": metadata["dataset"], "process": metadata["process"]}
-        counts = parts.count(
-            chunk.cutflow, chunk.remarks, chunk.columns, labels, self._analysis(chunk).grouping
-        )
-        columns = chunk.columns
-        if chunk.entries is not None:
-            columns = {**columns, parts.ENTRY: chunk.entries}
-        tables: dict[str | None, Mapping[str, Any]] = {None: columns}
-        tables.update(chunk.variations.items())
-        tables, more = self._extend(chunk, labels, tables)
-        if self._folder:
-            part = metadata.get("part") or part_name(self._folder, metadata, handle, factory)
-            stored = {name and name + self._suffix: own for name, own in tables.items()}
-            parts.write(self._folder, part, labels, stored, counts)
+        counts: dict[str, Any] = {}
+        more: dict[str, Any] = {}
+        with ExitStack() as stack:
+            writer = None
+            for chunk in self._slices(metadata, handle):
+                grouping = self._analysis(chunk).grouping
+                counts = accumulate(
+                    [counts, parts.count(chunk.cutflow, chunk.remarks, chunk.columns, labels, grouping)]
+                )
+                columns = (
+                    chunk.columns if chunk.entries is None else {**chunk.columns, parts.ENTRY: chunk.entries}
+                )
+                tables, own = self._extend(chunk, labels, dict([(None, columns), *chunk.variations.items()]))
+                more = accumulate([more, own]) if more else own
+                if self._folder and not writer:
+                    part = metadata.get("part") or part_name(self._folder, metadata, handle, factory)
+                    writer = stack.enter_context(PartWriter(self._folder, part, labels))
+                if writer:
+                    writer.add({name and name + self._suffix: table for name, table in tables.items()})
+                del chunk, tables
+            if writer:
+                writer.finish(counts)
         return counts | more | entries_read(metadata)
+
+    def _slices(self, metadata: Mapping[str, Any], handle: Any) -> Iterator[SelectedChunk]:
+        """A chunk with many variations is selected in slices, whose length follows the share that passes."""
+        if not (self._suffix and metadata["isMC"]) or isinstance(handle, EventsTree):
+            yield self._select(metadata, handle)
+            return
+        tables = 1 + sum(len(item.directions) for item in self.config.systematics if item.has_tables)
+        start, size = metadata["entrystart"], max(_ROWS_AT_ONCE // tables, 1)
+        while start < metadata["entrystop"]:
+            stop = min(start + size, metadata["entrystop"])
+            chunk = [self.select({**metadata, "entrystart": start, "entrystop": stop}, handle)]
+            rows = sum(len(own["weight"]) for own in (chunk[0].columns, *chunk[0].variations.values()))
+            start, size = stop, max(size * _ROWS_AT_ONCE // max(rows, _ROWS_AT_ONCE // 8), 1)
+            yield chunk.pop()  # so that it is freed before the next is selected
 
     def _extend(
         self, chunk: SelectedChunk, labels: Mapping[str, str], tables: Tables

@@ -37,8 +37,8 @@ class Events:
     @classmethod
     def of(cls, nominal: pd.DataFrame, variations: Mapping[str, pd.DataFrame] | None = None) -> "Events":
         """Events that are in memory."""
-        tables = {None: nominal, **(variations or {})}
-        return cls(tables.__getitem__, tuple(variations or ()))
+        others = variations or {}
+        return cls(lambda table: nominal if table is None else others[table], tuple(others))
 
     @cached_property
     def sample(self) -> pd.DataFrame:

@@ -9,7 +9,8 @@ from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.selection import parts
-from vhbb_decorr.selection.processor import SelectedChunk, SelectingProcessor, Tables
+from vhbb_decorr.selection.part_writer import Tables
+from vhbb_decorr.selection.processor import SelectedChunk, SelectingProcessor
 
 if TYPE_CHECKING:
     import pandas as pd

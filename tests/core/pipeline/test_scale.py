@@ -14,6 +14,7 @@ from vhbb_decorr import Analysis, AnalysisWarning, ConfigError
 from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.foundation.markers import Marker
 from vhbb_decorr.pipeline import score_file, stored_events
+from vhbb_decorr.selection import processor
 from vhbb_decorr.selection.event_store import Parts
 
 pytestmark = undertrained
@@ -29,6 +30,7 @@ def lower_limits(monkeypatch):
         monkeypatch.setattr(stored_events, "SIMULATED", 1500)
         monkeypatch.setattr(stored_events, "PIECE", 1500)
         monkeypatch.setattr(score_file, "AT_ONCE", 1000)
+        monkeypatch.setattr(processor, "_ROWS_AT_ONCE", 1200)
 
     return lower
 
@@ -67,6 +69,7 @@ def test_workers_give_the_results_of_events_in_memory(
 
     assert stored(spread) == approximately(stored(whole), 1e-9)
     assert stored(spread, "templates.json") == approximately(stored(whole, "templates.json"), 1e-9)
+    assert len({(own.directory / "cutflow.json").read_text() for own in (whole, spread)}) == 1
     scores = [pd.read_parquet(own.directory / "scores/mind.parquet") for own in (whole, spread)]
     pd.testing.assert_frame_equal(*scores, check_exact=True)
     with uproot.open(spread.directory / "friends/mind/Wbb/Wbb_1.root") as file:

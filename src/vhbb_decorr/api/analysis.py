@@ -3,6 +3,8 @@
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +22,7 @@ from vhbb_decorr.config.analysis_config import (
 from vhbb_decorr.foundation.documents import read_document
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.foundation.spare_time import in_spare_time
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import (
     fitting,
@@ -128,7 +131,8 @@ class Analysis:
             config = completed(self._layout, config)
             with self._working(config) as run:
                 if model is None:
-                    trained_models.train(run, config.training, name)
+                    with in_spare_time(partial(_import_later_stages, report)):
+                        trained_models.train(run, config.training, name)
                 else:
                     trained_models.adopt(run, Path(model), name)
                 scoring.score(run, name, config.categories)
@@ -284,6 +288,12 @@ class Analysis:
         if loud:
             results.warn(results.all_warnings(found))
         return overview.displayed(self._layout, found, run.config.fit.baseline)
+
+
+def _import_later_stages(report: bool) -> None:
+    import_module("vhbb_decorr.pipeline.analysing")
+    if report:
+        import_module("vhbb_decorr.pipeline.report_content")
 
 
 def _listed(names: Any) -> list[Any]:

@@ -54,7 +54,9 @@ class Borrowed:
 class ClusterSettings(Settings):
     """The dask cluster: local processes unless a scheduler or a batch system is given."""
 
-    workers: int | None = Field(None, ge=1, description="Local processes. Default: one a core, up to 8.")
+    workers: int | None = Field(
+        None, ge=1, description="Local processes. Default: one a core, up to 8; fewer for small files."
+    )
     scheduler: str | None = Field(None, description="Address of a running dask scheduler.")
     htcondor: HTCondorSettings | None = Field(None, description="Submit workers to HTCondor.")
     slurm: SlurmSettings | None = Field(None, description="Submit workers to Slurm.")

@@ -52,7 +52,7 @@ def select(
         vet(resolve_config(config, defaults, events.columns), events)
 
     with directory.new_selection(key) as staging:
-        with connect(cluster) as client:
+        with connect(cluster, files=(file.path for own in fileset.datasets for file in own.files)) as client:
             meanwhile()
             found = select_events(fileset, config, staging.root, client, try_config)
         for sentence in found.applied:

@@ -12,6 +12,7 @@ from vhbb_decorr.foundation.progress import announce
 from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.categories import Categories
+from vhbb_decorr.model.identity import event_keys
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import table_results
 from vhbb_decorr.pipeline.run import Run
@@ -47,6 +48,7 @@ def preload_tensorflow() -> None:
     """For a background thread. Training meets any fault of the import again, and reports it."""
     with suppress(Exception):
         start_tensorflow()
+        event_keys(0, 0, [0])  # numba takes a second for its first kernel
 
 
 def method_key(settings: TrainingSettings) -> str:

@@ -139,7 +139,8 @@ def test_a_full_disk_leaves_earlier_results_whole(finished):
     outputs = ("*.json", "events/*", "models/*/*", "scores/*", "fits/**/*")
     before = snapshot(finished.directory, *outputs)
     # Python would keep the truncated bytecode of what it imports.
-    full = "import resource, sys; sys.dont_write_bytecode = True; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
+    full = "import resource, sys; sys.dont_write_bytecode = True; "
+    full += "resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
     for words in (["fit", finished.directory, "--pulls"], ["score", finished.directory, "--categories", 3]):
         done = command(*words, prelude=full)
         assert done.returncode == 1

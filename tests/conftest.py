@@ -40,6 +40,20 @@ QUICK = {
 }
 QUICK_FILES = {ROOT / f"tests/{folder}/test_{name}.py" for folder in QUICK for name in QUICK[folder].split()}
 
+# These run first, so that no core idles at the end while another works through them.
+LONG = (
+    "tests/end_to_end/",
+    "tests/test_docs.py",
+    "tests/core/report/",
+    "tests/core/training/",
+    "tests/ntuples/",
+)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.nodeid.startswith(LONG))
+
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="Run only the quick tier: see tests/conftest.py.")

@@ -94,7 +94,7 @@ def test_a_driver_killed_at_every_stage_ends_with_the_same_result(finished, refe
             killed_once_there_is(out, ".selecting-*/chunks/events/*.parquet"),
         ),
         (["select", *given, "--chunksize", 9000], killed_at("*/killed/cutflow.json")),
-        (["train", out], killed_at("*/models/mind")),
+        (["train", out, "--method", "plain", "--name", "mind"], killed_at("*/models/mind")),
     ]
     for words, prelude in stages:
         assert command(*words, prelude=prelude).returncode == -signal.SIGKILL

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
 from tests.runs import small_fileset, undertrained
 
@@ -37,7 +38,8 @@ def test_systematics_lower_each_significance(reference, tmp_path, monkeypatch, c
 def test_the_transform_flattens_a_bdt_on_the_higgs_table(real_file):
     script = runpy.run_path(str(EXAMPLES / "uci_higgs.py"))
     rows = script["compare"](pd.read_csv(real_file("uci_higgs_subset.csv")), seed=0)
-    given, flattened = next(rows), next(rows)
+    with threadpool_limits(1):  # OpenMP spins while another test has the second core
+        given, flattened = next(rows), next(rows)
     assert flattened["1/JSD"] > 5 * given["1/JSD"]
     assert given["AUC"] > flattened["AUC"] > 0.65
 

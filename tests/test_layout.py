@@ -82,6 +82,12 @@ def test_imports_point_down():
     assert upward == []
 
 
+def test_the_manual_lists_the_layers_in_their_order():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    table = page.partition("| folder | job |")[2].partition("\n\n")[0]
+    assert re.findall(r"`(\w+)/`", table) == LAYERS[::-1]
+
+
 def test_only_the_commands_import_the_package_by_its_public_names():
     public = {f"vhbb_decorr.{name}" for name in vhbb_decorr.__all__}
     assert [found for found in imports(CORE) if found[1] in public] == []

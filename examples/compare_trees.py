@@ -46,12 +46,21 @@ def roles(mass: str) -> dict[str, str]:
 
 
 def figures(table: pd.DataFrame, mass: str, score: np.ndarray) -> dict[str, float]:
-    """At 40% signal efficiency. The pull is the signal that the passing background fakes, over its error."""
+    """At 40% signal efficiency. The pull is the signal that the passing background fakes, over its error.
+
+    "Near" is the background within the central 95% of the signal's masses. A flat score keeps as much of it
+    as of all, so a score that keeps more there owes its rejection to masses that do not matter.
+    """
     found = decorrelate(table.assign(given=score), score="given", **roles(mass)).results["original"]
-    fake = found["spurious_signal"][mass]
-    kept, weight = found["background_efficiency"], table.weight[table.label == 0]
-    error = np.sqrt(kept * (1 - kept) * (weight @ weight)) / weight.sum()
-    return {"kept, %": 100 * kept, "error": 100 * error, "pull": fake["value"] / fake["error"]}
+    fake, is_background = found["spurious_signal"][mass], table.label == 0
+    is_near = is_background & table[mass].between(*table[mass][~is_background].quantile([0.025, 0.975]))
+    entry = {}
+    for name, error, rows in ("kept, %", "error", is_background), ("near, %", "near error", is_near):
+        weight = table.weight[rows]
+        kept = weight @ (score[rows] >= found["threshold"]) / weight.sum()
+        entry[name] = 100 * kept
+        entry[error] = 100 * np.sqrt(kept * (1 - kept) * (weight @ weight)) / weight.sum()
+    return entry | {"pull": fake["value"] / fake["error"]}
 
 
 def compare(name: str, table: pd.DataFrame, mass: str, ours: Callable, seeds: int, folder: Path) -> dict:

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pyhf
 import pytest
 import uproot
 
@@ -38,13 +39,18 @@ def test_real_collisions_from_files_to_an_unblinded_fit(analysis, real_file, tmp
         assert entry["blinded"] and entry["observed"] is None and np.nansum(counts(made, name)) == 83
     for name, entry in made.fit(unblind=True)["analyses"].items():
         assert counts(made, name).sum() == 90
-        stock = [
-            Path(sys.executable).with_name("pyhf"),
-            "fit",
-            made.directory / "fits" / name / "workspace_mcstat.json",
-        ]
-        fitted = json.loads(subprocess.run(stock, capture_output=True, check=True).stdout)["mle_parameters"]
-        assert fitted["mu"][0] == pytest.approx(entry["observed"]["signal_strength"], abs=0.01)
+        path = made.directory / "fits" / name / "workspace_mcstat.json"
+        stock = [Path(sys.executable).with_name("pyhf"), "fit", "--value", path]
+        fitted = json.loads(subprocess.run(stock, capture_output=True, check=True).stdout)
+        assert fitted["mle_parameters"]["mu"][0] == pytest.approx(
+            entry["observed"]["signal_strength"], abs=0.01
+        )
+        workspace = pyhf.Workspace(json.loads(path.read_text()))
+        model = workspace.model()
+        _, null = pyhf.infer.mle.fixed_poi_fit(0, workspace.data(model), model, return_fitted_val=True)
+        assert (null - fitted["twice_nll"]) ** 0.5 == pytest.approx(
+            entry["observed"]["significance"], abs=0.01
+        )
 
 
 def test_a_boosted_search_protects_the_soft_drop_mass(analysis, tmp_path):

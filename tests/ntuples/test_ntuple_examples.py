@@ -45,8 +45,8 @@ def test_real_collisions_from_files_to_an_unblinded_fit(analysis, real_file, tmp
         assert fitted["mle_parameters"]["mu"][0] == pytest.approx(
             entry["observed"]["signal_strength"], abs=0.01
         )
-        workspace = pyhf.Workspace(json.loads(path.read_text()))
-        model = workspace.model()
+        workspace = pyhf.Workspace(json.loads(path.read_text()), validate=False)  # the command has done that
+        model = workspace.model(validate=False)
         _, null = pyhf.infer.mle.fixed_poi_fit(0, workspace.data(model), model, return_fitted_val=True)
         assert (null - fitted["twice_nll"]) ** 0.5 == pytest.approx(
             entry["observed"]["significance"], abs=0.01

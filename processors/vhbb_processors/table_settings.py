@@ -5,7 +5,7 @@ from vhbb_decorr import Config, ConfigError
 _TABLE_TYPES = ("replacement_weight", "branches", "tree")
 _SHARED_TYPES = ("weight", "correction", "generator_scale", "normalisation")
 _KEYS = {
-    *("chunksize", "max_files", "skip_bad_files", "datasets", "tree", "distinct"),
+    *("chunksize", "max_files", "skip_bad_files", "datasets", "tree", "distinct", "variations"),
     *("run", "luminosity_block", "event", "weight", "sumw", "weight_factors"),
     *("columns", "keep", "filter", "triggers", "flags", "lumi_mask"),
 }

@@ -66,7 +66,7 @@ class RootTree(Tree):
         elif not absent:
             self._add_fields(self._tree, is_flat=True)
             aliases = dotted_spellings(self._sources)
-        entries = outline.entries if outline else 0 if absent else self._tree.num_entries
+        entries = outline.entries if outline else 0 if self._tree is None else self._tree.num_entries
         super().__init__(path, name, entries, _identity(directory.file), self._sources, aliases)
 
     def _add_branches(self) -> dict[str, str]:

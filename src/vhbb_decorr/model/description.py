@@ -55,7 +55,7 @@ def _listed(items: Iterable[Any]) -> str:
 
 def facts_html(title: str, facts: Mapping[str, str]) -> str:
     """All text stays text: the classes keep MathJax from reading dollars."""
-    left = 'style="text-align: left; vertical-align: top"'
+    left = 'style="text-align: left; vertical-align: top; padding-right: 1em"'
     rows = "".join(
         f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(text)}</td></tr>"
         for name, text in facts.items()

@@ -96,7 +96,7 @@ def _standing(lead: Lead, findings: Findings) -> Iterator[str]:
     elif base_name(lead.name, entry) in findings.plain and not lead.is_recommended:
         yield f"{lead.name} was trained without decorrelation. The default method has it."
     models = {base_name(name, own) for name, own in findings.fitted.items() if own["kind"] == "classifier"}
-    if len(models | set(findings.scored)) > 1:
+    if len(models | {name for name, own in findings.scored.items() if "auc" in own}) > 1:
         yield "Classifiers are ranked by how well they keep the spectrum, never by significance or among seeds."
 
 

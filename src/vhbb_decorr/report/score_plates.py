@@ -76,8 +76,9 @@ def _importance(axes: Axes, rows: list[list[Any]]) -> None:
     places, reach = np.arange(len(rows)), max((lost + noise).max(), 0.01)
     axes.barh(places, lost, color=style.SKY)
     axes.hlines(places, lost - noise, lost + noise, color="black", linewidth=1)
-    # The names stand beside their bars, where a long one has room.
-    for place, end, (name, *_) in zip(places, np.maximum(lost + noise, 0), rows, strict=True):
-        axes.text(end + 0.03 * reach, place, name, va="center", size=13, clip_on=True)
+    # The names stand beside their bars, and a long one inside a long bar.
+    for place, (end, (name, *_)) in enumerate(zip(np.maximum(lost + noise, 0), rows, strict=True)):
+        start = 0 if end > 0.6 * reach and len(name) > 16 and "$" not in name else end
+        axes.text(start + 0.03 * reach, place, name, va="center", size=13, clip_on=True)
     axes.set(xlim=(min((lost - noise).min(), 0), 1.8 * reach), ylim=(len(rows) - 0.4, -0.6), yticks=[])
     axes.set(xlabel="AUC lost when shuffled", title="Which inputs matter")

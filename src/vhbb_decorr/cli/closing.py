@@ -1,5 +1,6 @@
 """The tables that close a command."""
 
+import shlex
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -38,4 +39,10 @@ def show_results(directory: "Path", scan: "pd.DataFrame | None" = None) -> None:
     if scan is not None:
         show(summary.scan_table(findings))
     say("", *headline(findings, first).lines())
-    say(f"Report: {layout.report}" if layout.report.exists() else f"Results: {layout.results}")
+    if layout.report.exists():
+        say(f"Report: {layout.report}")
+    else:
+        say(
+            f"Results: {layout.results}",
+            f"For a report of them: vhbb-decorr report {shlex.quote(str(directory))}",
+        )

@@ -44,14 +44,13 @@ def findings(directory: RunDirectory, results: Mapping[str, Any], baseline: str 
         with directory.scan_table.open("rb") as stream:
             scan = pd.read_parquet(stream)
     scored = dict(reversed(table_results.unfitted(analyses).items()))
-    return Findings(fitted, scored, scan, baseline, plain, _tolerances(directory, fitted))
+    return Findings(fitted, scored, scan, baseline, plain, _settings(directory, fitted))
 
 
-def _tolerances(directory: RunDirectory, fitted: Mapping[str, Any]) -> dict[str, float]:
-    used = {
+def _settings(directory: RunDirectory, fitted: Mapping[str, Any]) -> dict[str, Any]:
+    return {
         name: read_record(directory.fit(name) / STAMP).get("settings", {}).get("fit", {}) for name in fitted
     }
-    return {name: own["bias_tolerance"] for name, own in used.items() if "bias_tolerance" in own}
 
 
 def displayed(directory: RunDirectory, results: dict[str, Any], baseline: str | None = None) -> Results:
@@ -69,10 +68,8 @@ def displayed_score(
         return entry
     fitted, scored = table_results.fitted({name: entry}), table_results.unfitted({name: entry})
     plain = [] if model.is_decorrelated else [name]
-    tolerances = _tolerances(directory, fitted) if directory else {}
-    opening = Opening.of(
-        Findings(fitted, scored, plain=plain, tolerances=tolerances), list(entry["warnings"])
-    )
+    settings = _settings(directory, fitted) if directory else {}
+    opening = Opening.of(Findings(fitted, scored, plain=plain, settings=settings), list(entry["warnings"]))
     picture = stored_picture(directory, name) if directory else None
     drawing = (lambda: picture) if picture else partial(_drawn, name, scored[name], bool(plain))
     return Results(entry).opened_by(opening, drawing)

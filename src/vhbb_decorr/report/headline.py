@@ -49,7 +49,12 @@ def headline(findings: Findings, lead: Lead | None) -> Headline:
         first, *rest = unjudged or ["The events are selected. Nothing is fitted yet."]
         return Headline(first, remarks=rest)
     remarks = [*_standing(lead, findings), *_fits(lead, findings), *_scan(lead, findings), *unjudged]
-    if any(entry["blinded"] for entry in findings.fitted.values()):
+    blinded = [findings.settings.get(name, {}) for name, own in findings.fitted.items() if own["blinded"]]
+    if blinded and all(own.get("blind", ()) is None for own in blinded):
+        remarks.append(
+            "Collision data are blinded at every mass: fit.blind sets a window, and --unblind shows them."
+        )
+    elif blinded:
         remarks.append("Collision data in the signal window are blinded.")
     return Headline(_answer(lead, findings), key_figures(lead, findings), remarks)
 

@@ -31,10 +31,11 @@ class Findings:
     chosen_baseline: str | None = None
     plain: Collection[str] = ()
     """The models that have neither a penalty nor a transform."""
-    tolerances: Mapping[str, float] = field(default_factory=dict)
+    settings: Analyses = field(default_factory=dict)
+    """The section `fit` of the config that each analysis was fitted with."""
 
     def tolerance(self, name: str) -> float:
-        return self.tolerances.get(name, BackgroundSettings().bias_tolerance)
+        return self.settings.get(name, {}).get("bias_tolerance", BackgroundSettings().bias_tolerance)
 
     def cuts(self, source: str = SIMULATION) -> Analyses:
         return {n: e for n, e in self.fitted.items() if e["kind"] == "cuts" and background(e) == source}

@@ -67,7 +67,10 @@ def test_the_significance_is_the_fullest_and_its_rival_has_as_many_regions_and_t
     assert "cuts_optimised_4 expects 4.00σ on the same terms, in as many regions" in text
     assert "gains 12.5%" in text and "Bound on the bias: 0.50 ×" in text
 
-    text = words(rivals | {"m": model(4, "flat", asimov_significance_systematics=2)}, tolerances={"m": 0.3})
+    text = words(
+        rivals | {"m": model(4, "flat", asimov_significance_systematics=2)},
+        settings={"m": {"bias_tolerance": 0.3}},
+    )
     assert "at 2.00σ" in text and "4.00σ against its 3.00σ" in text and "loses 25.0%" in text
     assert "above the tolerance of 0.3" in text
 
@@ -76,6 +79,12 @@ def test_a_fit_from_data_pays_for_its_bias_and_is_not_set_against_template_fits(
     text = words({"c": cuts(5), "a@data": from_data(4, "flat"), "b@data": from_data(9, "sculpted", seed=1)})
     assert "at 2.50σ" in text and "the fit's own bias" in text and "Without a classifier" not in text
     assert "Do not trust it" in text.splitlines()[-1]
+
+
+def test_blinding_without_a_window_is_not_called_a_window():
+    fitted = {"a": model(4, "flat", blinded=True)}
+    assert "blinded at every mass" in words(fitted, settings={"a": {"blind": None}})
+    assert "in the signal window" in words(fitted, settings={"a": {"blind": [90, 140]}})
 
 
 def test_an_observation_comes_first():

@@ -7,7 +7,6 @@ from typing import Any
 
 import yaml
 
-from vhbb_decorr.config.fit_settings import BUILT_IN
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import read_document
 from vhbb_decorr.pipeline import overview
@@ -46,9 +45,7 @@ def compose(run: Run, results: dict[str, Any], hidden: set[str], key: str) -> tu
     for name in in_order({**findings.scored, **findings.fitted}, lead):
         blocks = []
         if name in fits:
-            blocks = analysis_sections.blocks_of(
-                fits[name], naming, _needs_stacks(fits[name], findings, lead)
-            )
+            blocks = analysis_sections.blocks_of(fits[name], naming)
         if entry := findings.scored.get(name):
             # Its first picture has the same histograms, if that is not from events.
             is_shown = bool(
@@ -92,13 +89,6 @@ def _each_figure_once(findings: Findings, lead: Lead | None) -> Iterator[tuple[s
                 own[key] = None
             seen.add(mark)
         yield name, own
-
-
-def _needs_stacks(analysis: Fitted, findings: Findings, lead: Lead | None) -> bool:
-    """Built-in cuts that nobody asked for, and that nothing is compared with, are not worth their time."""
-    compared = {findings.baseline, *((lead.name, findings.rival(lead.entry)) if lead else ())}
-    has_data = any(region["data"] is not None for region in analysis.templates["regions"].values())
-    return analysis.name not in BUILT_IN or analysis.name in compared or has_data
 
 
 def _info(folder: Path) -> dict[str, Any]:

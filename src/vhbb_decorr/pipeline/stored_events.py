@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import pyarrow as pa
 
 from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.config.naming_settings import Grouping
 from vhbb_decorr.foundation.markers import Marker, marked
 from vhbb_decorr.foundation.progress import announce, progress
 from vhbb_decorr.selection.bounded_sample import Census
-from vhbb_decorr.selection.event_store import Parts
+from vhbb_decorr.selection.event_store import Parts, joined
 from vhbb_decorr.templates.event_stream import Events, Reader
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ SIMULATED, COLLISIONS = 150_000, 100_000
 """The events that the command holds, at most. If there are more, it holds a sample and workers read all."""
 PIECE = 100_000
 """Parts of one dataset are read together until they have so many rows."""
+WINDOW = 50_000
 _OUTLINE = 200
 
 
@@ -85,11 +87,11 @@ class StoredEvents:
     ) -> Iterator[Any]:
         work = partial(_of_parts, function, empty)
         with progress("Reading events", len(pieces)) as advance:
-            for result in self._results(work, [self.parts.only(names) for names in pieces]):
+            for results in self._results(work, [self.parts.only(names) for names in pieces]):
                 advance(1)
-                yield result
+                yield from results
 
-    def _results(self, work: Callable[[Parts], Any], pieces: list[Parts]) -> Iterator[Any]:
+    def _results(self, work: Callable[[Parts], list[Any]], pieces: list[Parts]) -> Iterator[list[Any]]:
         if self._cluster is None:
             yield from map(work, pieces)
             return
@@ -100,7 +102,7 @@ class StoredEvents:
             if not results and not self._told:
                 self._told = True
                 announce(f"Some workers do not see {self._root}, so this command reads their share itself.")
-            yield results[0] if results else work(piece)
+            yield results or work(piece)
 
 
 def _pieces(parts: Parts, census: Census) -> list[list[str]]:
@@ -117,12 +119,24 @@ def _pieces(parts: Parts, census: Census) -> list[list[str]]:
     return pieces + [[name] for name in sorted(others)]
 
 
-def _of_parts(function: Callable[[Reader], Any], empty: pd.DataFrame, parts: Parts) -> Any:
-    return function(lambda table: parts.read(table, located=table is None) if parts.names(table) else empty)
+def _of_parts(function: Callable[[Reader], Any], empty: pd.DataFrame, parts: Parts) -> list[Any]:
+    """The function's results for one window of rows after another, since a single part may be large."""
+    tables: dict[str | None, pa.Table] = {}
+
+    def read(start: int, table: str | None) -> pd.DataFrame:
+        if not parts.names(table):
+            return empty
+        if table not in tables:
+            tables[table] = joined(parts.each(table, located=table is None))
+        return tables[table][start : start + WINDOW].to_pandas(use_threads=False)
+
+    results = [function(partial(read, 0))]
+    longest = max(map(len, tables.values()), default=0)
+    return results + [function(partial(read, start)) for start in range(WINDOW, longest, WINDOW)]
 
 
-def _if_seen(marker: Marker, work: Callable[[Parts], Any], parts: Parts) -> list[Any]:
-    return [work(parts)] if marker.is_seen else []
+def _if_seen(marker: Marker, work: Callable[[Parts], list[Any]], parts: Parts) -> list[Any]:
+    return work(parts) if marker.is_seen else []
 
 
 def _describe(parts: Parts) -> str:

@@ -21,7 +21,7 @@ class Fitted:
     pictures: Sequence[Picture]
 
 
-def blocks_of(analysis: Fitted, naming: Naming, stacks: bool) -> list[Block]:
+def blocks_of(analysis: Fitted, naming: Naming) -> list[Block]:
     name, entry = analysis.name, analysis.entry
     blocks: list[Block] = []
     if entry["verdict"]:
@@ -29,11 +29,8 @@ def blocks_of(analysis: Fitted, naming: Naming, stacks: bool) -> list[Block]:
     if cuts := entry.get("cuts"):
         found = (f"{key.replace('_', ' ')} {', '.join(f'{v:.6g}' for v in own)}" for key, own in cuts.items())
         blocks.append(f"The cuts, by rising slice: {'; '.join(found)}.")
-    if stacks:
-        caption, folds = f"The regions of {name}, before the fit.", entry.get("overflow") != "drop"
-        blocks.append(spectra.stacked_regions(name, analysis.templates, caption, naming, folds=folds))
-    else:
-        blocks.append("The regions of this built-in analysis are drawn if fit.baseline names it.")
+    caption, folds = f"The regions of {name}, before the fit.", entry.get("overflow") != "drop"
+    blocks.append(spectra.stacked_regions(name, analysis.templates, caption, naming, folds=folds))
     blocks.append(_regions(entry))
     blocks += background_tables.tables(entry)
     if entry["efficiency_against_mass"]:

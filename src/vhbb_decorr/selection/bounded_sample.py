@@ -74,7 +74,8 @@ class Census:
     def draw(self, parts: Parts, shares: Shares, columns: Collection[str] | None = None) -> pd.DataFrame:
         """The sample, in the table's order, with weights that make it stand for all events of its strata."""
         wanted = columns and {*columns, "dataset", "process", "weight", *IDENTITY, self.grouping.column or ""}
-        return joined(self._thinned(table, shares) for table in parts.each(None, wanted, located=not columns))
+        tables = parts.each(None, wanted, located=not columns)
+        return joined(self._thinned(table, shares) for table in tables).to_pandas(use_threads=False)
 
     def _thinned(self, table: pa.Table, shares: Shares) -> pa.Table:
         share = np.zeros(len(table))

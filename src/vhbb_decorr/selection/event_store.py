@@ -118,7 +118,7 @@ class Parts:
 
     def read(self, table: str | None = None, located: bool = False) -> pd.DataFrame:
         """One table, ordered by dataset, run, luminosity block and event number."""
-        return joined(self.each(table, located=located))
+        return joined(self.each(table, located=located)).to_pandas(use_threads=False)
 
     def first(self, table: str | None, rows: int) -> pd.DataFrame:
         """Up to so many rows of each dataset."""
@@ -152,14 +152,15 @@ def _opened(path: Path) -> Iterator[pq.ParquetFile]:
         raise StorageError(f"{path}: is damaged ({error}). Delete it and select the events again.") from None
 
 
-def joined(tables: Iterable[pa.Table]) -> pd.DataFrame:
+def joined(tables: Iterable[pa.Table]) -> pa.Table:
     """Tables of one dataset each, as one in the order of `Parts.read`."""
     by_dataset: dict[str, list[pa.Table]] = {}
     for table in tables:
         by_dataset.setdefault(table["dataset"][0].as_py() if len(table) else "", []).append(table)
     ordered = [_in_order(pa.concat_tables(by_dataset.pop(name))) for name in sorted(by_dataset)]
-    return pa.concat_tables(ordered).to_pandas(use_threads=False)
+    return pa.concat_tables(ordered)
 
 
 def _in_order(table: pa.Table) -> pa.Table:
-    return table.take(np.lexsort([table[name].to_numpy() for name in reversed(IDENTITY)]))
+    order = np.lexsort([table[name].to_numpy() for name in reversed(IDENTITY)])
+    return table if (order[1:] > order[:-1]).all() else table.take(order)

@@ -29,6 +29,7 @@ def lower_limits(monkeypatch):
     def lower():
         monkeypatch.setattr(stored_events, "SIMULATED", 1500)
         monkeypatch.setattr(stored_events, "PIECE", 1500)
+        monkeypatch.setattr(stored_events, "WINDOW", 700)
         monkeypatch.setattr(score_file, "AT_ONCE", 1000)
         monkeypatch.setattr(processor, "_ROWS_AT_ONCE", 1200)
 
@@ -57,13 +58,13 @@ def test_workers_give_the_results_of_events_in_memory(
 
     whole = run("whole", "whole")
     lower_limits()
-    read, readers = Parts.read, set()
+    read, readers = Parts.each, set()
 
-    def spied(parts, table=None, located=False):
+    def spied(parts, table=None, columns=None, located=False):
         readers.add((table, threading.current_thread() is threading.main_thread()))
-        return read(parts, table, located)
+        return read(parts, table, columns, located)
 
-    monkeypatch.setattr(Parts, "read", spied)
+    monkeypatch.setattr(Parts, "each", spied)
     spread = run("spread", "differences", chunksize=3000)
     assert {("jes_up", False), (None, False)} <= readers and ("jes_up", True) not in readers
 

@@ -23,6 +23,7 @@ def counts(made, name):
     return np.sum([np.array(region["data"], float) for region in regions.values()], axis=0)
 
 
+@pytest.mark.filterwarnings("ignore:.*RefResolver:DeprecationWarning")  # pyhf's own
 def test_real_collisions_from_files_to_an_unblinded_fit(analysis, real_file, tmp_path):
     folder = shutil.copytree(
         EXAMPLES / "cms_h4l", tmp_path / "example", ignore=shutil.ignore_patterns("cms_h4l")
@@ -45,8 +46,8 @@ def test_real_collisions_from_files_to_an_unblinded_fit(analysis, real_file, tmp
         assert fitted["mle_parameters"]["mu"][0] == pytest.approx(
             entry["observed"]["signal_strength"], abs=0.01
         )
-        workspace = pyhf.Workspace(json.loads(path.read_text()), validate=False)  # the command has done that
-        model = workspace.model(validate=False)
+        workspace = pyhf.Workspace(json.loads(path.read_text()))
+        model = workspace.model()
         _, null = pyhf.infer.mle.fixed_poi_fit(0, workspace.data(model), model, return_fitted_val=True)
         assert (null - fitted["twice_nll"]) ** 0.5 == pytest.approx(
             entry["observed"]["significance"], abs=0.01

@@ -9,7 +9,7 @@ import pytest
 from tests.released import surface
 
 HERE = Path(__file__).parent
-RELEASES = ["b3e5dc9"]
+RELEASES = ["b3e5dc9", "0.2.0"]
 
 
 @pytest.fixture(params=RELEASES)
@@ -42,7 +42,7 @@ def test_every_flag_and_config_key_is_still_there(released):
     assert {key: keys[key] for key in fixed} == fixed
 
 
-@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize("release", [name for name in RELEASES if (HERE / f"program_{name}.py").exists()])
 def test_a_program_of_the_release_gives_what_it_gave(release, reference, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", ["program", str(reference)])

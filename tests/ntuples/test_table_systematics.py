@@ -86,10 +86,16 @@ def with_trees(path, seed, size=300, **changes):
 TREES = [{"name": "jes", "type": "tree", "up": "JES__1up", "down": "JES__1down"}]
 
 
-@pytest.mark.parametrize("changes", [{}, {"evt": np.arange(300)}], ids=["distinct", "numbered afresh"])
-def test_varied_trees_are_read_whole_and_keep_their_numbers(table, tmp_path, changes):
+@pytest.mark.parametrize(
+    ("changes", "stored"),
+    [({}, "differences"), ({"evt": np.arange(300)}, "whole")],
+    ids=["distinct", "numbered afresh"],
+)
+def test_varied_trees_are_read_whole_and_keep_their_numbers(table, tmp_path, changes, stored):
     files = {"bkg": [with_trees(tmp_path / f"{seed}.root", seed, **changes) for seed in (1, 2)]}
-    events = table(files, input=INPUT | {"tree": "nominal", "chunksize": 60}, systematics=TREES)
+    events = table(
+        files, input=INPUT | {"tree": "nominal", "chunksize": 60, "variations": stored}, systematics=TREES
+    )
     up, down = (events.variations[f"jes_{way}"] for way in ("up", "down"))
     assert (len(events.nominal), len(up), len(down)) == (500, 2 * 279, 4)
     both = events.nominal.merge(up, on=NUMBERS)

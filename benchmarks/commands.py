@@ -1,6 +1,7 @@
 """A whole `run` on the reference sample, and the same command again, against the first release.
 
-The release comes from this repository's history, or from the source folder that $VHBB_RELEASE names.
+The release comes from this repository's history, or from the source folder that $VHBB_RELEASE names. pip
+fetches the four packages that only the release needs, and all others are shared.
 """
 
 import json
@@ -17,6 +18,7 @@ from pathlib import Path
 from benchmarks.timing import Ratio, interleave, time_share
 
 RELEASE = "b3e5dc9"
+_ITS_OWN = ("tensorflow-probability==0.25.*", "tf-keras==2.22.*", "dm-tree", "decorator")
 _FILESET = files("vhbb_decorr") / "sample" / "fileset.json"
 
 
@@ -29,10 +31,8 @@ def install_release(folder: Path) -> Path:
         archive = ["git", "archive", "--output", folder / "source.zip", RELEASE]
         subprocess.run(archive, check=True, cwd=Path(__file__).parent.parent)
         shutil.unpack_archive(folder / "source.zip", source)
-    options = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--compile", "--target", target]
-    subprocess.run(
-        [sys.executable, "-m", "pip", "install", *options, source], check=True, capture_output=True
-    )
+    options = ["--quiet", "--no-deps", "--no-build-isolation", "--compile", "--target", target]
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, source, *_ITS_OWN], check=True)
     return target
 
 
@@ -73,8 +73,11 @@ def measure(scale: float) -> list[Ratio]:
             commands[name](*options)
 
         # Python and numba fill their caches in a first run.
+        (folder / "brief.yml").write_text("training: {tuned: false, trees: 1}")
         with ThreadPoolExecutor() as pool:
-            list(pool.map(lambda name: afresh(name, "--steps", 2), ["release", "default"]))
+            theirs = pool.submit(afresh, "release", "--steps", 2)
+            afresh("default", "--steps", 2, "--config", folder / "brief.yml")
+            theirs.result()
         first = interleave({name: partial(afresh, name, *short) for name in commands}, max(round(scale), 1))
         if _training(folder / "theirs") != _training(folder / "same"):
             raise AssertionError("The release trained with other settings.")

@@ -14,10 +14,10 @@ from vhbb_decorr.training.device import choose_device
 
 
 def measure(scale: float) -> list[Ratio]:
-    data, steps = toy(6000), max(round(1500 * scale), 2)
+    data, steps = toy(6000), max(round(1000 * scale), 2)
     loop = plain_loop(data)
     left, right = np.ones((plain.BATCH, 30), np.float32), np.ones((30, 30), np.float32)
-    products = 10 * steps
+    products = 5 * steps
 
     def multiply() -> None:
         for _ in range(products):

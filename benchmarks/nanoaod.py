@@ -48,7 +48,10 @@ def _collection(kind: str, drawn: ak.Array, random: np.random.Generator) -> ak.A
         "Electron": {"cutBased": (is_real * random.integers(1, 5, len(is_real))).astype(np.int32)},
         "Muon": {"looseId": is_real, "pfRelIso04_all": _rounded(random.exponential(0.08, len(is_real)))},
     }.get(kind, {})
-    flat["charge"] = np.ones(len(is_real), np.int32)
+    if kind in ("Electron", "Muon", "Tau"):
+        flat["charge"] = np.ones(len(is_real), np.int32)
+    elif kind in ("Photon", "TrigObj", "IsoTrack"):
+        del flat["mass"]
     unread = np.zeros(len(is_real), np.float32)
     flat |= {f"other{index}": unread for index in range(_WIDTHS[kind] - len(flat))}
     return ak.unflatten(ak.zip(flat), counts)
@@ -97,7 +100,7 @@ def measure(scale: float) -> list[Ratio]:
                     ours, theirs = (work() for work in contenders.values())
                     if ours != theirs:
                         raise AssertionError(f"The contenders select different events: {ours}, {theirs}")
-                took = interleave(contenders, 3 if scale >= 0.1 else 1)
+                took = interleave(contenders, 2 if scale >= 0.1 else 1)
                 what = f"selection of {ours['all']:,} events in {BRANCHES} branches, {name}"
                 ratios.append(
                     speed_up(what, "coffea, dropping events early", took["ours"], took["coffea"], 3)

@@ -1,4 +1,4 @@
-"""Whole commands on the reference sample: a default run, a scan, and hep_ml's boosting beside them."""
+"""Whole commands on the reference sample: a run, a scan, and hep_ml's boosting beside them."""
 
 import subprocess
 import sys
@@ -45,6 +45,9 @@ def measure(scale: float) -> list[Ratio]:
     loop(1)
     with tempfile.TemporaryDirectory() as scratch:
         folder, seeds = Path(scratch) / "run", count(1, repeats)
+        (untuned := Path(scratch) / "untuned.yml").write_text(
+            "training: {tuned: false}"
+        )  # the baseline's four
 
         def scan(models: int) -> None:
             options = ["--lam", 5, "--repeats", models, "--seed", next(seeds), "--workers", min(models, 2)]
@@ -56,7 +59,7 @@ def measure(scale: float) -> list[Ratio]:
         seconds = interleave(
             {
                 "before": half_of_the_baseline,
-                "run": lambda: _command("run", fileset, "--out", folder, *short),
+                "run": lambda: _command("run", fileset, "--out", folder, "--config", untuned, *short),
                 "after": half_of_the_baseline,
                 "alone": lambda: _command("train", folder, "--method", "mind", *short),
                 "scan": lambda: scan(repeats),
@@ -81,7 +84,7 @@ def measure(scale: float) -> list[Ratio]:
 
     return [
         compare(
-            "a whole default `run`",
+            "a whole `run` with `tuned: false`",
             "the plain loop: four models, 3000 steps, one core",
             seconds["run"],
             seconds["before"] + seconds["after"],

@@ -58,6 +58,12 @@ class FitConfig:
         return self._read - SCORE_COLUMNS
 
     @property
+    def all_columns(self) -> set[str]:
+        """Every column that a fit may read, those of the systematics' weights included."""
+        weights = [side.weight for n in self.blocks.systematics for side in (n.up, n.down) if side.weight]
+        return {*self._read, *SCORE_COLUMNS, *(name for text in weights for name in Expression(text).names)}
+
+    @property
     def variable_columns(self) -> set[str]:
         """The columns that the regions are binned in."""
         return {name for region in self.regions for name in Expression(region.variable).names}

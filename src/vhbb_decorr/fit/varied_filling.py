@@ -53,6 +53,8 @@ def fill_sources(
 def entries(filled: Sequence[Filled]) -> list[sparse.csc_array]:
     """For each, (events, processes × bins): the weight that each followed event gives to each bin."""
     joined = [list(map(np.concatenate, zip(*own.followed, strict=True))) for own in filled]
+    orders = [np.argsort(key, kind="stable") for key, *_ in joined]  # the pieces came in any order
+    joined = [[column[order] for column in own] for own, order in zip(joined, orders, strict=True)]
     # Rows that share their numbers are told apart by their order.
     keys = [
         key + pd.Series(key).groupby(key, sort=False).cumcount().to_numpy(np.uint64) for key, *_ in joined

@@ -20,6 +20,7 @@ from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.model import Model
+from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.pipeline import scoring, trained_models
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import STAMP, read_record, write_record
@@ -188,7 +189,8 @@ def _fit(
     with progress(f"Fitting {analysis}"), atomic_directory(folder) as scratch, _naming(analysis):
         from vhbb_decorr.pipeline.analysing import analyse
 
-        events = run.events
+        scored = [*model.columns, *RowIdentity.of(model).columns] if model else []
+        events = run.store.events(run.signal, run.config.grouping, {*config.all_columns, *scored})
         how: dict[str, Any] = {"expect_flat": False}
         if model:
             categories = Categories.load(run.directory.model(name))

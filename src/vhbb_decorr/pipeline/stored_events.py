@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.config.naming_settings import Grouping
+from vhbb_decorr.foundation.events import IDENTITY
 from vhbb_decorr.foundation.markers import Marker, marked
 from vhbb_decorr.foundation.progress import announce, progress
 from vhbb_decorr.selection.bounded_sample import Census
@@ -36,7 +37,7 @@ class StoredEvents:
         self._root, self._cluster = root.absolute(), cluster
         self._held = ExitStack()
         self._census: dict[str | None, Census] = {}
-        self._events: dict[tuple[str, str | None], Events] = {}
+        self._samples: dict[tuple[str, str | None], pd.DataFrame] = {}
         self._told = False
 
     def close(self) -> None:
@@ -59,21 +60,20 @@ class StoredEvents:
         census = self.census(grouping)
         return census.draw(self.parts, census.of_simulation(signal, most or math.inf), columns)
 
-    def events(self, signal: str, grouping: Grouping) -> Events:
-        """The nominal rows have the columns PART and ENTRY too."""
-        if (key := (signal, grouping.column)) not in self._events:
-            census, parts = self.census(grouping), self.parts
-            shares = {**census.of_simulation(signal, SIMULATED), **census.of_data(COLLISIONS)}
-            sample = census.draw(parts, shares)
-            if all(share == 1 for share in shares.values()):
-                read, spread = parts.read, None
-            else:
-                read = partial(parts.first, rows=_OUTLINE)
-                spread = partial(self._spread, _pieces(parts, census), sample[:0].copy())
-            self._events[key] = Events(
-                lambda table: read(table) if table else sample, parts.variations, spread
-            )
-        return self._events[key]
+    def events(self, signal: str, grouping: Grouping, columns: Collection[str] | None = None) -> Events:
+        """Nominal rows have the columns PART and ENTRY too. Those of variations may have only `columns`."""
+        census, parts = self.census(grouping), self.parts
+        shares = {**census.of_simulation(signal, SIMULATED), **census.of_data(COLLISIONS)}
+        if (key := (signal, grouping.column)) not in self._samples:
+            self._samples[key] = census.draw(parts, shares)
+        sample = self._samples[key]
+        if all(share == 1 for share in shares.values()):
+            return Events(lambda table: parts.read(table) if table else sample, parts.variations)
+        needed = columns and {*columns, "dataset", "process", "weight", *IDENTITY, grouping.column or ""}
+        spread = partial(self._spread, _pieces(parts, census), sample[:0].copy(), needed)
+        return Events(
+            lambda table: parts.first(table, _OUTLINE) if table else sample, parts.variations, spread
+        )
 
     @cached_property
     def _workers(self) -> tuple["Client", Marker]:
@@ -83,9 +83,13 @@ class StoredEvents:
         return self._held.enter_context(connect(self._cluster)), self._held.enter_context(marked(self._root))
 
     def _spread(
-        self, pieces: list[list[str]], empty: pd.DataFrame, function: Callable[[Reader], Any]
+        self,
+        pieces: list[list[str]],
+        empty: pd.DataFrame,
+        columns: Collection[str] | None,
+        function: Callable[[Reader], Any],
     ) -> Iterator[Any]:
-        work = partial(_of_parts, function, empty)
+        work = partial(_of_parts, function, empty, columns)
         with progress("Reading events", len(pieces)) as advance:
             for results in self._results(work, [self.parts.only(names) for names in pieces]):
                 advance(1)
@@ -119,7 +123,9 @@ def _pieces(parts: Parts, census: Census) -> list[list[str]]:
     return pieces + [[name] for name in sorted(others)]
 
 
-def _of_parts(function: Callable[[Reader], Any], empty: pd.DataFrame, parts: Parts) -> list[Any]:
+def _of_parts(
+    function: Callable[[Reader], Any], empty: pd.DataFrame, columns: Collection[str] | None, parts: Parts
+) -> list[Any]:
     """The function's results for one window of rows after another, since a single part may be large."""
     tables: dict[str | None, pa.Table] = {}
 
@@ -127,12 +133,15 @@ def _of_parts(function: Callable[[Reader], Any], empty: pd.DataFrame, parts: Par
         if not parts.names(table):
             return empty
         if table not in tables:
-            tables[table] = joined(parts.each(table, located=table is None))
+            tables[table] = joined(parts.each(table, columns) if table else parts.each(located=True))
         return tables[table][start : start + WINDOW].to_pandas(use_threads=False)
 
     results = [function(partial(read, 0))]
     longest = max(map(len, tables.values()), default=0)
-    return results + [function(partial(read, start)) for start in range(WINDOW, longest, WINDOW)]
+    results += [function(partial(read, start)) for start in range(WINDOW, longest, WINDOW)]
+    tables.clear()
+    pa.default_memory_pool().release_unused()
+    return results
 
 
 def _if_seen(marker: Marker, work: Callable[[Parts], list[Any]], parts: Parts) -> list[Any]:

@@ -101,7 +101,12 @@ class Parts:
         """Part by part. If `located`, with the columns PART and ENTRY."""
         for path, place in zip(self.paths(table), self.names(table).values(), strict=True):
             with _opened(path) as part:
-                wanted = columns and [name for name in part.schema_arrow.names if name in columns]
+                kept = columns and {
+                    *columns,
+                    differences.ROW,
+                    *(differences.CODED + name for name in columns),
+                }
+                wanted = kept and [name for name in part.schema_arrow.names if name in kept]
                 rows = part.read(wanted, use_threads=False)
                 entries = read_entries(part) if located else None
             if differences.ROW in rows.column_names:

@@ -1,10 +1,11 @@
 """An analysis's events as later stages see them: a bounded sample to plan with, and sums over all of them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from vhbb_decorr.config.fit_config import FitConfig
@@ -72,7 +73,7 @@ class Events:
         sums = next(pieces)
         for more in pieces:
             sums = added(sums, more)
-        return sums
+        return _rounded(sums) if self.spread else sums
 
     def settled(self, config: FitConfig) -> FitConfig:
         """The config with the placeholders of its variables, which a small piece may not reveal."""
@@ -86,9 +87,24 @@ def added(one: Any, other: Any) -> Any:
     if isinstance(one, dict):
         return one | {key: added(one[key], own) if key in one else own for key, own in other.items()}
     if isinstance(one, tuple):
-        sums = [added(*pair) for pair in zip(one, other, strict=True)]
-        return type(one)(*sums) if hasattr(one, "_fields") else tuple(sums)
+        return _like(one, (added(*pair) for pair in zip(one, other, strict=True)))
     return one + other
+
+
+def _rounded(sums: Any) -> Any:
+    """To nine digits, so that the order of adding does not show. A minimiser would magnify it."""
+    if isinstance(sums, dict):
+        return {key: _rounded(own) for key, own in sums.items()}
+    if isinstance(sums, tuple):
+        return _like(sums, map(_rounded, sums))
+    if isinstance(sums, float) or (isinstance(sums, np.ndarray) and sums.dtype.kind == "f"):
+        fraction, exponent = np.frexp(sums)
+        return np.ldexp(np.rint(np.ldexp(fraction, 30)), exponent - 30)
+    return sums
+
+
+def _like(model: tuple[Any, ...], items: Iterable[Any]) -> tuple[Any, ...]:
+    return type(model)(*items) if hasattr(model, "_fields") else tuple(items)
 
 
 def _of_piece(

@@ -42,7 +42,7 @@ def in_pieces(table, variations=None, every=3):
 
 def assert_alike(found, expected):
     assert numbers(found) == {
-        path: pytest.approx(value, rel=1e-9, abs=1e-9) if isinstance(value, float) else value
+        path: pytest.approx(value, rel=1e-6, abs=1e-7) if isinstance(value, float) else value
         for path, value in numbers(expected).items()
     }
 

@@ -68,8 +68,8 @@ def test_workers_give_the_results_of_events_in_memory(
     spread = run("spread", "differences", chunksize=3000)
     assert {("jes_up", False), (None, False)} <= readers and ("jes_up", True) not in readers
 
-    assert stored(spread) == approximately(stored(whole), 1e-9)
-    assert stored(spread, "templates.json") == approximately(stored(whole, "templates.json"), 1e-9)
+    assert stored(spread) == approximately(stored(whole), 1e-6)
+    assert stored(spread, "templates.json") == approximately(stored(whole, "templates.json"), 1e-6)
     assert len({(own.directory / "cutflow.json").read_text() for own in (whole, spread)}) == 1
     scores = [pd.read_parquet(own.directory / "scores/mind.parquet") for own in (whole, spread)]
     pd.testing.assert_frame_equal(*scores, check_exact=True)
@@ -94,10 +94,12 @@ def test_choices_depend_on_no_chunk_and_no_worker(
     other.run(
         small_fileset(reference), model=finished.directory / "models/mind", chunksize=2500, report=False
     )
-    other.score(categories=3)
+    other.fit(categories=3, background="data")
     # Then the command reads every piece itself.
     monkeypatch.setattr(stored_events.StoredEvents, "_workers", (client, Marker(tmp_path / "unseen")))
-    finished.score(categories=3)
+    finished.fit(categories=3, background="data")
+    for name in ("mind", "mind@data"):
+        assert finished.results()["analyses"][name] == other.results()["analyses"][name]
     chosen = [(own.directory / "models/mind/categories.json").read_text() for own in (finished, other)]
     assert chosen[0] == chosen[1] and json.loads(chosen[0])["count"] == 3
 

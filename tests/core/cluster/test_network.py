@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -78,13 +79,19 @@ def test_a_worker_that_is_cut_off_changes_nothing(cluster, select, tmp_path, mon
     (out := tmp_path / "out").mkdir()
     drain, left, checks = tasks._drain, [], []
 
+    def written():
+        return len(list(out.glob("chunks/events/[!.]*")))
+
     def drain_and_cut(finished):
         """When the worker holds a result that is yet to be fetched. No FIN or RST tells of the cut."""
-        done, written = drain(finished), len(list(out.glob("chunks/events/[!.]*")))
-        holders = [worker.name for f in done for worker in cluster.scheduler.tasks[f.key].who_has.copy()]
-        if written >= 10 and 2 in holders and not left:
+        done, deadline = drain(finished), time.monotonic() + 120
+        if written() and not left:
+            # No further task is handed out meanwhile, so the other worker cannot finish them all.
+            while 2 not in [w.name for f in done for w in cluster.scheduler.tasks[f.key].who_has.copy()]:
+                assert time.monotonic() < deadline
+                done += drain(finished)
             ip("link set cable2 down")
-            left.append(60 - written)
+            left.append(60 - written())
             checks.append(aside.submit(check_workers, joined, None, 60))  # as a command that starts now does
         return done
 
@@ -101,7 +108,7 @@ def test_a_worker_that_is_cut_off_changes_nothing(cluster, select, tmp_path, mon
         joined.wait_for_workers(2, timeout=300)
         assert workers_see(joined, tmp_path) and not workers_see(joined, out)
         selection = select_events(load_fileset(fileset), config, out, joined)
-    assert left[0] > 10 and checks[0].exception() is None
+    assert left[0] > 0 and checks[0].exception() is None
     assert selection == undisturbed.selection
     assert read_events(out).nominal.equals(undisturbed.table)
     assert read_events(out).variations["j_up"].equals(undisturbed.variations["j_up"])

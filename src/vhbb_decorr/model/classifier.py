@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
-from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.foundation.events import DATA, IDENTITY, is_varied_weight
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.columns import names_of, pick
 from vhbb_decorr.model.description import category_facts, facts_html, model_facts
@@ -65,12 +65,17 @@ class Classifier:
 
 
 def keys_of(table: pd.DataFrame) -> np.ndarray:
-    return event_keys(*(table[name].to_numpy() for name in ("run", "luminosityBlock", "event")))
+    return event_keys(*(table[name].to_numpy() for name in IDENTITY))
 
 
 def held_out_scores(model: Model, table: pd.DataFrame) -> pd.DataFrame:
-    """The rows that no network of theirs trained on, with `score` and `fold`, weighted to stand for all."""
-    return _scored(model, None, table, None, False, with_fold=True)
+    """The rows that no network of theirs trained on, with `score` and `fold`, weighted to stand for all.
+
+    The table may be any piece of an analysis's events, so it may be empty or lie in none of the model's groups.
+    """
+    if not len(table):
+        return table.assign(score=np.nan, fold=0)
+    return _scored(model, None, table, None, False, is_piece=True)
 
 
 def categorise(scored: pd.DataFrame, categories: Categories, group: str | None) -> pd.DataFrame:
@@ -84,7 +89,7 @@ def _category(categories: Categories, score: Any, group: Any, fold: Any) -> np.n
 
 
 def _scored(
-    model: Model, categories: Categories | None, table: Any, keys: Any, unseen: bool, with_fold: bool = False
+    model: Model, categories: Categories | None, table: Any, keys: Any, unseen: bool, is_piece: bool = False
 ) -> Any:
     if not (model.held_out_fraction or unseen):
         raise ConfigError(
@@ -94,11 +99,12 @@ def _scored(
     partly = model.held_out_fraction < 1 and not unseen
     process = pick(table, ["process"]) if partly and "process" in names_of(table) else {}
     needed = model._needed(table, keys) | process
-    new = elementwise(partial(_classify, model, categories, unseen), needed)
+    new = elementwise(partial(_classify, model, categories, unseen, is_piece), needed)
     withheld = new.pop("withheld")
-    if not with_fold:
+    if not is_piece:
         del new["fold"]
-    for name in filter(_is_weight, names_of(table)) if partly else ():
+    weights = [name for name in names_of(table) if name == "weight" or is_varied_weight(str(name))]
+    for name in weights if partly else ():
         grow = partial(_grown, name, 1 / model.held_out_fraction)
         new |= elementwise(grow, pick(table, [name]) | process)
 
@@ -117,8 +123,10 @@ def _scored(
     return table
 
 
-def _classify(model: Model, categories: Categories | None, unseen: bool, flat: Flat) -> Mapping[str, Any]:
-    score, fold, withheld = model._evaluate(flat, unseen or _is_data(flat))
+def _classify(
+    model: Model, categories: Categories | None, unseen: bool, is_piece: bool, flat: Flat
+) -> Mapping[str, Any]:
+    score, fold, withheld = model._evaluate(flat, unseen or _is_data(flat), check=not is_piece)
     found = {"score": np.ma.masked_invalid(score), "fold": fold, "withheld": withheld}
     if categories:
         found["category"] = _category(categories, score, model.group and flat.values[model.group], fold)
@@ -127,10 +135,6 @@ def _classify(model: Model, categories: Categories | None, unseen: bool, flat: F
 
 def _is_data(flat: Flat) -> np.ndarray:
     return flat.values["process"] == DATA if "process" in flat.values else np.zeros(flat.length, bool)
-
-
-def _is_weight(name: Any) -> bool:
-    return name == "weight" or (str(name).startswith("weight_") and name.endswith(("_up", "_down")))
 
 
 def _grown(name: str, factor: float, flat: Flat) -> dict[str, np.ndarray]:

@@ -14,7 +14,7 @@ from vhbb_decorr.foundation.errors import AnalysisWarning, InputError
 from vhbb_decorr.model.columns import is_table, names_of, numbers, pick
 from vhbb_decorr.model.description import facts_html, model_facts
 from vhbb_decorr.model.elementwise import Flat, elementwise
-from vhbb_decorr.model.groups import group_members
+from vhbb_decorr.model.groups import check_groups
 from vhbb_decorr.model.identity import as_keys, object_keys
 from vhbb_decorr.model.model_files import read_model, write_model
 from vhbb_decorr.model.network import Network
@@ -169,7 +169,7 @@ class Model:
     def _scores(self, unseen: bool, flat: Flat) -> dict[str, np.ndarray]:
         return {"score": np.ma.masked_invalid(self._evaluate(flat, unseen).score, copy=False)}
 
-    def _evaluate(self, flat: Flat, unseen: bool | np.ndarray) -> "_Scored":
+    def _evaluate(self, flat: Flat, unseen: bool | np.ndarray, check: bool = True) -> "_Scored":
         values, present = self._checked(flat)
         keys = self._keys(flat, values, present)
         fold = self.split.fold(keys)
@@ -178,7 +178,9 @@ class Model:
 
         members = {None: present}
         if self.group is not None:
-            members = group_members(self.group, flat.values[self.group], self.networks, present)
+            members = {group: present & (flat.values[self.group] == group) for group in self.networks}
+            if check:
+                check_groups(self.group, flat.values[self.group][present], self.networks)
         scores, withheld = np.full(flat.length, np.nan), np.zeros(flat.length, bool)
         for group, member in members.items():
             if self.split.networks == 1:

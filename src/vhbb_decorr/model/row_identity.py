@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from vhbb_decorr.foundation.errors import StorageError
+from vhbb_decorr.foundation.events import IDENTITY
 from vhbb_decorr.model.identity import as_keys, event_keys
 
 # Stored models depend on these for ever.
@@ -31,9 +32,7 @@ class RowIdentity:
     @classmethod
     def of(cls, model: Any) -> "RowIdentity":
         """The one that a model was trained with. An analysis's model names none, and has event numbers."""
-        stored = model.info.get(
-            "identity", {"columns": ("run", "luminosityBlock", "event"), "by_content": False}
-        )
+        stored = model.info.get("identity", {"columns": IDENTITY, "by_content": False})
         try:
             return cls(tuple(stored["columns"]), stored["by_content"])
         except (KeyError, TypeError):

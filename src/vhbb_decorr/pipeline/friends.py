@@ -15,10 +15,9 @@ from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import AnalysisWarning, StorageError
 from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.model.categories import Categories
-from vhbb_decorr.model.classifier import categorise
+from vhbb_decorr.model.classifier import categorise, held_out_scores
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.run import Run
-from vhbb_decorr.pipeline.scoring import scored_rows
 from vhbb_decorr.selection.event_store import ENTRY
 
 TREE = "scores"
@@ -45,7 +44,7 @@ def write_friends(run: Run, name: str, out: Path) -> None:
     with progress(f"Writing friend trees of {name}", len(files)) as advance:
         for origin, path in zip(files, paths, strict=True):
             tables = (parts.only([part]).read(located=True) for part in by_source.get(origin["source"], ()))
-            scored = (categorise(scored_rows(model, table), categories, model.group) for table in tables)
+            scored = (categorise(held_out_scores(model, table), categories, model.group) for table in tables)
             _write(path, origin["entries"], scored)
             advance(1)
     if (share := model.held_out_fraction) < 1:

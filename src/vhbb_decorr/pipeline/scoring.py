@@ -18,6 +18,8 @@ from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.classifier import categorise, held_out_scores
+from vhbb_decorr.model.columns import pick
+from vhbb_decorr.model.groups import check_groups
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record
@@ -30,13 +32,7 @@ from vhbb_decorr.templates.event_stream import Events
 
 def scored(events: Events, model: Model) -> Events:
     """The events that no network of theirs trained on, with `score` and `fold`, weighted to stand for all."""
-    return events.map(partial(scored_rows, model), folds=model.split.folds)
-
-
-def scored_rows(model: Model, table: pd.DataFrame) -> pd.DataFrame:
-    if not len(table) or (model.group and not table[model.group].isin(list(model.networks)).any()):
-        return table.assign(score=np.nan, fold=0)  # a piece may lie in another group as a whole
-    return held_out_scores(model, table)
+    return events.map(partial(held_out_scores, model), folds=model.split.folds)
 
 
 def categorised(events: Events, categories: Categories, group: str | None) -> Events:
@@ -134,7 +130,9 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
     if had and stamp.get("basis") == basis(run, name) and (kept or stamp.get("choice") == choice):
         return
     with progress(f"Scoring {name}"):
-        held_out_scores(model, run.sample[:: len(run.sample) // 1000 + 1])  # refuses events of no known group
+        if model.group:
+            groups = pick(run.events.sample, [model.group])[model.group].to_numpy()
+            check_groups(model.group, groups, model.networks, whole=True)
         events = scored(run.events, model)
         categories = kept or categories_for(run, events, settings)
         stamp = {

@@ -18,7 +18,7 @@ from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.errors import ConfigError, StorageError
-from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.foundation.events import DATA, IDENTITY
 from vhbb_decorr.model.identity import as_keys
 from vhbb_decorr.pipeline.intake import Intake
 from vhbb_decorr.pipeline.rundir import TABLE, RunDirectory, read_record, write_record
@@ -26,7 +26,6 @@ from vhbb_decorr.pipeline.table_samples import SIGNAL
 from vhbb_decorr.selection import event_store, parts, publishing
 from vhbb_decorr.selection.part_writer import write_part
 
-_NUMBERS = ("run", "luminosityBlock", "event")
 _OWN = ("dataset", "process", "weight")
 _SCORED = ("score", "category", "fold")
 
@@ -47,14 +46,14 @@ class TableEvents:
         rows, samples = taken.samples.rows, taken.samples
         sound = [name for name in further if name in rows.columns and name not in rows.faults]
         columns = {name: rows.columns[name] for name in sound if rows.columns[name].dtype != object}
-        columns = {name: own for name, own in columns.items() if name not in (*_OWN, *_NUMBERS)} | dict(
+        columns = {name: own for name, own in columns.items() if name not in (*_OWN, *IDENTITY)} | dict(
             taken.columns
         )
         protect = list(taken.protected)
         if protect and (usable := _usable_name(protect[0], columns)) != protect[0]:
             columns[usable] = columns[protect[0]]
             protect[0] = usable
-        numbers = dict(zip(_NUMBERS, taken.identity.numbers(taken.columns), strict=True))
+        numbers = dict(zip(IDENTITY, taken.identity.numbers(taken.columns), strict=True))
         numbers = {name: as_keys(np.broadcast_to(own, rows.length)) for name, own in numbers.items()}
         own = {"dataset": samples.processes, "process": samples.processes, "weight": samples.weights}
         # The tables' own event numbers stay as they are, and a column that has one of our names gives way.
@@ -108,7 +107,7 @@ class TableEvents:
             "notes": [],
             "skipped_files": [],
             "collision_datasets": [DATA] * (DATA in processes),
-        } | ({} if set(identity.columns) & set(_NUMBERS) else identity.stored())
+        } | ({} if set(identity.columns) & set(IDENTITY) else identity.stored())
         if read_record(directory.record).get("key") == key and _is_whole(directory):
             write_record(directory.record, **record)
             return
@@ -159,7 +158,7 @@ def _usable_name(name: str, columns: Any) -> str:
         return name
     usable = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
     usable = usable if usable[:1].isalpha() else f"x_{usable}"
-    while usable in (*columns, *_OWN, *_NUMBERS) or keyword.iskeyword(usable):
+    while usable in (*columns, *_OWN, *IDENTITY) or keyword.iskeyword(usable):
         usable += "_"
     return usable
 

@@ -25,9 +25,10 @@ BOOKKEEPING = ("dataset", "process", *IDENTITY, "weight")
 
 def training_sample(run: Run, settings: TrainingSettings) -> pd.DataFrame:
     """The simulated events, or a sample of them. Collision data never enter."""
-    columns = [name for name in run.store.parts.first(None, 1) if not name.startswith("weight_")]
     if settings.inputs:
         columns = [*settings.inputs, *settings.further_inputs, *(settings.protect or ())]
+    else:
+        columns = [name for name in run.store.parts.first(None, 1) if not name.startswith("weight_")]
     return run.store.simulation(run.signal, _grouping(run, settings), settings.max_events, columns)
 
 

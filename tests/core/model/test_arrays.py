@@ -11,6 +11,8 @@ from coffea.nanoevents import NanoAODSchema, NanoEventsFactory
 from tests.core.model.test_model import STORED, events, random_model
 from vhbb_decorr import AnalysisWarning, Classifier, ConfigError, InputError, Model, Transform, event_keys
 from vhbb_decorr.model.categories import Categories
+from vhbb_decorr.model.classifier import held_out_scores
+from vhbb_decorr.model.groups import check_groups
 from vhbb_decorr.model.row_identity import RowIdentity
 
 COUNT = 300
@@ -79,7 +81,12 @@ def test_an_event_outside_the_groups_gets_no_score_but_a_wrong_column_is_refused
     assert found["category"].tolist() == where(KEPT, CATEGORY, -1)
     small = CLASSIFIER.apply(ak.zip(COLUMNS | {"g": np.full(COUNT, 4)})[:2])
     assert (small.score.tolist(), small.category.tolist()) == ([None, None], [-1, -1])
-    for wrong in TABLE.assign(g=4), TABLE[:2].assign(g="2"), TABLE[:2].assign(g=2.5):
+    with pytest.warns(AnalysisWarning, match="no event is in those groups"):
+        assert CLASSIFIER.apply(TABLE.assign(g=4))["score"].isna().all()
+    assert held_out_scores(MODEL, TABLE.assign(g=4))["score"].isna().all()
+    with pytest.raises(InputError, match="an event has g = 4, and none is in those groups"):
+        check_groups("g", np.array([4]), MODEL.networks, whole=True)
+    for wrong in TABLE[:2].assign(g="2"), TABLE[:2].assign(g=2.5):
         with pytest.raises(InputError, match="networks for g = 2, 3, but an event has"):
             CLASSIFIER.apply(wrong)
 

@@ -101,7 +101,7 @@ def test_training_events_get_no_score(kind):
             "'x' is missing or infinite in 1 of 1000 rows.*row 5",
         ),
         (lambda t: t.assign(x="high"), "'x' does not hold real numbers"),
-        (lambda t: t.assign(g=4), "networks for g = 2, 3, but an event has g = 4"),
+        (lambda t: t.assign(g=4.5), "networks for g = 2, 3, but an event has g = 4.5"),
         (lambda t: t[:10], "one value for each of 1000 events"),
     ],
 )

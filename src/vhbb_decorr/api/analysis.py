@@ -232,7 +232,7 @@ class Analysis:
                 fitting.search_cuts(run, run.config.categories.count)
             fitting.fit_baselines(run)
             self._finish(run, report=report, loud=True)
-            table = points.read_table(run)
+            table = points.read_table(self._layout)
         results.warn(failures(table))
         return table
 

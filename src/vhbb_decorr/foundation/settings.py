@@ -1,7 +1,7 @@
 """The base of all validated settings, and the wording of their errors."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -50,6 +50,16 @@ def _resolve(path: Path, info: pydantic.ValidationInfo) -> Path:
 
 ConfigPath = Annotated[Path, pydantic.AfterValidator(_resolve)]
 """A path that starts at the folder of the config file."""
+
+
+def paths_in(node: Any) -> Iterator[Path]:
+    """The files that dumped settings name."""
+    if isinstance(node, Path):
+        yield node
+    elif isinstance(node, dict | list | tuple):
+        for child in node.values() if isinstance(node, dict) else node:
+            yield from paths_in(child)
+
 
 Model = TypeVar("Model", bound=pydantic.BaseModel)
 

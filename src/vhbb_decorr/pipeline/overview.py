@@ -4,15 +4,11 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from html import escape
-from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from vhbb_decorr.foundation.documents import read_document
 from vhbb_decorr.foundation.errors import VhbbError
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline import table_results
+from vhbb_decorr.pipeline import points, table_results
 from vhbb_decorr.pipeline.report_stamp import stored_picture
 from vhbb_decorr.pipeline.results import all_warnings
 from vhbb_decorr.pipeline.run import stage_config
@@ -22,29 +18,21 @@ from vhbb_decorr.report.notebook import Results
 from vhbb_decorr.report.recommendation import Findings
 
 
-def is_plain(folder: Path) -> bool:
-    """Whether the model there has neither a penalty nor a transform."""
-    stored = read_document(folder / "model.json")
-    networks = (network for group in stored["groups"] for network in group["networks"])
-    return stored["info"]["lam"] == 0 and not any(network["transforms"] for network in networks)
-
-
 def findings(directory: RunDirectory, results: Mapping[str, Any], baseline: str | None = None) -> Findings:
     """Gains are against `baseline`, by default that of the stored config."""
     analyses = results["analyses"]
-    fitted, scan, plain = table_results.fitted(analyses), None, set()
+    fitted, plain = table_results.fitted(analyses), set()
     if baseline is None and fitted and directory.record.exists():  # results.json may have been copied alone
         with suppress(VhbbError):
             baseline = stage_config(directory, None).fit.baseline
     for name in directory.names("models"):
         with suppress(VhbbError):  # a damaged model is reported where it is used
-            plain |= {name} if is_plain(directory.model(name)) else set()
+            plain |= set() if Model.load(directory.model(name)).is_decorrelated else {name}
     plain |= {name for name, entry in analyses.items() if entry.get("method") == "plain"}
-    if directory.scan_table.exists():
-        with directory.scan_table.open("rb") as stream:
-            scan = pd.read_parquet(stream)
     scored = dict(reversed(table_results.unfitted(analyses).items()))
-    return Findings(fitted, scored, scan, baseline, plain, _settings(directory, fitted))
+    return Findings(
+        fitted, scored, points.read_table(directory), baseline, plain, _settings(directory, fitted)
+    )
 
 
 def _settings(directory: RunDirectory, fitted: Mapping[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.fitting import cuts_basis
 from vhbb_decorr.pipeline.run import Run
-from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record, write_record
+from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, RunDirectory, read_record, write_record
 
 _FIGURES = ("asimov_significance", "binned_significance", "tight_inverse_jsd")
 
@@ -108,10 +108,10 @@ def write_table(run: Run, rows: list[dict[str, Any]]) -> None:
         table(rows).to_parquet(stream, index=False)
 
 
-def read_table(run: Run) -> pd.DataFrame | None:
-    if not run.directory.scan_table.exists():
+def read_table(directory: RunDirectory) -> pd.DataFrame | None:
+    if not directory.scan_table.exists():
         return None
-    with run.directory.scan_table.open("rb") as stream:
+    with directory.scan_table.open("rb") as stream:
         return pd.read_parquet(stream)
 
 

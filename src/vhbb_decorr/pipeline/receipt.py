@@ -8,7 +8,7 @@ import hashlib
 import os
 import sys
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import entry_points
@@ -20,6 +20,7 @@ from vhbb_decorr.config.analysis_config import Config, given, load_config, with_
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import plain, read_document, write_json
 from vhbb_decorr.foundation.errors import VhbbError
+from vhbb_decorr.foundation.settings import paths_in
 from vhbb_decorr.pipeline.rundir import RunDirectory
 from vhbb_decorr.selection.extensions import with_relatives
 from vhbb_decorr.selection.files import is_remote
@@ -59,7 +60,7 @@ class Receipt:
 
         with suppress(VhbbError, OSError), self.directory.exclusive():
             config = stage_config(self.directory, None)  # with what the processor's defaults name
-            watched = sorted({*_code_folders(), *_paths(config.model_dump())} - self.named)
+            watched = sorted({*_code_folders(), *map(str, paths_in(config.model_dump()))} - self.named)
             stamps, output = _stamps(watched), plain(output)
             if (
                 _is_decidable(config)
@@ -86,7 +87,7 @@ def receipt_for(out: Path, fileset: Path, options: Mapping[str, Any]) -> Receipt
             config, "input", **{key: options[key] for key in ("max_files", "skip_bad_files")}
         )
         files = with_relatives(load_fileset(fileset).with_metadata(config.input.datasets))
-        named = frozenset(_paths(config.model_dump()))
+        named = frozenset(map(str, paths_in(config.model_dump())))
         if (
             not _is_decidable(config)
             or not _is_decidable(
@@ -115,14 +116,6 @@ def _is_decidable(config: Config) -> bool:
 
 def _plugins(group: str) -> list[tuple[str, str]]:
     return [(point.name, point.value) for point in entry_points(group=group)]
-
-
-def _paths(node: Any) -> Iterator[str]:
-    if isinstance(node, Path):
-        yield str(node)
-    elif isinstance(node, dict | list | tuple):
-        for child in node.values() if isinstance(node, dict) else node:
-            yield from _paths(child)
 
 
 def _code_folders() -> set[str]:

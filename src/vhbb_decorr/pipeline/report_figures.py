@@ -16,7 +16,6 @@ from vhbb_decorr.foundation.errors import VhbbError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import trained_models
-from vhbb_decorr.pipeline.overview import is_plain
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import read_record
 from vhbb_decorr.report import before_after, score_plates, style
@@ -154,7 +153,7 @@ def _plain_models(run: Run, findings: Findings) -> Iterator[tuple[str, Path]]:
             yield name, run.directory.model(name)
     if findings.scan is not None:
         for row in first_seeds(findings.scan).query("lam == 0").itertuples():
-            if is_plain(run.directory.root / row.model):
+            if not Model.load(run.directory.root / row.model).is_decorrelated:
                 yield f"{row.method} at λ = 0", run.directory.root / row.model
 
 

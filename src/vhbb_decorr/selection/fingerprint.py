@@ -2,17 +2,16 @@
 
 import hashlib
 import uuid
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import entry_points
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from vhbb_decorr.config.analysis_config import Config, given
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.loose_plugins import loose_class, revision
 from vhbb_decorr.foundation.registry import PROCESSORS
+from vhbb_decorr.foundation.settings import paths_in
 from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.selection.dataset import Dataset
 from vhbb_decorr.selection.files import is_remote, stamp
@@ -37,7 +36,7 @@ def settings_digest(config: Config) -> str:
         [(name, column.value_name) for name, column in config.columns.items() if column.value_name],
         [item.model_dump() for item in config.systematics if item.effect != "normalisation"],
     ]
-    contents = [_content(path) for path in _paths(settings)]
+    contents = [_content(path) for path in paths_in(settings)]
     return digest(
         __version__, config.luminosity, config.processor, _code(config.processor), settings, contents
     )
@@ -60,14 +59,6 @@ def _stamps(paths: list[str]) -> list[str | None]:
     # Workers may reach a server that we cannot, so its files never count as unchanged.
     found |= dict.fromkeys(wanted, uuid.uuid4().hex)
     return [found[path] for path in paths]
-
-
-def _paths(node: Any) -> Iterator[Path]:
-    if isinstance(node, Path):
-        yield node
-    elif isinstance(node, dict | list | tuple):
-        for child in node.values() if isinstance(node, dict) else node:
-            yield from _paths(child)
 
 
 def _content(path: Path) -> str | None:

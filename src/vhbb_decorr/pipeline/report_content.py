@@ -9,6 +9,7 @@ import yaml
 
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import read_document
+from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.pipeline import overview
 from vhbb_decorr.pipeline.report_figures import LeadFigures, lead_figures
 from vhbb_decorr.pipeline.results import all_warnings
@@ -34,7 +35,8 @@ _HINTS = {"cuts": "regions", "classifier": "regions, flatness, training"}
 
 def compose(run: Run, results: dict[str, Any], hidden: set[str], key: str) -> tuple[Page, bool]:
     """The page, and whether every figure could be made. The counts of the `hidden` datasets are blinded."""
-    directory, naming = run.directory, Naming.of(run.config)
+    directory, counts = run.directory, read_record(run.directory.cutflow)
+    naming = Naming.of(run.config, counts.get("yields", {}).keys() - {DATA})
     findings = overview.findings(directory, results, run.config.fit.baseline)
     opening = Opening.of(findings, all_warnings(results))
     lead = opening.lead
@@ -68,7 +70,7 @@ def compose(run: Run, results: dict[str, Any], hidden: set[str], key: str) -> tu
     sections.append(
         Section("More results", "the other tables that compare analyses", _further_tables(findings, opening))
     )
-    if counts := read_record(directory.cutflow):
+    if counts:
         cutflow = summary.cutflow_table(counts["cutflow"], hidden)
         yields = summary.yield_table(counts["yields"], results["luminosity"])
         sections.append(Section("Selection", "cutflow, yields", [cutflow, yields]))

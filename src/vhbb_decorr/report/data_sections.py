@@ -19,10 +19,9 @@ def blocks(name: str, entry: Entry, templates: Entry, naming: Naming) -> list[Bl
     found: list[Block] = []
 
     def styled(own: Entry) -> dict[str, Any]:
-        colours = naming.colours(list(known | set(own["processes"])), templates["signal"])
+        colours = naming.colours(list(own["processes"]), templates["signal"])
         return {**own, "colours": colours, "labels": {p: naming.process(p) for p in own["processes"]}}
 
-    known = {process for own in templates["regions"].values() for process in own["processes"]}
     if sidebands := entry.get("sidebands"):
         panels = [
             styled(own)
@@ -106,6 +105,7 @@ def _against_model(frame: Axes, panel: Entry) -> None:
     axes.set_ylim(0, 1.45 * max(high.max(initial=0), total.max(), 1e-9))
     axes.set_ylabel("Events / unit" if panel["per_width"] else "Events / bin")
     axes.tick_params(labelbottom=False)
+    axes.locator_params("y", prune="lower")  # its 0 would touch the ratio's highest tick
     axes.set_title(panel["title"])
     style.legend(axes, 3, fontsize=10.5)
     filled = shown & (total > 0)
@@ -136,7 +136,9 @@ def _shares(axes: Axes, panel: Entry) -> None:
     # Bins of equal width, whatever they span, with a gap for the window.
     gap = np.append(0, np.cumsum(spans[1:, 0] > spans[:-1, 1]))
     starts = np.arange(len(spans)) + gap
-    edges = dict(zip([*starts, *(starts + 1)], spans.T.ravel(), strict=True))
+    axes.set_xlabel(panel["axis"])
+    values = spans.T.ravel() / style.factor_in_label(axes, np.abs(spans).max())
+    edges = dict(zip([*starts, *(starts + 1)], values, strict=True))
     axes.set_xticks(
         list(edges),
         [np.format_float_positional(e, 3, fractional=False, trim="-") for e in edges.values()],
@@ -157,6 +159,6 @@ def _shares(axes: Axes, panel: Entry) -> None:
             axes.hlines((simulated / relative(simulated))[row], starts, starts + 1, color=colour, linewidth=1)
     axes.axhline(1, color="black", linewidth=0.6)
     low, high = axes.get_ylim()
-    axes.set(ylim=(low, high + 0.25 * (high - low)), xlabel=panel["axis"], ylabel="Share / mean share")
+    axes.set(ylim=(low, high + 0.25 * (high - low)), ylabel="Share / mean share")
     axes.set_title(panel["title"])
     style.legend(axes, 3)

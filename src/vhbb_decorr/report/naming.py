@@ -1,6 +1,6 @@
 """How an analysis's columns, groups and processes are written in figures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import cycle
@@ -18,10 +18,12 @@ class Naming:
     columns: Mapping[str, ColumnSettings] = field(default_factory=dict)
     processes: Mapping[str, ProcessSettings] = field(default_factory=dict)
     grouping: Grouping = field(default_factory=Grouping)
+    simulated: Sequence[str] = ()
+    """All of the run's processes, so that each has one colour whichever of them a figure shows."""
 
     @classmethod
-    def of(cls, config: Config) -> "Naming":
-        return cls(config.columns, config.processes, config.grouping)
+    def of(cls, config: Config, simulated: Iterable[str] = ()) -> "Naming":
+        return cls(config.columns, config.processes, config.grouping, sorted(simulated))
 
     def unit(self, variable: str) -> str:
         return style.text(self.columns.get(variable, ColumnSettings()).unit or "")
@@ -37,12 +39,11 @@ class Naming:
         return _label(self.processes.get(name, ProcessSettings()).label, name)
 
     def colours(self, processes: Sequence[str], signal: str) -> dict[str, str]:
-        chosen = {
-            name: own.colour for name, own in self.processes.items() if own.colour and name in processes
-        }
+        names = dict.fromkeys([*self.simulated, *sorted(processes)])
+        chosen = {name: own.colour for name, own in self.processes.items() if own.colour and name in names}
         known = {signal: style.RED} | chosen
         spare = cycle([colour for colour in style.SPARE if colour not in known.values()] or style.SPARE)
-        return {name: known.get(name) or next(spare) for name in sorted(processes)}
+        return {name: known.get(name) or next(spare) for name in names}
 
     def within(self, title: str, group: Any) -> str:
         """A title with its group, if there are groups."""

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
+from matplotlib.ticker import Formatter, ScalarFormatter
 from scipy.special import gammaincinv, ndtr
 
 RC: dict[Any, Any] = {
@@ -90,8 +91,23 @@ def mark_flow(axes: Axes, edges: Sequence[float], label: str, shrunk: float = 1)
         axes.text((low + high) / 2, 0.76, words, transform=place, rotation=90, ha="center", va="top", size=10)
 
 
+def factor_in_label(axes: Axes, largest: float) -> float:
+    """The power of 1000 to divide the x ticks by, as for a mass in MeV. The axis's label says it."""
+    if not largest or 0.01 <= largest < 2e4:
+        return 1
+    power = 3 * int((np.log10(largest) - 1) // 3)
+    axes.set_xlabel(f"{axes.get_xlabel()} / $10^{{{power}}}$" if axes.get_xlabel() else "")
+    return 10.0**power
+
+
 def short_ticks(axes: Axes) -> None:
-    """Very large and very small values get their own exponent: a common one would stand in the title."""
+    """matplotlib's common exponent would stand in the title, or on top of the label."""
+    for inset in axes.child_axes:
+        short_ticks(inset)  # type: ignore[arg-type]
+    if type(axes.xaxis.get_major_formatter()) is ScalarFormatter:
+        factor = factor_in_label(axes, max(map(abs, axes.get_xlim())))
+        if factor != 1:
+            axes.xaxis.set_major_formatter(lambda x, _: Formatter.fix_minus(f"{x / factor:g}"))
     if axes.get_yscale() == "linear" and not 2e-3 < max(map(abs, axes.get_ylim())) < 1e5:
         axes.yaxis.set_major_formatter(
             lambda y, _: (

@@ -34,7 +34,9 @@ def number(value: float | None, digits: int = 2, error: float | None = None) -> 
 
 
 def flatness(value: float | None, error: float | None = None) -> str:
-    """A 1/JSD, which spans orders of magnitude."""
+    """A 1/JSD, which spans orders of magnitude. A region that holds nearly all events has a huge one."""
+    if value is not None and 1e4 < value < math.inf:
+        return "> 10000"
     return number(value, 1 if value is not None and value < 20 else 0, error)
 
 

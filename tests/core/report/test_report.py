@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from tests.core.selection.toys import collisions, events, write
 from tests.runs import QUICK, cli, small_fileset, snapshot, undertrained
 from vhbb_decorr import Analysis
-from vhbb_decorr.report import spectra, style, summary
+from vhbb_decorr.report import plates, spectra, style, summary
 from vhbb_decorr.report.naming import Naming
 
 pytestmark = undertrained
@@ -124,3 +124,23 @@ def test_a_stream_that_another_holds_wholly_does_not_give_their_count_away():
     cutflow = {"a": {"all": 900, "cut": 90, "distinct": 90}, "b": {"all": 900, "cut": 90, "distinct": 0}}
     rows = summary.cutflow_table(cutflow, {"a", "b"}).rows
     assert rows == [["all", "900", "900"], ["cut", "blinded", "blinded"], ["distinct", "blinded", "blinded"]]
+
+
+@pytest.mark.parametrize(("unit", "label"), [(1, "m"), (1e3, "m / $10^{3}$"), (1e-9, "m / $10^{-9}$")])
+def test_the_power_of_ten_of_an_axis_stands_in_its_label_and_never_on_top_of_it(unit, label):
+    def draw(frame, edges):
+        for axes in frame, frame.inset_axes((0, 0, 1, 0.3)):
+            axes.set(xlim=edges, xlabel="m")
+
+    frame = plates._figure(plates.Plate("", "", draw, [[50 * unit, 200 * unit]])).axes[0]
+    frame.figure.draw_without_rendering()
+    for axes in frame, *frame.child_axes:
+        assert axes.get_xlabel() == label and not axes.xaxis.get_offset_text().get_text()
+        assert "200" in [tick.get_text() for tick in axes.get_xticklabels()]
+
+
+def test_a_process_has_one_colour_whichever_others_a_figure_shows():
+    naming = Naming(simulated=["qcd", "sig", "top"])
+    templates, from_data = (naming.colours(["sig", "top", other], "sig") for other in ("qcd", "background"))
+    assert templates["top"] == from_data["top"]
+    assert from_data["background"] not in templates.values()

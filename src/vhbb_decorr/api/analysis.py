@@ -1,7 +1,7 @@
 """The Python interface to a run directory: one method for each command."""
 
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
 from importlib import import_module
@@ -25,6 +25,7 @@ from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.foundation.spare_time import in_spare_time
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import (
+    drift,
     fitting,
     overview,
     points,
@@ -69,6 +70,7 @@ class Analysis:
         self.directory = Path(directory)
         self._layout = RunDirectory(self.directory)
         self._config = None if config is None else load_config(config)
+        self._origin = drift.origin_of(config)
         self._cluster = workers, scheduler
 
     def select(
@@ -82,9 +84,7 @@ class Analysis:
         """Write the event table, and return the content of cutflow.json."""
         config, files = self._inputs(fileset, chunksize, max_files, skip_bad_files)
         with self._layout.locked(create=True):
-            selecting.select(
-                self._layout, files, config, self._on_cluster(config).cluster, preflight.check_columns
-            )
+            self._select(fileset, files, config, preflight.check_columns)
             results.warn(self._finish(Run.of(self._layout, completed(self._layout, config)))["warnings"])
             return read_document(self._layout.cutflow)
 
@@ -122,9 +122,7 @@ class Analysis:
             # TensorFlow takes seconds to import, during which we would only wait for the workers.
             preload = threading.Thread(target=trained_models.preload_tensorflow if model is None else None)
             try:
-                selecting.select(
-                    self._layout, files, stored, self._on_cluster(config).cluster, request.vet, preload.start
-                )
+                self._select(fileset, files, stored, request.vet, preload.start)
             finally:
                 if preload.is_alive():
                     preload.join()
@@ -193,6 +191,8 @@ class Analysis:
             run = opened.configured(with_options(opened.config, "fit", **settings))
             has_models = bool(self._layout.names("models"))
             preflight.check_fits(run.config, first_events(self.directory), run.signal, unblind, has_models)
+            if categories is None and run.config.categories != stage_config(self._layout, None).categories:
+                categories = run.config.categories.count
             fitting.fit_chosen(run, _listed(names), unblind, categories)
             return self._finish(run, loud=True)
 
@@ -264,6 +264,13 @@ class Analysis:
         config = with_options(config, "input", chunksize=chunksize, max_files=max_files, skip_bad_files=skip)
         return config, with_relatives(load_fileset(fileset).with_metadata(config.input.datasets))
 
+    def _select(
+        self, source: FilesetSource, files: Fileset, config: Config, *hooks: Callable[..., object]
+    ) -> None:
+        results.warn(drift.when_selecting(read_record(self._layout.record), self._config, self._origin))
+        origins = {"config": self._origin, "fileset": drift.origin_of(source)}
+        selecting.select(self._layout, files, config, origins, self._on_cluster(config).cluster, *hooks)
+
     def _on_cluster(self, config: Config) -> Config:
         return with_cluster(config, *self._cluster)
 
@@ -273,6 +280,7 @@ class Analysis:
             self._layout.locked(events=events),
             self._working(stage_config(self._layout, self._config)) as run,
         ):
+            results.warn(drift.when_continuing(run.record, self._config, self._origin))
             yield run
 
     @contextmanager

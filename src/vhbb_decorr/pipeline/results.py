@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 from vhbb_decorr.config.background_settings import FROM_DATA, SIMULATION, analysis_name
@@ -72,6 +73,6 @@ def all_warnings(results: dict[str, Any]) -> list[str]:
     return results["warnings"] + named
 
 
-def warn(messages: list[str]) -> None:
+def warn(messages: Iterable[str]) -> None:
     for message in messages:
         warnings.warn(message, AnalysisWarning, stacklevel=4)

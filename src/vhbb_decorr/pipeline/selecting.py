@@ -10,6 +10,7 @@ from vhbb_decorr.config.resolution import resolve_config
 from vhbb_decorr.foundation.documents import plain, write_json
 from vhbb_decorr.foundation.errors import StorageError
 from vhbb_decorr.foundation.progress import announce
+from vhbb_decorr.pipeline.drift import Origin
 from vhbb_decorr.pipeline.run import completed
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, RunDirectory, read_record, write_record
 from vhbb_decorr.selection.event_store import check_events, first_events
@@ -21,6 +22,7 @@ def select(
     directory: RunDirectory,
     fileset: Fileset,
     config: Config,
+    origins: dict[str, Origin],
     cluster: ClusterSettings,
     vet: Callable[[Config, pd.DataFrame], object],
     meanwhile: Callable[[], object] = lambda: None,
@@ -35,6 +37,7 @@ def select(
         for dataset in fileset.datasets
     ]
     inputs = plain({"key": key, "fileset": fileset.source, "datasets": datasets, "config": given(config)})
+    inputs["origins"] = origins
     record = read_record(directory.record)
     if record.get("key") == key and _is_whole(directory):
         vet(completed(directory, config), first_events(directory.root))

@@ -61,3 +61,32 @@ def test_refusal(text, message):
 
 def test_a_tower_of_powers_ends_at_once():
     assert Expression("9 ** 9 ** 9 ** 9").evaluate({}) == np.inf
+
+
+def test_functions_of_small_integers_have_full_precision():
+    count = np.array([3, 20], np.uint8)
+    found = Expression("exp(n) + log(n) * hypot(n, n) + cosh(n)").evaluate({"n": count})
+    n = count.astype(float)
+    np.testing.assert_allclose(found, np.exp(n) + np.log(n) * n * 2**0.5 + np.cosh(n), rtol=1e-14)
+
+
+@pytest.mark.parametrize("kind", [np.uint8, np.float64])
+def test_a_flag_joins_a_comparison_and_a_count_is_refused(kind):
+    columns = {"flag": np.array([1, 1, 0], kind), "count": np.array([2, 1, 0], kind), "x": [2, 0, 2]}
+    assert Expression("flag & (x > 1)").evaluate(columns).tolist() == [True, False, False]
+    with pytest.raises(ConfigError, match=r"write \(x != 0\)"):
+        Expression("count & (x > 1)").evaluate(columns)
+
+
+@pytest.mark.parametrize(
+    ("text", "cure"),
+    [
+        ("!(x != 1)", r"~\("),
+        ("TMath::Abs(x) < 1 && y", "& and .*; abs"),
+        ("x^2", r"\*\*"),
+        ("fabs(x)", "abs for"),
+    ],
+)
+def test_roots_spellings_get_their_cure(text, cure):
+    with pytest.raises(ConfigError, match=f"Write {cure}"):
+        Expression(text)

@@ -40,18 +40,18 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
 }
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    "abs": (np.abs, 1),
-    "sqrt": (np.sqrt, 1),
-    "exp": (np.exp, 1),
-    "log": (np.log, 1),
-    "log10": (np.log10, 1),
-    "sin": (np.sin, 1),
-    "cos": (np.cos, 1),
-    "tanh": (np.tanh, 1),
-    "minimum": (np.minimum, 2),
-    "maximum": (np.maximum, 2),
-    "where": (np.where, 3),
+_EXACT = "abs", "minimum", "maximum", "where"
+_REAL = "sqrt exp log log10 sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arctan2 hypot".split()  # noqa: SIM905
+_FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in (*_EXACT, *_REAL)}
+_ROOT_SPELLINGS = {
+    "&&": "& and | for && and ||",
+    "||": "& and | for && and ||",
+    "TMath::": "abs, sqrt and so on for TMath's functions",
+    "!": "~(...) for !(...)",
+    "?": "where(condition, a, b) for condition ? a : b",
+    "^": "** for a power",
+    "pow(": "** for a power",
+    "fabs(": "abs for fabs",
 }
 _OPERATORS = {*_ARITHMETIC, *_LOGIC, *_BITS, *_COMPARISONS, ast.Mod}
 
@@ -70,8 +70,7 @@ class Expression:
         try:
             self._tree = ast.parse(self.text, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            cure = ". Write & and | for && and ||" if "&&" in self.text or "||" in self.text else ""
-            raise self._fault(f"it cannot be parsed ({getattr(error, 'msg', error)}){cure}") from None
+            raise self._fault(f"it cannot be parsed ({getattr(error, 'msg', error)}){self._cure()}") from None
         self.names = frozenset(self._check(self._tree, 0))
 
     def __repr__(self) -> str:
@@ -95,6 +94,11 @@ class Expression:
         shown = self.text if len(self.text) <= 120 else self.text[:117] + "..."
         return ConfigError(f"Expression '{shown}': {cause}{'' if cause[-1] in '.?' else '.'}")
 
+    def _cure(self) -> str:
+        text = self.text.replace("!=", "")
+        cures = dict.fromkeys(cure for theirs, cure in _ROOT_SPELLINGS.items() if theirs in text)
+        return f". Write {'; '.join(cures)}" if cures else ""
+
     def _check(self, node: ast.expr, depth: int) -> set[str]:
         if depth > MAX_DEPTH:
             raise self._fault(f"it is nested more than {MAX_DEPTH} levels deep")
@@ -115,14 +119,14 @@ class Expression:
                 if any(self._is_bare_bit_operation(child) for child in children):
                     raise self._fault("put each comparison in brackets, as in (a > 1) & (b > 2)")
             case ast.Call(ast.Name(function), arguments, []) if function in _FUNCTIONS:
-                if len(arguments) != _FUNCTIONS[function][1]:
-                    raise self._fault(f"{function} takes {_FUNCTIONS[function][1]} argument(s)")
+                if len(arguments) != (count := getattr(_FUNCTIONS[function], "nin", 3)):
+                    raise self._fault(f"{function} takes {count} argument(s)")
                 children = arguments
             case _:
-                raise self._fault(
-                    f"'{ast.get_source_segment(self.text, node)!s:.60}' is not allowed. Use columns, "
-                    f"numbers, arithmetic, comparisons, & | ~ and the functions {', '.join(_FUNCTIONS)}"
+                cure = self._cure() or (
+                    f". Use columns, numbers, arithmetic, comparisons, & | ~ and the functions {', '.join(_FUNCTIONS)}"
                 )
+                raise self._fault(f"'{ast.get_source_segment(self.text, node)!s:.60}' is not allowed{cure}")
         return set().union(*(self._check(child, depth + 1) for child in children))
 
     def _is_bare_bit_operation(self, node: ast.expr) -> bool:
@@ -154,15 +158,29 @@ class Expression:
                 tests = (_COMPARISONS[type(op)](*terms[i : i + 2]) for i, op in enumerate(ops))
                 return functools.reduce(np.logical_and, tests)
         assert isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-        return _FUNCTIONS[node.func.id][0](*values(*node.args))
+        arguments = values(*node.args)
+        return _FUNCTIONS[node.func.id](*(arguments if node.func.id in _EXACT else map(_real, arguments)))
 
     def _operate(self, op: type, operands: list[Any]) -> Any:
         if op in _ARITHMETIC:
-            # In float64 unsigned integers do not wrap around, and True + True is 2.
-            return _ARITHMETIC[op](*(np.multiply(operand, 1, dtype=np.float64) for operand in operands))
-        if op is ast.Invert and np.asarray(operands[0]).dtype != bool:
+            return _ARITHMETIC[op](*map(_real, operands))
+        kinds = {np.asarray(operand).dtype.kind for operand in operands}
+        if op is ast.Invert and kinds != {"b"}:
             raise self._fault("~ needs a true-or-false value. For a number, write (x == 0)")
+        if op in _BITS and kinds & {"b", "f"} and kinds != {"b"}:
+            # 2 & True is 0, so a count or a masked bit beside a comparison would fail in silence.
+            if not all(np.isin(operand, (0, 1)).all() for operand in operands):
+                raise self._fault(
+                    "& and | need true-or-false values on both sides, or whole-number types for bits. For a "
+                    "number, write (x != 0)"
+                )
+            operands = [np.asarray(operand, bool) for operand in operands]
         return (np.mod if op is ast.Mod else (_LOGIC | _BITS)[op])(*operands)
+
+
+def _real(operand: Any) -> Any:
+    """In float64 unsigned integers do not wrap around, True + True is 2, and exp of a byte does not overflow."""
+    return np.multiply(operand, 1, dtype=np.float64)
 
 
 def _dotted(node: ast.expr) -> str | None:

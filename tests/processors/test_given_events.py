@@ -249,3 +249,19 @@ def test_apply_to_fileset(clean, path):
         assert sum(output["toy"]["yields"]["VH"].values()) == pytest.approx(rows.weight.sum())
     with pytest.raises(ConfigError, match="not normalised"):
         apply_to_fileset(ZeroLepton(), {"toy": {"files": {path: "Events"}}})
+
+
+def test_padded_jets_are_no_jets(clean, path, tmp_path):
+    given = read(path)
+    padded = ak.with_field(given, ak.pad_none(given.Jet, 20, clip=True), "Jet")
+    assert table_of(padded, path, tmp_path).equals(clean.table)
+
+
+def test_events_and_files_from_elsewhere_get_no_weight_in_silence(path, tmp_path):
+    other, processor = nanoaod(tmp_path / "b.root", events(400, 800)), ZeroLepton()
+    prepared = processor.prepare({"toy": dataset(path)})
+    with pytest.raises(InputError, match="do not join"):
+        processor.process(ak.concatenate([read(own, BaseSchema)[:100] for own in (path, other)]))
+    prepared["toy"]["files"][other] = "Events"
+    with pytest.warns(AnalysisWarning, match="800 entries were read, but it is normalised to 400"):
+        run(processor, prepared)

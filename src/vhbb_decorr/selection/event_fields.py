@@ -56,7 +56,8 @@ def values_at(events: ak.Array, place: Place) -> ak.Array:
     """One field as plain numbers. Objects that are masked to None are left out."""
     values = events[place]
     if len(place) > 1 and values.ndim == 2 and "?" in str(values.type.content).partition("*")[2]:
-        values = values[~ak.is_none(events[place[:-1]], axis=1)]
+        # A mask of equal-length lists, as after ak.pad_none, would flatten them.
+        values = ak.from_regular(values)[ak.from_regular(~ak.is_none(events[place[:-1]], axis=1))]
     return ak.without_parameters(values)
 
 

@@ -43,11 +43,25 @@ class EventsTree(Tree):
 
     def file_entries(self, entries: np.ndarray) -> np.ndarray:
         if self.origins is None:
-            raise InputError(
-                f"{self.path}: the events given to the processor cannot be found among this file's entries. "
-                "Keep their event numbers, and do not join the events of several chunks."
-            )
+            raise self._not_found()
         return self.origins[entries - self._range[0]]
+
+    def require_own(self) -> None:
+        """Joined events keep the first one's metadata, so those of another dataset would get its weight."""
+        numbered = [name for name in ("event", "eventNumber") if name in self._file.names]
+        strangers = len(self._events) > self._range[1] - self._range[0]
+        for name in self._fields.places.keys() & numbered:
+            given = self._given(name, self._fields.places[name][0]).values
+            stored = self._file.read(name, *self._range).values
+            strangers |= not pd.Series(given.astype(stored.dtype)).isin(stored).all()
+        if strangers and self.origins is None:
+            raise self._not_found()
+
+    def _not_found(self) -> InputError:
+        return InputError(
+            f"{self.path}: the events given to the processor cannot be found among this file's entries. "
+            "Keep their event numbers, and do not join the events of several chunks."
+        )
 
     def agrees_with_file(self, name: str) -> bool:
         """Whether a branch is, for all entries, as the file has it."""

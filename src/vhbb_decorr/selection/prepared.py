@@ -111,7 +111,14 @@ def warn_of_unread(entries: Mapping[str, Mapping[int, int]]) -> None:
     """`entries` is the sum of what `entries_read` gave."""
     for name, shares in entries.items():
         for total, read in shares.items():
-            if read < total:
+            if read > total:
+                warnings.warn(
+                    f"Dataset '{name}': {read:,} entries were read, but it is normalised to {total:,}, so the yields "
+                    "are too high, unless you processed them more than once. Prepare again after adding files.",
+                    AnalysisWarning,
+                    stacklevel=3,
+                )
+            elif read < total:
                 warnings.warn(
                     f"Dataset '{name}': only {read:,} of its {total:,} entries were read, and they are normalised "
                     "as a part of all, so the yields are too low unless you add the rest. In place of coffea's "

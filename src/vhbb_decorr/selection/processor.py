@@ -128,6 +128,7 @@ class SelectingProcessor(ProcessorABC):
     def _select(self, metadata: Mapping[str, Any], handle: Any) -> SelectedChunk:
         if not isinstance(handle, EventsTree):
             return self.select(metadata, handle)
+        handle.require_own()
         chunk = self.select({**metadata, "entrystop": handle.stop}, handle)
         if not handle.was_read:
             raise ignored()

@@ -49,7 +49,7 @@ def for_training(samples: Samples, roles: Roles) -> Intake:
     inputs, left_out = (roles.score,) if roles.score else roles.features, {}
     if not inputs:
         taken = {roles.label or "", roles.weight or "", *roles.identity}
-        chosen = default_features(rows, is_signal, roles.protect, taken, skip_gaps=False)
+        chosen = default_features(rows, is_signal, roles.protect, taken, allow_gaps=False)
         inputs, left_out = (
             chosen.names,
             dict.fromkeys(samples.unshared, "is not in every table") | chosen.left_out,

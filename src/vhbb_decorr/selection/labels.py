@@ -117,19 +117,19 @@ def default_features(
     is_signal: np.ndarray,
     protect: Collection[str],
     taken: Collection[str],
-    skip_gaps: bool = True,
+    allow_gaps: bool = True,
 ) -> Features:
     """The columns of numbers that are not `taken` and do not give the label away.
 
-    They are sorted by name, so that the order of a table's columns changes nothing. A column with
-    gaps is left out if `skip_gaps`, and else it is an error.
+    They are sorted by name, so that the order of a table's columns changes nothing. NaN is a missing
+    value if `allow_gaps`, and else it is an error.
     """
     reasons = dict.fromkeys(rows.unread, "is not one number for each row")
     for name in rows.columns:
         if (
             name not in taken
             and name not in protect
-            and (reason := _objection(rows, name, is_signal, skip_gaps))
+            and (reason := _objection(rows, name, is_signal, allow_gaps))
         ):
             reasons[name] = reason
     names = [name for name in rows.columns if name not in reasons and name not in taken]
@@ -140,7 +140,7 @@ HARMLESS = ("is empty", "is constant")
 """Reasons that need no warning, since nothing is lost."""
 
 
-def _objection(rows: Rows, name: str, is_signal: np.ndarray, skip_gaps: bool) -> str | None:
+def _objection(rows: Rows, name: str, is_signal: np.ndarray, allow_gaps: bool) -> str | None:
     if pd.isna(rows.columns[name]).all():
         return "is empty"
     if _ID_NAME.fullmatch(name.lower()):
@@ -149,9 +149,15 @@ def _objection(rows: Rows, name: str, is_signal: np.ndarray, skip_gaps: bool) ->
         return "is named like a weight"
     if rows.columns[name].dtype == object and name not in rows.faults:
         return "holds text"
-    if skip_gaps and name not in rows.faults and not np.isfinite(rows.columns[name]).all():
-        return "has gaps"
-    values = rows.numbers(name)
+    if allow_gaps and name not in rows.faults:
+        if np.isinf(rows.columns[name]).any():
+            return "is infinite in some rows"
+        known = ~np.isnan(rows.columns[name])
+        values, is_signal = rows.columns[name][known], is_signal[known]
+        if is_signal.all() or not is_signal.any():
+            return "is missing in all signal or all background rows"
+    else:
+        values = rows.numbers(name)
     if values.min() == values.max():
         return "is constant"
     sides = values[is_signal], values[~is_signal]

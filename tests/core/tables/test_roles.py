@@ -115,7 +115,12 @@ def test_tmva_numbers_its_signal_zero(names, signal, expected, note):
     assert note in found.notes[0]
 
 
-def test_a_column_with_gaps_is_no_default_input_of_an_analysis():
-    rows = read_table(pd.DataFrame({"y": [0, 1, 0], "x": [1, 2, 3.5], "z": [1, np.nan, 2]}), ["y"])
-    chosen = default_features(rows, rows.columns["y"] == 1, [], ["y"])
-    assert (chosen.names, chosen.left_out) == (("x",), {"z": "has gaps"})
+def test_a_column_with_gaps_is_a_default_input_unless_they_tell_the_label():
+    is_signal, x = np.arange(100) % 2 == 0, np.random.default_rng(0).normal(size=100)
+    columns = {
+        "x": np.where(x > 1, np.nan, x),
+        "y": np.where(x > 1, np.inf, x),
+        "z": np.where(is_signal, x, np.nan),
+    }
+    chosen = default_features(Rows("table", 100, columns), is_signal, (), ())
+    assert chosen.names == ("x",) and "infinite" in chosen.left_out["y"] and "missing" in chosen.left_out["z"]

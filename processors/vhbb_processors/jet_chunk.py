@@ -99,13 +99,17 @@ class JetChunk:
             rows, columns = _where(eligible[rows], rows, columns)
         cutflow |= {name: int(np.count_nonzero(passed > index)) for index, name in enumerate(owner.cuts)}
         for name, formula in self.inputs.columns.items():
-            columns[name] = branches.per_event(formula, rows, columns).astype(float)
+            values = branches.per_event(formula, rows, columns)
+            columns[name] = (
+                values if values.dtype == bool else values.astype(float)
+            )  # & and ~ need truth values
         if self.inputs.filter:
             rows, columns = _where(
                 holds(branches.per_event(self.inputs.filter, rows, columns)), rows, columns
             )
         base = self._base_weight(objects, rows, columns)
         weights = owner._variations.weights(base, self.process, branches, jets, rows, columns, remarks)
+        columns |= {name: columns[name].astype(float, copy=False) for name in self.inputs.columns}
         table = {**self.numbers(rows), "weight": weights.pop("weight"), **columns, **weights}
         finite = np.all([np.isfinite(table[name]) for name in ("weight", *columns)], axis=0)
         if not finite.all():

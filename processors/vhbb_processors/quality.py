@@ -50,9 +50,8 @@ def quality_cuts(
         numbers = (branches.per_event(singles[key]) for key in ("run", "luminosity_block"))
         cuts["lumi_mask"] = np.ones(len(branches), bool) if is_mc else mask(*numbers)
     if settings.triggers:  # a path that is not in a file's menu did not fire
-        cuts["trigger"] = np.any(
-            [holds(path) for path in settings.triggers if not branches.lacks(path)], axis=0
-        )
+        menu = [path for path in settings.triggers if not branches.lacks(path)] or settings.triggers
+        cuts["trigger"] = np.any([holds(path) for path in menu], axis=0)
     if settings.flags:
         cuts["flags"] = np.all([holds(flag) for flag in settings.flags], axis=0)
     return cuts

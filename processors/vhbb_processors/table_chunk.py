@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from vhbb_decorr import ConfigError, InputError, SelectedChunk, Tree, event_keys
-from vhbb_processors.table_columns import kept_columns, roles, stand_ins
+from vhbb_processors.table_columns import kept_columns, roles, stand_ins, varied_tree
 from vhbb_processors.table_cuts import Columns, cuts_and_columns, one_type
 from vhbb_processors.table_events import TableEvents
 from vhbb_processors.table_identity import file_entries, row_numbers, within_file
@@ -15,6 +15,8 @@ from vhbb_processors.table_weights import TableWeights
 
 if TYPE_CHECKING:
     from vhbb_processors.table import TableProcessor
+
+_ENOUGH_NUMBERS = 1000
 
 
 class _Selected(NamedTuple):
@@ -57,8 +59,10 @@ class TableChunk:
             cutflow[name] = int(np.count_nonzero(passed))
         rows = np.flatnonzero(passed)
         columns = {name: one_type(events.evaluate(name)[rows]) for name in self.kept if name not in derived}
-        columns |= {name: derived[name][rows] for name in sorted(derived)}
-        weigher = TableWeights(self.owner, self.metadata, events, rows, derived, columns)
+        columns |= {name: one_type(derived[name][rows]) for name in sorted(derived)}
+        weigher = TableWeights(
+            self.owner, self.metadata, self.roles.get("weight", "1"), events, rows, derived, columns
+        )
         weights = weigher.columns(remarks, varied=events is self.events and self.varies)
         numbers = {name: values[rows] for name, values in numbers.items()}
         table = {**numbers, "weight": weights["weight"], **columns, **weights}
@@ -74,7 +78,7 @@ class TableChunk:
             return nominal
         where, given = f"Systematic '{item.name}'", getattr(item, way)
         if item.type == "tree":
-            if (events := self._share_of(given, where, numbers)) is None:
+            if (events := self._share_of(varied_tree(item, way, self.tree), where, numbers)) is None:
                 return {name: values[:0] for name, values in nominal.items()}
             return self._select(events, self._numbers(events), Counter()).columns
         events = self.events.replaced(stand_ins(item, way, self.tree.names), f"The systematic '{item.name}'")
@@ -93,7 +97,9 @@ class TableChunk:
             raise InputError(
                 f"{where}: {path} has no tree '{name}'. Correct the name, or limit it with 'processes'."
             )
-        if "event" not in self.roles or len(np.unique(event_keys(*numbers.values()))) < len(self.events):
+        # Samples that were merged repeat each other's numbers. That is harmless while they spread over the folds.
+        distinct = len(np.unique(event_keys(*numbers.values())))
+        if "event" not in self.roles or distinct < min(len(self.events) / 2, _ENOUGH_NUMBERS):
             raise InputError(
                 f"{where}: the events of {path} have no numbers that tell them apart, so those of the tree "
                 f"'{name}' could meet a network that trained on them. Set input.event, and if need be input.run."

@@ -40,18 +40,26 @@ def stand_ins(item: Any, way: str, names: Collection[str]) -> dict[str, str]:
     given = getattr(item, way)
     if isinstance(given, dict):
         return given
-    pattern = given if "{}" in given else "{}" + given
-    pairs = (
-        (name, pattern.replace("{}", name.removesuffix(item.nominal)))
-        for name in names
-        if name.endswith(item.nominal)
-    )
+    pairs = ((name, _renamed(name, given, item.nominal)) for name in names if name.endswith(item.nominal))
     return {name: varied for name, varied in pairs if varied in names}
+
+
+def varied_tree(item: Any, way: str, tree: Tree) -> str:
+    """For a systematic of the type `tree`, the name of the one that stands in for this."""
+    given = getattr(item, way)
+    is_relative = item.nominal or "{}" in given
+    return _renamed(tree.name.partition(";")[0], given, item.nominal) if is_relative else given
+
+
+def _renamed(name: str, given: str, nominal: str) -> str:
+    return (given if "{}" in given else "{}" + given).replace("{}", name.removesuffix(nominal))
 
 
 def varied_trees(tree: Tree, config: Config) -> list[Tree]:
     """The trees of this file that systematics name, and that have events."""
-    names = [getattr(s, way) for s in config.systematics if s.type == "tree" for way in s.directions]
+    names = [
+        varied_tree(s, way, tree) for s in config.systematics if s.type == "tree" for way in s.directions
+    ]
     return [other for name in names if (other := tree.sibling(name)) and other.entries]
 
 

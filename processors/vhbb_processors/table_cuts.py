@@ -35,13 +35,14 @@ def cuts_and_columns(owner: "TableProcessor", events: TableEvents, is_mc: bool) 
             raise ConfigError(f"{key}: the event table has its own '{name}'. Choose another name.")
     for name, formula in inputs.columns.items():
         if formula != name or name not in events:
-            columns[name] = one_type(events.evaluate(formula, columns))
+            values = events.evaluate(formula, columns)
+            columns[name] = values if values.dtype == bool else one_type(values)  # & and ~ need truth values
     if inputs.filter:
         if (passes := events.evaluate(inputs.filter, columns)).dtype.kind == "U":
             raise ConfigError(f"input.filter: '{inputs.filter}' holds text. Compare it: NAME == 'ee'.")
         cuts["filter"] = _holds(passes)
     # A column that is just its branch is no second meaning of the name.
-    return cuts, columns | {name: one_type(events.evaluate(name)) for name in inputs.columns.keys() - columns}
+    return cuts, columns | {name: events.evaluate(name) for name in inputs.columns.keys() - columns}
 
 
 def one_type(values: np.ndarray) -> np.ndarray:
@@ -63,4 +64,6 @@ def _flat(values: Any, events: TableEvents, where: str) -> np.ndarray:
             f"{where} must have one value for each of the {len(events)} events, also for those that fail a "
             "cut. Pick one item of a list with ak.firsts, or reduce it with ak.sum."
         )
+    if array.dtype == bool and not np.ma.is_masked(array):
+        return array.data
     return array.filled("") if array.dtype.kind == "U" else np.ma.filled(array.astype(np.float64), np.nan)

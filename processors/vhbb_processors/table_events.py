@@ -83,8 +83,7 @@ class TableEvents:
     def evaluate(self, formula: str, given: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
         """One number, or one text, for each row. `given` serves names that are no branch."""
         if self._is_text(formula):
-            texts = self.branches.tree.text(formula, self.branches.start, self.branches.stop)
-            return np.array([text or "" for text in texts], str)
+            return np.array([text or "" for text in self._text(formula)], str)
         given = given or {}
         if formula in given and formula not in self:
             return given[formula]
@@ -97,6 +96,13 @@ class TableEvents:
 
     def _is_text(self, name: str) -> bool:
         return name in self and name not in self.tree.faults and self.branches.tree.kind(name) == "text"
+
+    def _text(self, name: str) -> np.ndarray:
+        branch = self._branch[name]
+        if self._nominal is None or branch not in self._stand_ins:
+            return self.tree.text(branch, self.branches.start, self.branches.stop)
+        self.is_varied = True
+        return self._nominal.evaluate(self._stand_ins[branch])
 
     def _column(self, name: str) -> Any:
         branch = self._branch[name]
@@ -132,4 +138,4 @@ class _View:
         return self._events.tree.kind(self._events._branch[name])
 
     def text(self, name: str, start: int, stop: int) -> np.ndarray:
-        return self._events.tree.text(self._events._branch[name], start, stop)
+        return self._events._text(name)

@@ -1,5 +1,6 @@
 """The weights of a table's selected rows, with their variations."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vhbb_decorr import ConfigError, InputError
-from vhbb_processors.table_columns import roles
 from vhbb_processors.table_cuts import Columns
 from vhbb_processors.table_events import TableEvents
+from vhbb_processors.weight_sums import IN_EVENTS
 
 if TYPE_CHECKING:
     from vhbb_processors.table import TableProcessor
 
 _FAR = 3  # a variation that changes most weights by this factor is of the other type
+_OF_THE_GENERATOR = re.compile(r"(?i)(gen|mc)_?(event_?)?weights?(\[0\])?|weight_?(gen|mc)(_nosys)?")
 _OTHER_TYPE = {
     "weight": "whole weights, its type is replacement_weight",
     "replacement_weight": "factors, its type is weight; if it is one factor of several, set 'replaces'",
@@ -28,6 +30,7 @@ class TableWeights:
 
     owner: "TableProcessor"
     metadata: Mapping[str, Any]
+    formula: str
     events: TableEvents
     rows: np.ndarray
     derived: Columns
@@ -35,7 +38,6 @@ class TableWeights:
 
     def __post_init__(self) -> None:
         self.inputs = self.owner.config.input
-        self.formula = roles(self.events.tree, self.inputs).get("weight", "1")
         self.process = self.metadata["process"] if self.metadata["isMC"] else None
 
     def columns(self, remarks: Counter[str], varied: bool) -> Columns:
@@ -43,7 +45,7 @@ class TableWeights:
         declared: list[Any] = [item for item in self.owner.config.systematics if item.effect == "weight"]
         weights = {"weight": np.ones(len(self.rows))}
         if self.process is not None:
-            self._check_normalisation()
+            self._check_normalisation(remarks)
             weights = self._weigh(self.events, self.formula, remarks if varied else None)
         nominal = weights["weight"]
         for item in declared:
@@ -89,13 +91,29 @@ class TableWeights:
             found[f"weight_{item.name}_{way}"] = np.where(faulty, nominal, varied)
         return found
 
-    def _check_normalisation(self) -> None:
-        tree = self.events.tree
+    def _check_normalisation(self, remarks: Counter[str]) -> None:
+        tree, has_xsec = self.events.tree, self.metadata.get("has_xsec")
+        if not has_xsec:
+            if _OF_THE_GENERATOR.fullmatch(self.formula) and not self.inputs.weight_factors:
+                remark = f"count with {self.formula} as their yield, since there is no xsec. If that is the "
+                remarks[remark + "generator's weight, the dataset is NOT normalised: give its xsec"] = len(
+                    self.rows
+                )
+            return
+        needs = self.events.needs(self.formula)
+        used = {
+            *needs,
+            *(name for factor in self.inputs.weight_factors for name in self.events.needs(factor)),
+        }
+        if twice := used.intersection(IN_EVENTS):
+            raise InputError(
+                f"{tree.path}: the weight uses the sum {min(twice)}, and a dataset with an xsec is divided by that "
+                "again. Take the normalisation out of the weight, or remove xsec."
+            )
         if (
-            self.metadata.get("has_xsec")
-            and not self.inputs.sumw
+            not self.inputs.sumw
             and "genWeight" in tree.names
-            and "genWeight" not in self.events.needs(self.formula)
+            and "genWeight" not in needs
             and tree.sibling("Runs")
         ):
             raise InputError(

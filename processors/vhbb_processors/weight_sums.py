@@ -8,7 +8,7 @@ import numpy as np
 
 from vhbb_decorr import Branches, InputError, Tree
 
-_IN_EVENTS = ("SumWeights", "sum_of_weights")  # ATLAS Open Data of 2020 and of 2025
+IN_EVENTS = ("SumWeights", "sum_of_weights")  # ATLAS Open Data of 2020 and of 2025
 
 
 def weight_sum(events: Tree, where: str | None, weight: str | None = "genWeight") -> dict[str, Any]:
@@ -22,7 +22,7 @@ def weight_sum(events: Tree, where: str | None, weight: str | None = "genWeight"
             return _from_events(events, branch, weight)
         where = f"{name or 'Runs'}/{branch}"
     stored = stored_sum(events, where)
-    if stored is None and not where and (usual := events.names.intersection(_IN_EVENTS)):
+    if stored is None and not where and (usual := events.names.intersection(IN_EVENTS)):
         with suppress(InputError):  # a mixed file may need no sum at all
             found = _from_events(events, min(usual), weight)
             return found if found["stored_sumw"] else {"stored_sumw": None}
@@ -37,11 +37,11 @@ def _from_events(events: Tree, branch: str, weight: str | None) -> dict[str, Any
     if not np.isfinite(values).all():
         raise OSError(f"its {events.name}/{branch} is not finite")
     weights = branches.per_event(weight) if weight and not branches.lacks(weight) else 1.0
-    if branch in _IN_EVENTS or not np.allclose(values, weights, rtol=1e-6, atol=0):
+    if branch in IN_EVENTS or not np.allclose(values, weights, rtol=1e-6, atol=0):
         distinct = np.unique(values)
         if len(distinct) == 1:
             return {"stored_sumw": float(distinct[0]), "sumw_in_events": True}
-        if branch in _IN_EVENTS or distinct[0] >= 10 * np.abs(weights).max():
+        if branch in IN_EVENTS or distinct[0] >= 10 * np.abs(weights).max():
             raise InputError(
                 f"{events.path}: '{branch}' has {len(distinct)} different sums of weights, so the file mixes "
                 "samples. Give each sample its own file and dataset, or with 'processor: table' and no xsec, "

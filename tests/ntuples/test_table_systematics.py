@@ -162,3 +162,37 @@ def test_a_branch_that_is_varied_one_way_only_is_told_of(table, tmp_path):
             input=INPUT,
             systematics=[{"name": "a", "type": "branches", "up": "_up", "down": "_dn"}],
         )
+
+
+def test_varied_text_moves_events_between_regions(table, tmp_path):
+    own = rows(region=["SR", "CR"] * 150, region_up=["SR", "SR", "CR"] * 100, mass_up=rows()["mass"])
+    events = table(
+        fileset(tmp_path, a=own),
+        input=INPUT | {"filter": "region == 'SR'"},
+        systematics=[{"name": "jes", "type": "branches", "up": "_up"}],
+    )
+    assert len(events.nominal) == 150 and events.variations["jes_up"]["region"].tolist() == ["SR"] * 200
+
+
+def test_trees_named_after_merged_samples(table, tmp_path):
+    own, files = rows(evt=np.arange(300) % 200), {}
+    for name in ("tt", "wj"):
+        trees = {f"{name}_NoSys": own, f"{name}_JER__1up": own | {"mass": own["mass"] + 3}}
+        files[name] = {"files": {write(tmp_path / f"{name}.root", own, **trees): f"{name}_NoSys"}}
+    systematic = {"name": "jer", "type": "tree", "up": "_JER__1up", "nominal": "_NoSys"}
+    events = table(files, input=INPUT, systematics=[systematic])
+    assert (events.variations["jer_up"]["mass"] - events.nominal["mass"]).tolist() == pytest.approx(
+        [3] * 600, 1e-4
+    )
+
+
+@pytest.mark.parametrize(("lost", "inputs"), [("weight", {}), ("fired", {"triggers": "fired"})])
+def test_a_varied_tree_needs_the_weight_and_the_triggers(table, tmp_path, lost, inputs):
+    own = rows(weight=rows()["w"], fired=np.ones(300, bool))
+    path = write(tmp_path / "a.root", own, up={name: own[name] for name in own if name != lost})
+    with pytest.raises(VhbbError, match=f"'up' has no branch '{lost}'"):
+        table(
+            {"a": [path]},
+            input={"event": "evt", "tree": "nominal"} | inputs,
+            systematics=[{"name": "a", "type": "tree", "up": "up"}],
+        )

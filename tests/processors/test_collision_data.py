@@ -33,7 +33,8 @@ def test_data_weighs_one_and_has_no_variations(select, clean, tmp_path):
     assert set(data.weight) == set(data.weight_w_up) == {1}
     assert set(mc.weight) == {3 * 2.0 * 140_000 / 1000}  # no tagging efficiency
     assert set(outcome.variations["jes_up"].process) == {"VH"}
-    assert (outcome.selection.collision_datasets, outcome.notes) == (["run"], "")
+    assert outcome.selection.collision_datasets == ["run"]
+    assert outcome.notes == "The config gives no luminosity, so cross sections are multiplied by 140 fb⁻¹."
 
 
 def test_mask_triggers_and_flags(select, clean, tmp_path):
@@ -60,6 +61,8 @@ def test_mask_triggers_and_flags(select, clean, tmp_path):
     for wrong in ({"triggers": ["C"]}, {"flags": ["ok", "C"]}):
         with pytest.raises(InputError, match="no branch 'C'"):
             select(fileset, selection=TAGGER, input=wrong)
+    mask.write_text('{"7": [[0, 9]]}')
+    assert "'run': input.lumi_mask removes ALL" in select(fileset, selection=TAGGER, input=inputs).notes
 
 
 def test_data_that_is_doubled_or_incomplete_is_reported(select, tmp_path):

@@ -24,6 +24,7 @@ class ReplacementWeightSystematic(Declared):
 
 class _StoredEvents(Declared):
     effect = "events"
+    nominal: str = Field("", description="The suffix of nominal names that a varied one replaces: _NOSYS.")
 
     @property
     def directions(self) -> tuple[str, ...]:
@@ -34,7 +35,10 @@ class TreeSystematic(_StoredEvents):
     """Varied events in other trees of the same files, with the nominal tree's branches and event numbers."""
 
     type: Literal["tree"] = Field("tree", description="The kind of systematic.")
-    up: Formula = Field(description="The tree of the upward variation.")
+    up: Formula = Field(
+        description="The tree of the upward variation, a pattern such as '{}_JESUp' for the nominal tree's name, "
+        "or with `nominal` a suffix."
+    )
     down: Formula | None = Field(None, description="The tree downward. Default: the mirror image of up.")
 
 
@@ -47,4 +51,3 @@ class BranchSystematic(_StoredEvents):
         "nominal branch to a branch or expression."
     )
     down: _Renaming | None = Field(None, description="The same downward. Default: the mirror image of up.")
-    nominal: str = Field("", description="The suffix of nominal branches that a varied one replaces: _NOSYS.")

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from unicodedata import normalize
 
@@ -14,12 +15,17 @@ from vhbb_decorr.selection.extensions import samples, with_relatives
 from vhbb_decorr.selection.fileset import Fileset
 from vhbb_decorr.selection.lookalikes import lookalikes
 from vhbb_decorr.selection.varied_datasets import VariedDatasets, varied_datasets
-from vhbb_decorr.selection.years import check_years
+from vhbb_decorr.selection.years import check_years, one_set_of_corrections
 
 # data, Data_B, data15, data_2018A
 _IS_DATA = re.compile(r"data([-_. ]?(run)?\d+([-_.]\d+)?)?([-_. ]?[a-l])?", re.IGNORECASE)
+STREAM = (
+    r"run20\d\d[a-z]|physics_main|^(met|muon\d?)(_?20\d\d.*)?$"
+    r"|^(jetht|jetmet\d?|egamma\d?|muoneg|btagcsv|(single|double)(mu|muon|eg|electron|photon))([^a-z]|$)"
+)
+"""The names of CMS's and ATLAS's trigger streams."""
 _MAY_BE_DATA = re.compile(
-    r"(?<![a-z])(data(?!set)|obs(erved)?(?![a-z])|collisions?)|run20\d\d[a-z]|(?-i:(?<=[a-z])Data(?!set))",
+    rf"(?<![a-z])(data(?!set)|obs(erved)?(?![a-z])|collisions?)|(?-i:(?<=[a-z])Data(?!set))|{STREAM}",
     re.IGNORECASE,
 )
 _OTHER_WORDS = {
@@ -40,20 +46,26 @@ class Declarations:
     samples: list[list[Dataset]]
     varied: VariedDatasets
     notes: tuple[str, ...]
+    unstated: frozenset[str]
+    """The datasets of which nothing says whether they are simulated."""
 
 
 def declarations(fileset: Fileset, config: Config, as_yields: bool) -> Declarations:
     fileset = with_relatives(fileset.with_metadata(config.input.datasets))
     for dataset in fileset.datasets:
         _check_metadata(dataset, as_yields, fileset.where(dataset))
+    unstated = frozenset(
+        d.name for d in fileset.datasets if d.is_mc is None and not (d.xsec or d.signal or d.variation)
+    )
     if as_yields:
         fileset = replace(fileset, datasets=tuple(_with_kind(d, fileset.where(d)) for d in fileset.datasets))
     _check_processes(fileset, config)
     notes = check_years(fileset, config.luminosity)
     varied = varied_datasets(fileset, [systematic.name for systematic in config.systematics])
     found = samples(fileset)
-    notes += [*lookalikes(found), *varied.notes, *(_mixed_weights(fileset, config) if as_yields else ())]
-    return Declarations(fileset, config, as_yields, found, varied, tuple(notes))
+    notes += [*lookalikes(found), *varied.notes, *_unstated_scales(fileset, config, as_yields)]
+    notes += one_set_of_corrections(fileset, config)
+    return Declarations(fileset, config, as_yields, found, varied, tuple(notes), unstated)
 
 
 def _check_metadata(dataset: Dataset, as_yields: bool, where: str) -> None:
@@ -120,18 +132,17 @@ def _check_processes(fileset: Fileset, config: Config) -> None:
                 )
 
 
-def _mixed_weights(fileset: Fileset, config: Config) -> list[str]:
-    simulated = [dataset for dataset in fileset.datasets if dataset.is_mc]
+def _unstated_scales(fileset: Fileset, config: Config, as_yields: bool) -> Iterator[str]:
+    simulated = [dataset for dataset in fileset.datasets if dataset.is_mc is not False]
     if not any(dataset.xsec for dataset in simulated):
-        return []
-    notes = []
-    if plain := [dataset.name for dataset in simulated if not dataset.xsec]:
-        notes.append(
+        if as_yields and simulated and config.input.sumw:
+            yield "input.sumw is NOT used, because no dataset has an xsec: the weights are yields as they stand."
+        return
+    if as_yields and (plain := [dataset.name for dataset in simulated if not dataset.xsec]):
+        yield (
             f"The weights of {', '.join(plain)} are taken as yields, because there is no xsec, while other "
             "datasets are normalised to theirs."
         )
-    if "luminosity" not in config.model_fields_set:
-        notes.append(
-            f"The config gives no luminosity, so cross sections are multiplied by {config.luminosity:g} fb⁻¹."
-        )
-    return notes
+    # The default is the paper's, which suits no collision data and no other analysis.
+    if "luminosity" not in config.model_fields_set and (as_yields or len(simulated) < len(fileset.datasets)):
+        yield f"The config gives no luminosity, so cross sections are multiplied by {config.luminosity:g} fb⁻¹."

@@ -15,9 +15,13 @@ _EXTENSION = re.compile(
 )
 
 
+def without_extension(name: str) -> str:
+    return _EXTENSION.sub("", name)
+
+
 def stem(dataset: Dataset) -> str:
     """Its name without the marks of an extension, and without the word for its variation."""
-    name = _EXTENSION.sub("", dataset.name).lower()
+    name = without_extension(dataset.name).lower()
     words = [re.escape(dataset.variation.lower())] if dataset.variation else []
     words += [rf"(?<![a-z]){word}(?![a-z])" for word in NOMINAL]
     return " ".join(re.findall(r"[^\W_]+[+-]?(?![^\W_])|[^\W_]+", re.sub("|".join(words), " ", name)))

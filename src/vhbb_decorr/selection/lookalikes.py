@@ -56,7 +56,7 @@ def _doubt(one: Dataset, other: Dataset, *stems: str) -> str | None:
     if one.label == other.label and len(apart) == 2 and masses and not any(map(_CAMPAIGN.fullmatch, apart)):
         return "they are named like one process at several masses. Keep one, or make the others variations"
     if not (one.xsec and other.xsec):
-        if related and not apart and (is_extension(one) or is_extension(other)):
+        if not apart and (is_extension(one) or is_extension(other)):
             return (
                 "they are named like a sample and its extension. Unless their weights were normalised "
                 "together, that doubles the yield: give both their xsec"

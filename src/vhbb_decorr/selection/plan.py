@@ -68,7 +68,19 @@ class Survey:
 
     def notes(self) -> list[str]:
         """What concerns several datasets."""
-        return [*self.declared.notes, *shared_columns(self._read())[1], *shared_files(self._read())]
+        read = self._read()
+        return [*self.declared.notes, *shared_columns(read)[1], *shared_files(read), *self._unweighted(read)]
+
+    def _unweighted(self, read: dict[str, list[SurveyedFile]]) -> list[str]:
+        """Collision data that pass for a background would be fitted as one, and shown."""
+        simulated = [d.name for d in self.fileset.datasets if d.is_mc and read[d.name]]
+        plain = [n for n in simulated if all(s.summary.added_sumw == s.summary.entries for s in read[n])]
+        return [
+            f"Dataset '{name}': its rows all weigh 1, unlike those of others, and it is taken for simulation, "
+            "which is never blinded. Set isMC in its metadata: false for collision data, and else true."
+            for name in plain
+            if name in self.declared.unstated and len(plain) < len(simulated)
+        ]
 
     def applied(self) -> list[str]:
         """What the processor says that it applies, with the datasets unless it holds for all."""
@@ -76,6 +88,12 @@ class Survey:
         for name, files in self._read().items():
             for sentence in (sentence for item in files for sentence in item.summary.applied):
                 holders.setdefault(sentence, {})[name] = None
+        is_label = self.declared.as_yields and not any(dataset.xsec for dataset in self.fileset.datasets)
+        if is_label and "luminosity" in self.declared.config.model_fields_set:
+            label = (
+                "No dataset has an xsec, so the luminosity is only a label, and does not scale the weights."
+            )
+            holders[label] = dict.fromkeys(self.files)
         return [
             sentence if len(names) == len(self.files) else f"{', '.join(names)}: {sentence}"
             for sentence, names in holders.items()

@@ -35,6 +35,10 @@ def tally(
         for process in sorted({plan.metadata["process"] for plan in plans})
     }
     for plan in plans:
+        if cutflow[plan.name].get("lumi_mask") == 0 < cutflow[plan.name]["all"]:
+            notes.append(
+                f"Dataset '{plan.name}': input.lumi_mask removes ALL its events. Is it for another year?"
+            )
         for remark, events in sorted(output["remarks"].get(plan.name, {}).items()):
             # A count of collision events, less the sidebands, could give the blinded window away.
             counted = f"{events} event{'s' * (events > 1)}" if plan.metadata["isMC"] else "some events"

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import combinations
 
+from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.selection.dataset import Dataset
@@ -45,12 +46,24 @@ def check_years(fileset: Fileset, luminosity: Luminosity) -> list[str]:
     return [*_other_unit(luminosity.values()), *_gaps(fileset, luminosity)]
 
 
+def one_set_of_corrections(fileset: Fileset, config: Config) -> Iterator[str]:
+    """Corrections are measured for one year."""
+    for item in config.systematics:
+        own = [dataset for dataset in _scaled(fileset) if item.acts_on(dataset.label)]
+        years = sorted({year for dataset in own for year in dataset.years})
+        if len(years) > 1 and (item.type == "correction" or getattr(item, "lookup", None)):
+            yield (
+                f"The correction of '{item.name}' is applied to all of {', '.join(years)}. If it is for one year, "
+                "give each year its own processes, and limit it with 'processes'."
+            )
+
+
 def _other_unit(values: Iterable[float]) -> list[str]:
-    """Only projections exceed 1000 fb⁻¹, and their numbers are round."""
+    """Only projections exceed 1000 fb⁻¹, and those for the LHC are round and below 10,000."""
     return [
         f"The luminosity {value:g} is read as fb⁻¹. If it is in pb⁻¹, write {value / 1000:g}."
         for value in values
-        if value > 1000 and value % (500 if value < 10_000 else 10_000)
+        if value > 1000 and (value % 500 or value >= 10_000)
     ][:1]
 
 

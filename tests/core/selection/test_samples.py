@@ -146,6 +146,7 @@ def test_what_cannot_be_normalised_is_refused(datasets, luminosity, message):
         ({"X_400": tt(signal=True), "X_1000": tt(signal=True, xsec=1)}, 1, "at several masses"),
         ({"W": tt(), "W_HT200to400": tt(xsec=1, part="HT200")}, 1, "inclusive sample and its slices"),
         ({"a": tt()}, 59830, "in pb⁻¹, write 59.83"),
+        ({"a": tt()}, 140_000, "in pb⁻¹, write 140"),
         ({"a": tt()}, 3000, None),
         ({"Z_M_50_120": tt(), "Z_M_120_200": tt(xsec=1)}, 1, None),
         ({"DY_HT-100to200": tt(), "DY_HT-200toInf": tt()}, 1, None),
@@ -298,3 +299,10 @@ def test_variations_and_years_reach_the_fit(client, halves, tmp_path):
         assert sizes == ([pytest.approx({"hi": 1.1, "lo": 0.9})] if sample["name"] == "tt" else [])
     fitted = sum(sum(sample["data"]) for sample in samples if sample["name"] == "tt")
     assert fitted == pytest.approx(sum(counts["yields"]["tt"].values()))
+
+
+def test_one_correction_for_several_years_is_told_of():
+    pileup = {"name": "pu", "type": "correction", "file": "pu.json", "correction": "2018"}
+    datasets = {"a": tt(year=1), "b": tt(year=2)}
+    (note,) = declared(datasets, luminosity={1: 1, 2: 1}, systematics=[pileup]).notes
+    assert "'pu' is applied to all of 1, 2" in note

@@ -41,7 +41,9 @@ def test_exponents_and_relative_paths(tmp_path):
 def test_the_commented_config_shows_the_true_defaults(tmp_path):
     (tmp_path / "c.yml").write_text(re.sub(r"(?m)^( *)#(?=\w)", r"\1", commented_config()), encoding="utf-8")
     config = load_config(tmp_path / "c.yml")
-    assert len(config.selection) > 10
+    assert len(config.selection) > 10 and config.training.open_keys >= {"folds", "shrinkage", "steps"}
+    assert not config.training.model_fields_set & {"inputs", "further_inputs"}
+    assert "simulation:" not in commented_config({"processor": "table"})
     assert ZeroLepton(config).settings.model_dump() == ZeroLepton().settings.model_dump()
     assert config.model_dump(exclude={"selection"}) == Config().model_dump(exclude={"selection"})
 

@@ -7,8 +7,10 @@ import pytest
 
 from tests.ntuples.flat_files import rows, write
 from tests.runs import cli, undertrained
-from vhbb_decorr import ConfigError, init, load_config
+from vhbb_decorr import AnalysisWarning, ConfigError, init, load_config
 from vhbb_decorr.foundation.documents import read_document
+from vhbb_decorr.selection.event_store import read_events
+from vhbb_processors import TableProcessor
 
 pytestmark = undertrained
 
@@ -28,7 +30,7 @@ def ntuple(path, seed, size=1500, simulated=True, **trees):
 
 def kinds(folder):
     return {
-        name: (own["metadata"].get("process", "data"), len(own["files"]))
+        name: (own["metadata"].get("process") or own["metadata"].get("variation", "data"), len(own["files"]))
         for name, own in read_document(folder / "fileset.yml").items()
     }
 
@@ -107,3 +109,48 @@ def test_unweighted_rows_are_hidden_as_data_unless_they_are_named_as_simulation(
     init(tmp_path / "mine", files, signal="new")
     found = {name: process for name, (process, _) in kinds(tmp_path / "mine").items()}
     assert found == {"new": "signal", "signal": "other_signal", "top": "top", "bkg": "bkg", "periodB": "data"}
+
+
+@pytest.mark.parametrize(
+    "layout", ["{name}/{way}/a.parquet", "{way}/{name}.root", "{way}/{name}/a.root", "{name}_{way}.root.1"]
+)
+def test_variations_in_other_files_are_not_added_to_the_yield(analysis, tmp_path, layout):
+    ways = {"nominal": ("sig", "tt", "wj"), "JESUp": ("tt", "wj"), "JESDown": ("tt", "wj")}
+    files = [(way, name) for way in ways for name in ways[way]]
+    for seed, (way, name) in enumerate(files):
+        path = tmp_path / "in" / layout.format(name=name, way=way)
+        write(path, rows(seed=seed, signal=not seed), "parquet" if "parquet" in layout else "ttree")
+    config, fileset = init(tmp_path / "mine", tmp_path / "in")
+    made = analysis(config)
+    yields = {name: own["all"] for name, own in made.select(fileset)["yields"].items()}
+    assert yields == pytest.approx({"signal": 20, "tt": 400, "wj": 400}, rel=0.06)
+    assert set(read_events(made.directory).variations) == {"JES_up", "JES_down"}
+
+
+def test_what_batch_jobs_leave_behind(tmp_path):
+    names = ["sig/0000/t_1.root", "sig/0000/failed/t_2.root", "user.tt.root/user.1._000001.root.1"]
+    names += ["wj_1.root", "wj_2.root", "wj_4.root", "wj_ext1.root", "datadriven.root", "MET_2018.root"]
+    for seed, name in enumerate(names):
+        own = rows(seed=seed, signal=seed < 2, gaps=np.where(np.arange(300) % 3, rows()["x"], np.nan))
+        weights = dict.fromkeys(["weight_mc_NOSYS", "weight_mc_MUR2"], own.pop("w"))
+        write(tmp_path / "in" / name, own | weights)
+    config, fileset = init(tmp_path / "mine", tmp_path / "in")
+    assert kinds(tmp_path / "mine") == {
+        "sig": ("signal", 1),
+        "user.tt.root": ("user.tt.root", 1),
+        "wj": ("wj", 3),
+        "wj_ext1": ("wj", 1),
+        "datadriven": ("datadriven", 1),
+        "MET_2018": ("data", 1),
+    }
+    config = load_config(config)
+    assert config.input.weight == "weight_mc_NOSYS" and "gaps" in config.training.inputs
+    with pytest.warns(AnalysisWarning) as caught:
+        TableProcessor(config).prepare(fileset)
+    assert any("a sample and its extension" in str(warning.message) for warning in caught)
+
+
+def test_one_file_with_a_tree_for_each_sample(tmp_path):
+    trees = {"sig_NoSys": rows(signal=True), "tt_NoSys": rows(seed=1), "tt_JER__1up": rows(seed=1)}
+    init(tmp_path / "mine", write(tmp_path / "all.root", {"sums": [1.0]}, **trees))
+    assert kinds(tmp_path / "mine") == {"sig": ("signal", 1), "tt": ("tt", 1), "tt_JER__1up": ("JER__1up", 1)}

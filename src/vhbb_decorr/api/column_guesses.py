@@ -10,23 +10,23 @@ import pandas as pd
 from vhbb_decorr.api.dataset_guesses import Sample
 from vhbb_decorr.api.mass_guesses import guess_binning, guess_mass
 from vhbb_decorr.foundation.errors import ConfigError, InputError
+from vhbb_decorr.foundation.events import IDENTITY
 from vhbb_decorr.foundation.registry import PROCESSORS
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.readers.rows import Rows
 from vhbb_decorr.selection.labels import default_features
 
 _FILES, _ROWS = 5, 20_000  # of each dataset, and of each of those files
-_NUMBERS = ["run", "luminosityBlock", "event"]
 _WEIGHTS = (
     r"(total|final|full|norm)_?(weight|wgt)|(weight|wgt)_?(total|final)",
     r"weight|wgt|w|wt",
-    r"(event|evt|ev)_?(weight|wgt|w)|weight_?(nominal|nom|nosys)",
+    r"(event|evt|ev)[_ ]?(weight|wgt|w)|weight_?(nominal|nom|nosys)",
     r"(mc|gen)_?weight|weight_?mc.*",
     r"(?!.*sum).*(weight|wgt).*|w_.*",
 )
 _IDS = {
-    "event": r"(event|evt|ev)_?(number|num|nr|no|id)?",
-    "run": r"run_?(number|num|nr|no|id)?",
+    "event": r"(event|evt|ev)[_ ]?(number|num|nr|no|id)?",
+    "run": r"run[_ ]?(number|num|nr|no|id)?",
     "luminosity_block": r"lumi(nosity)?_?(block|section)",
 }
 _VARIED = re.compile(r"(?i).*(_1?|(?-i:(?<=[a-zA-Z])(?=[UD])))(up|down|dn)")
@@ -53,7 +53,7 @@ def guess_columns(
     events = _events(samples, inputs)
     _unweighted_as_data(samples, events, guesses)
     names = [
-        name for name in events if name not in (*_NUMBERS, "weight", "dataset", "process", "(unweighted)")
+        name for name in events if name not in (*IDENTITY, "weight", "dataset", "process", "(unweighted)")
     ]
     names = [name for name in names if pd.api.types.is_numeric_dtype(events[name])]
     measured = [name for name in names if not (_TRUTH.fullmatch(name) or _VARIED.fullmatch(name))]
@@ -71,7 +71,7 @@ def guess_columns(
     )
     data = events[events["process"] == "data"]
     varying = [name for name in names if data[name].nunique() > len(data) / 4]
-    key = _NUMBERS if "event" in inputs else varying[:6]
+    key = list(IDENTITY) if "event" in inputs else varying[:6]
     same = list(dict.fromkeys([*key, mass]))  # numbers that merely start afresh in each file are no overlap
     if len(key) > 1 and data.drop_duplicates([*same, "dataset"]).duplicated(same).any():
         chosen["input.distinct"] = key
@@ -88,6 +88,8 @@ def _weight(samples: Sequence[Sample], guesses: list[str]) -> str | None:
 
     def weights(names: frozenset[str]) -> list[str]:
         nominal = sorted(name for name in names if not _VARIED.fullmatch(name))
+        # ATLAS marks the nominal weights, and its others need have no direction: weight_mc_GEN_MUR2.
+        nominal = _matching(r".*(weight|wgt).*_nosys", nominal) or nominal
         return list(dict.fromkeys(name for pattern in _WEIGHTS for name in _matching(pattern, nominal)))
 
     found = weights(frozenset.intersection(*(s.branches for s in samples if s.is_signal)))
@@ -159,8 +161,6 @@ def _inputs(events: pd.DataFrame, names: Sequence[str], mass: str, guesses: list
             reasons[name] = "is named like truth information"
         elif _VARIED.fullmatch(name):
             reasons[name] = "is named like a variation"
-        elif not np.isfinite(events[name]).all():
-            reasons[name] = "has NaN"
         elif (
             len(data) >= 20
             and data[name].nunique() == 1

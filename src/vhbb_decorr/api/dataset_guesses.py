@@ -2,28 +2,36 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePath
 
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.readers.opening import list_trees, open_tree
+from vhbb_decorr.selection.declarations import STREAM
 from vhbb_decorr.selection.files import File, is_remote, list_files
 
-_SUFFIXES = {".root", ".parquet", ".parq", ".pq", ".csv", ".h5", ".hdf5"}
+_SUFFIX = re.compile(r"(?i)\.(root(\.\d+)?|parquet|parq|pq|h5|hdf5|npz|feather|csv(\.(gz|bz2|xz|zst))?)$")
+_LEFT_OVER = "failed"  # where CRAB keeps the output of jobs that it ran again
 _PART = re.compile(r"(.+?)[-_.](?:part|chunk|file|job)?[-_]?(\d+)")
 _MIXED_FOLDER = re.compile(r"mc|sim(ulation)?|bkgs?|backgrounds?|samples|ntuples", re.IGNORECASE)
 _NOMINAL_TREES = ("nominal", "nosys", "nom", "reco", "analysis")
+_NOMINAL = re.compile(r"(?i)(^|[-_.])(nominal|nosys|nom)(?=$|[-_.])")
+_DIRECTED = re.compile(r"(?i).*(?<!pile)(up|down|dn)")
 _DATA = re.compile(
-    r"(?i)data(?!set|.?driven)([^a-z]|$)|(^|[^a-z])(observed|collisions?)([^a-z]|$)|run20\d\d[a-z]"
-    r"|^(jetht|egamma|muoneg|(single|double)(mu|muon|eg|electron))([^a-z]|$)"
+    rf"(?i)data(?!set|.?driven)([^a-z]|$)|(?-i:Data[A-L])([^a-z]|$)|(^|[^a-z])(observed|collisions?)([^a-z]|$)|{STREAM}"
 )
 _BACKGROUND = re.compile(r"(?i)bkg|background|qcd|ttbar|(^|[^a-z])(mc|sim|bg|treeb)([^a-z]|$)")
 _SIGNALS = (
     re.compile(r"(?i)signal|sig([^a-z]|$)|^trees$"),
     re.compile(r"(?i)higgs|gluglu_?h|(^|[^a-z])(ggh|vbfh?|[vzw]h|tth|hh|h)([^a-z]|to|$)"),
 )
+
+Groups = dict[tuple[PurePath, str], list[File]]
+"""Files, by the folder and the name of their dataset."""
 
 
 @dataclass
@@ -35,6 +43,11 @@ class Sample:
     branches: frozenset[str] = frozenset()
     is_data: bool = False
     is_signal: bool = False
+    variations: dict[str, list[File]] = field(default_factory=dict)
+
+    @property
+    def all_files(self) -> list[File]:
+        return [*self.files, *(file for files in self.variations.values() for file in files)]
 
     @property
     def may_be_data(self) -> bool:
@@ -44,18 +57,67 @@ class Sample:
 
 def find_samples(given: Sequence[str], tree: str | None) -> list[Sample]:
     """A file is a dataset, and so is a folder. Files that are numbered 1, 2, ... after one name are one."""
-    folders, loose = [], []
+    groups: Groups = {}
+    loose = []
     for name in _opened_up(given):
         if Path(name).is_dir():
-            folders.append(Sample(Path(name).resolve().name, _listed(_inside(Path(name)), tree)))
+            real = Path(name).resolve()
+            groups[real.parent, real.name] = _listed(_inside(Path(name)), tree)
         else:
             loose += _listed([name], tree)
-    samples = folders + _grouped(list(dict.fromkeys(loose)))
-    for index, sample in enumerate(samples):
-        while sample.name in (other.name for other in samples[:index]):
-            sample.name += "_"
-        _look_inside(sample)
-    return samples
+    if len(loose) == 1 and not groups and not loose[0].tree:  # one file can hold all samples, as trees
+        with suppress(OSError):
+            loose = _event_trees(loose[0].path)
+    found = [*groups.items(), *_grouped(list(dict.fromkeys(loose))).items()]
+    counts = Counter(name for (_, name), _ in found)
+    varied = {folder for (folder, name), _ in found if _NOMINAL.fullmatch(name)}
+    samples: list[Sample] = []
+    for (folder, name), files in found:
+        name = f"{folder.name}_{name}" if counts[name] > 1 or folder in varied else name
+        while name in (other.name for other in samples):
+            name += "_"
+        samples.append(Sample(name, files))
+        _look_inside(samples[-1])
+    return _with_variations(samples)
+
+
+def _event_trees(path: str) -> list[File]:
+    """Those that are like the widest, and so no bookkeeping."""
+    names = {}
+    for name in list_trees(path):
+        with open_tree(path, name) as tree:
+            names[name] = tree.names
+    widest = max(names.values(), key=len, default=frozenset())
+    return [File(path, name) for name, own in names.items() if len(own & widest) > len(own) / 2] or [
+        File(path)
+    ]
+
+
+def _with_variations(samples: Sequence[Sample]) -> list[Sample]:
+    """tt_JESUp is a variation of tt. Beside tt_nominal, so is tt_ with any other word."""
+    stems = {sample.name: _NOMINAL.sub("", sample.name).strip("-_.") or sample.name for sample in samples}
+    nominal = []
+    for sample in samples:
+        bases = [
+            (len(stems[base.name]), base, word)
+            for base in samples
+            if stems[sample.name] == sample.name and (word := _beside(sample.name, stems[base.name]))
+            if (_DIRECTED.fullmatch(word) or stems[base.name] != base.name) and not word.startswith("ext")
+        ]
+        if bases:
+            _, base, word = max(bases, key=lambda found: found[0])
+            base.variations[word] = sample.files
+        else:
+            nominal.append(sample)
+    for sample in nominal:
+        if list(stems.values()).count(stems[sample.name]) == 1:
+            sample.name = stems[sample.name]
+    return nominal
+
+
+def _beside(name: str, stem: str) -> str | None:
+    match = re.fullmatch(rf"{re.escape(stem)}[-_.]+(.+)|(.+?)[-_.]+{re.escape(stem)}", name)
+    return match and (match[1] or match[2])
 
 
 def mark(samples: Sequence[Sample], signal: Sequence[str], data: Sequence[str]) -> list[str]:
@@ -90,7 +152,7 @@ def _names(samples: Sequence[Sample]) -> str:
 def _named(samples: Sequence[Sample], words: Sequence[str], option: str) -> list[Sample]:
     def matches(sample: Sample, word: str) -> bool:
         whole = os.path.abspath(word)  # noqa: PTH100 (it also removes '..')
-        paths = [(os.path.normpath(file.path), file) for file in sample.files]
+        paths = [(os.path.normpath(file.path), file) for file in sample.all_files]
         return word == sample.name or any(
             whole in (path, f"{path}:{file.tree}")
             or word in (file.path, PurePath(path).name)
@@ -115,18 +177,39 @@ def _opened_up(given: Sequence[str]) -> Iterator[str]:
         if not folder.is_dir():
             yield name
             continue
-        inner = [str(path) for path in sorted(folder.iterdir()) if _inside(path)]
-        if not inner:
+        if not (inner := _children(folder)):
             raise ConfigError(f"{name}: holds no ROOT or Parquet file. Name the files.")
-        kinds = {tuple(bool(p.search(PurePath(i).stem)) for p in (_DATA, *_SIGNALS)) for i in inner}
-        is_mixed = len(given) == 1 or len(kinds) > 1 or _MIXED_FOLDER.fullmatch(folder.name)
-        yield from _opened_up(inner) if is_mixed else [str(folder)]
+        # A variation's folder may lack the signal, and is laid out like the nominal one all the same.
+        like = next(
+            (Path(own) for own in given if _NOMINAL.fullmatch(Path(own).name) and Path(own).is_dir()), folder
+        )
+        yield from _opened_up(inner) if len(given) == 1 or _is_mixed(like) else [str(folder)]
+
+
+def _children(folder: Path) -> list[str]:
+    return [str(path) for path in sorted(folder.iterdir()) if _inside(path)]
+
+
+def _is_mixed(folder: Path) -> bool:
+    kinds = {
+        tuple(bool(p.search(_stem(own))) for p in (_DATA, _NOMINAL, *_SIGNALS)) for own in _children(folder)
+    }
+    return len(kinds) > 1 or bool(_MIXED_FOLDER.fullmatch(folder.name))
+
+
+def _stem(path: str) -> str:
+    name = PurePath(path).name
+    return _SUFFIX.sub("", name) if _SUFFIX.search(name) or Path(path).is_dir() else PurePath(path).stem
 
 
 def _inside(path: Path) -> list[str]:
     found = sorted(path.rglob("*")) if path.is_dir() else [path]
-    usable = (own for own in found if own.suffix.lower() in _SUFFIXES and not own.name.startswith("."))
-    return [] if path.name.startswith(".") else [str(own) for own in usable if own.is_file()]
+    return [
+        str(own)
+        for own in found
+        if _SUFFIX.search(own.name) and own.is_file()
+        if not any(part.startswith(".") or part == _LEFT_OVER for part in own.relative_to(path.parent).parts)
+    ]
 
 
 def _listed(names: Sequence[str], tree: str | None) -> list[File]:
@@ -134,27 +217,23 @@ def _listed(names: Sequence[str], tree: str | None) -> list[File]:
     return [File(f.path if is_remote(f.path) else os.path.normpath(f.path), f.tree) for f in files]
 
 
-def _grouped(files: Sequence[File]) -> list[Sample]:
-    paths = [PurePath(file.path) for file in files]
+def _grouped(files: Sequence[File]) -> Groups:
+    places = [(PurePath(file.path).parent, _stem(file.path)) for file in files]
+    uses = Counter(file.path for file in files)
     series: dict[tuple[PurePath, str], set[int]] = {}
-    for path in paths:
-        if part := _PART.fullmatch(path.stem):
-            series.setdefault((path.parent, part[1]), set()).add(int(part[2]))
-    groups: dict[tuple[PurePath, str], list[File]] = {}
-    for file, path in zip(files, paths, strict=True):
-        name = path.stem
-        if paths.count(path) > 1:
+    for folder, stem in places:
+        if part := _PART.fullmatch(stem):
+            series.setdefault((folder, part[1]), set()).add(int(part[2]))
+    groups: Groups = {}
+    for file, (folder, name) in zip(files, places, strict=True):
+        if uses[file.path] > 1:
             name = file.tree or name
         elif part := _PART.fullmatch(name):
-            numbers = series[path.parent, part[1]]
-            # sig_125 and sig_130 are other samples, not other parts.
-            name = part[1] if min(numbers) <= 1 and max(numbers) - min(numbers) < len(numbers) else name
-        groups.setdefault((path.parent, name), []).append(file)
-    names = [name for _, name in groups]
-    return [
-        Sample(name if names.count(name) == 1 else f"{folder.name}_{name}", own)
-        for (folder, name), own in groups.items()
-    ]
+            numbers = series[folder, part[1]]
+            # sig_125 and sig_130 are other samples, not other parts. A failed job leaves a gap.
+            name = part[1] if max(numbers) < 2 * len(numbers) else name
+        groups.setdefault((folder, name), []).append(file)
+    return groups
 
 
 def _look_inside(sample: Sample) -> None:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +14,7 @@ from vhbb_decorr.config.defaults import DEFAULT_PROCESSOR
 from vhbb_decorr.config.fit_settings import INCLUSIVE
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.foundation.registry import PROCESSORS
+from vhbb_decorr.selection.extensions import without_extension
 from vhbb_decorr.selection.files import File, is_remote, list_files
 
 _TAGGERS = ("UParTAK4B", "PNetB", "DeepFlavB", "DeepB", "CSVV2", "")
@@ -39,7 +40,7 @@ def propose(
 ) -> Proposal:
     """For a fileset that will stand in `folder`. A file under `signal` or `data` need not be in `files`."""
     samples = find_samples(files, tree) if files else []
-    known = {file.path for sample in samples for file in sample.files}
+    known = {file.path for sample in samples for file in sample.all_files}
     if more := [word for word in (*signal, *data) if _is_new(word, known, samples)]:
         samples = find_samples([*files, *more], tree)
     guesses = [f"The {len(s.files)} files of {s.name} are one dataset." for s in samples if len(s.files) > 1]
@@ -58,16 +59,23 @@ def propose(
     )
     if any(sample.is_data for sample in samples) and not has_jets:
         guesses.append("No blinding window is set, so all collision data stay hidden. fit.blind sets one.")
-    fileset = {
-        sample.name: {
-            "files": {_relative(file, folder): file.tree for file in sample.files}
-            if any(file.tree for file in sample.files)
-            else [_relative(file, folder) for file in sample.files],
-            "metadata": _metadata(sample, has_jets),
-        }
-        for sample in samples
-    }
+    fileset = {}
+    names = {sample.name for sample in samples}
+    for sample in samples:
+        fileset[sample.name] = _dataset(sample.files, _metadata(sample, has_jets, names), folder)
+        if words := ", ".join(sample.variations):
+            role = "left out, as it is collision data" if sample.is_data else "systematic variations"
+            guesses.append(f"Beside {sample.name}, the files of {words:.300} are {role}.")
+        for word, own in sample.variations.items() if not sample.is_data else ():
+            fileset[f"{sample.name}_{word}"] = _dataset(
+                own, {"variation": word, "varies": sample.name}, folder
+            )
     return Proposal(fileset, settings, guesses)
+
+
+def _dataset(files: Sequence[File], metadata: dict[str, Any], folder: Path) -> dict[str, Any]:
+    paths = {_relative(file, folder): file.tree for file in files}
+    return {"files": paths if any(paths.values()) else list(paths), "metadata": metadata}
 
 
 def _is_new(word: str, known: set[str], samples: Sequence[Sample]) -> bool:
@@ -86,7 +94,7 @@ def _is_new(word: str, known: set[str], samples: Sequence[Sample]) -> bool:
 
 
 def _is_other_tree(file: File, samples: Sequence[Sample]) -> bool:
-    return bool(file.tree) and all(own.tree != file.tree for sample in samples for own in sample.files)
+    return bool(file.tree) and all(own.tree != file.tree for sample in samples for own in sample.all_files)
 
 
 def _has_jets(sample: Sample) -> bool:
@@ -127,12 +135,13 @@ def _for_jets(samples: Sequence[Sample], weight: str | None, guesses: list[str])
     return settings | ({"input.weight": weight} if weight else {})
 
 
-def _metadata(sample: Sample, needs_xsec: bool) -> dict[str, Any]:
+def _metadata(sample: Sample, needs_xsec: bool, names: Collection[str]) -> dict[str, Any]:
     if sample.is_data:
         return {"isMC": False}
-    name = f"other_{sample.name}" if sample.name.lower() == "signal" else sample.name
+    name = base if (base := without_extension(sample.name)) in names else sample.name
+    name = f"other_{name}" if name.lower() == "signal" else name
     process = {"process": "signal", "signal": True} if sample.is_signal else {"process": name}
-    return process | ({"xsec": 1.0, "placeholder_xsec": True} if needs_xsec else {})
+    return process | ({"xsec": 1.0, "placeholder_xsec": True} if needs_xsec else {"isMC": True})
 
 
 def _relative(file: File, folder: Path) -> str:

@@ -3,7 +3,7 @@
 import json
 import textwrap
 import typing
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pydantic import BaseModel
@@ -18,6 +18,9 @@ _HEAD = """\
 # The vhbb-decorr config. Each key is shown with its default: to change one, remove the '#' before it.
 # Relative paths start at this file's folder.
 """
+_NOT_FOR_TABLES = {"selection", "simulation", *(f"input.{name}" for name in ObjectSettings.model_fields)}
+_OPEN = {f"training.{name}" for name in ("inputs", "further_inputs", "shrinkage", "folds")}
+"""Keys that act differently once they are set, whatever their value."""
 
 
 def commented_config(chosen: Mapping[str, Any] | None = None) -> str:
@@ -33,7 +36,7 @@ def _lines(settings: BaseModel, prefix: str, chosen: Mapping[str, Any]) -> Itera
     indent = "  " * prefix.count(".")
     for name, field in type(settings).model_fields.items():
         key, default = prefix + name, getattr(settings, name)
-        if prefix == "input." and name in _unread(chosen):
+        if chosen.get("processor") == "table" and key in _NOT_FOR_TABLES:
             continue
         section = default if isinstance(default, BaseModel) else None
         words = (field.description or "") + ("" if section is not None else _inner_keys(field.annotation))
@@ -45,12 +48,14 @@ def _lines(settings: BaseModel, prefix: str, chosen: Mapping[str, Any]) -> Itera
             yield from _lines(section, f"{key}.", chosen)
         else:
             value = json.dumps(_as_written(chosen.get(key, default)), ensure_ascii=False)
-            yield f"{indent}{'' if key in chosen else '#'}{name}: {value}"
-
-
-def _unread(chosen: Mapping[str, Any]) -> Collection[str]:
-    """The keys of `input` that the chosen processor would refuse."""
-    return ObjectSettings.model_fields if chosen.get("processor") == "table" else ()
+            mark = (
+                ""
+                if key in chosen
+                else "# Unset, it is chosen for you. To fix it, write "
+                if key in _OPEN
+                else "#"
+            )
+            yield f"{indent}{mark}{name}: {value}"
 
 
 def _as_written(value: Any) -> Any:

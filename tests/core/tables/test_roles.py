@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from vhbb_decorr import InputError
+from vhbb_decorr.readers.rows import Rows
 from vhbb_decorr.readers.tables import read_table
 from vhbb_decorr.selection.labels import default_features, read_labels, signal_rows
 

@@ -19,9 +19,11 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        cure = "Check the free space and the permissions, then run the command again."
+        if isinstance(error, FileExistsError | NotADirectoryError):
+            cure = "A file stands where a folder is needed, so choose another name."
         raise StorageError(
-            f"{path}: cannot be written ({error.strerror or error}). Earlier results are intact. "
-            "Check the free space and the permissions, then run the command again."
+            f"{path}: cannot be written ({error.strerror or error}). Earlier results are intact. {cure}"
         ) from error
 
 

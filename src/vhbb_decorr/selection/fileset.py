@@ -67,7 +67,10 @@ def load_fileset(fileset: Path | str | Mapping[str, Any] | Fileset) -> Fileset:
     if isinstance(fileset, Mapping):
         content, source, folder = fileset, "the fileset", Path()
     elif Path(fileset).suffix.lower() in (".root", ".parquet"):
-        raise ConfigError(f"{fileset} holds events. Give a JSON or YAML fileset that lists it.")
+        raise ConfigError(
+            f"{fileset} holds events. Give a JSON or YAML fileset that lists it. "
+            "'vhbb-decorr init DIR FILES...' writes one."
+        )
     else:
         content, source, folder = read_document(fileset), str(fileset), Path(fileset).parent
     if not isinstance(content, Mapping) or not content:

@@ -93,7 +93,10 @@ def assess(
         shown = edges if has_levels else np.linspace(edges[0], edges[-1], _SHOWN_BINS + 1)
         parts = {"background": ~is_signal, "selected": passing & ~is_signal, "signal": passing & is_signal}
         shapes[name] = {"edges": shown} | {
-            part: _fill(values, (weights * among)[known], shown)._asdict() for part, among in parts.items()
+            part: Histogram.of(
+                bin_index(values, shown), (weights * among)[known], (len(shown) - 1,)
+            )._asdict()
+            for part, among in parts.items()
         }
 
     asimov, binned, bias = None, None, Closure()
@@ -130,8 +133,3 @@ def assess(
         "closure": bias.entry() if found else None,
         "verdict": verdict(judged, bias, _LIMITS, f"the shape of {' and '.join(found)}", signal_share),
     }
-
-
-def _fill(values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> Histogram:
-    index, bins = bin_index(values, edges), len(edges) - 1
-    return Histogram(np.bincount(index, weights, bins), np.bincount(index, weights * weights, bins))

@@ -69,11 +69,8 @@ def panel_of_events(
     """One group's events, in categories that count from 0."""
     shape = (int(category.max()) + 1, np.size(edges) - 1)
     cell = category.astype(np.intp) * shape[1] + bin_index(mass, edges)
-    signal, values, variances = (
-        np.bincount(cell, w, shape[0] * shape[1]).reshape(shape)
-        for w in (weights * is_signal, weights * ~is_signal, weights**2 * ~is_signal)
-    )
-    return Panel.of(signal[None], Histogram(values, variances), edges)
+    signal, background = (Histogram.of(cell, weights * side, shape) for side in (is_signal, ~is_signal))
+    return Panel.of(signal.values[None], background, edges)
 
 
 def panels_of_spectra(

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from vhbb_decorr.assessment.model_noise import has_transforms
 from vhbb_decorr.config.analysis_config import with_options
 from vhbb_decorr.config.background_settings import SIMULATION, BackgroundSettings, analysis_name, split_name
 from vhbb_decorr.config.cut_search_settings import optimised_name
@@ -195,7 +194,11 @@ def _fit(
         if model:
             categories = Categories.load(run.directory.model(name))
             events = scoring.categorised(scoring.scored(events, model), categories, model.group)
-            how = _classifier_options(run, name, model)
+            how = {
+                "expect_flat": model.is_decorrelated,
+                "noise_of": partial(scoring.noise_of, run, name, model),
+                "inputs": model.inputs,
+            }
         entry = analyse(
             events,
             config,
@@ -218,12 +221,3 @@ def _naming(analysis: str) -> Iterator[None]:
         yield
     except (ConfigError, FitError, InputError) as error:
         raise type(error)(f"The analysis '{analysis}': {error}") from None
-
-
-def _classifier_options(run: Run, name: str, model: Model) -> dict[str, Any]:
-    return {
-        # With λ = 0 and no transform, sculpting is what was asked for.
-        "expect_flat": model.info["lam"] != 0 or has_transforms(model),
-        "noise_of": partial(scoring.noise_of, run, name, model),
-        "inputs": model.inputs,
-    }

@@ -129,8 +129,7 @@ class ProtectedBins:
                 self.known[name], self.edges[name], self._index[name] = known, edges, bin_index(values, edges)
 
     def fill(self, name: str, weights: np.ndarray) -> Histogram:
-        kept, bins = weights * self.known[name], len(self.edges[name]) - 1
-        return Histogram(*(np.bincount(self._index[name], w, bins) for w in (kept, kept * kept)))
+        return Histogram.of(self._index[name], weights * self.known[name], (len(self.edges[name]) - 1,))
 
     def pair(self, name: str, passing: np.ndarray, weights: np.ndarray) -> Pair:
         background = weights * ~self._is_signal

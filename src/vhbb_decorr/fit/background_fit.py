@@ -69,15 +69,15 @@ def fit_from_data(
     ]
     # cabinetry makes the templates' modifiers. Its YAML cannot hold this model, so only the workspaces stay.
     with fitting(), writing(folder), TemporaryDirectory() as scratch:
-        builder = Workspaces(model, channels, names, regions, 1 / max(significance, 1e-6))
+        scale = max(1 / max(significance, 1e-6), closure or 0)
+        builder = Workspaces(model, channels, names, regions, scale, settings.inject)
         fixed = [name for name in settings.fixed_normalisations if name in model.processes[1:-1]]
         templated = builder.write(Path(scratch), fixed)
     if closure is not None:
         templated.setdefault(SYSTEMATICS, templated[MC_STATISTICS])
     families = found.parts.split([region.name for region in regions])
-    swap = Replacement(
-        fast, asimov, families, names.samples[model.processes[-1]], _excess(found, fast, asimov)
-    )
+    excess = _excess(found, fast, asimov, max((1, *settings.inject)))
+    swap = Replacement(fast, asimov, families, names.samples[model.processes[-1]], excess)
     workspaces = {s: swap.within(own, (s == SYSTEMATICS) * (closure or 0)) for s, own in templated.items()}
     for suffix, workspace in workspaces.items():
         write_json(folder / f"workspace{suffix}.json", workspace)
@@ -122,14 +122,17 @@ def _bootstrap(model: TransferModel, count: int) -> float:
     return spread(draws)
 
 
-def _excess(found: Estimate, model: TransferModel, asimov: np.ndarray) -> float:
-    """The largest factor by which the visible data exceed the Asimov background, in a bin or a category."""
-    if found.collisions is None:
-        return 1.0
-    ratios = []
-    for terms, counts in zip(model.terms, found.parts.split(found.collisions.counts), strict=True):
-        seen, expected = np.nan_to_num(counts), terms.background(asimov)
-        ratios += [seen.sum(axis=axis) / expected.sum(axis=axis) for axis in (0, 1)]
+def _excess(found: Estimate, model: TransferModel, asimov: np.ndarray, strength: float) -> float:
+    """The largest factor, in a bin or a category, by which the Asimov background must grow in a fit without
+    signal: to the visible data, or to Asimov data with a signal of this `strength`."""
+    total = model.expected(np.append(strength, asimov[1:]))
+    if found.collisions:
+        total = np.fmax(total, cells(found.collisions.counts))
+    ratios = [
+        total[terms.cells].sum(axis=axis) / terms.background(asimov).sum(axis=axis)
+        for terms in model.terms
+        for axis in (0, 1)
+    ]
     return float(cells(ratios).max())
 
 

@@ -67,7 +67,7 @@ def fit_analysis(
         fast, error = _bootstrap(model, spectra, settings.bootstrap)
         with writing(folder):
             regions = write_ntuples(table, model, channels, names, folder / "inputs")
-            builder = Workspaces(model, channels, names, regions, 1 / max(fast, 1e-6))
+            builder = Workspaces(model, channels, names, regions, 1 / max(fast, 1e-6), settings.inject)
             workspaces = builder.write(folder, settings.fixed_normalisations)
 
     entry = Built(model, spectra, collisions, channels, regions, workspaces).entry(

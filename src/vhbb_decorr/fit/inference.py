@@ -9,7 +9,7 @@ import cabinetry
 import numpy as np
 from cabinetry.fit.results_containers import FitResults, LimitResults, RankingResults, ScanResults
 
-from vhbb_decorr.fit.covariance import degeneracy
+from vhbb_decorr.fit.covariance import covariance, degeneracy
 from vhbb_decorr.fit.likelihood import Likelihood
 from vhbb_decorr.fit.minimiser import guided_minuit
 from vhbb_decorr.foundation.errors import FitError
@@ -149,13 +149,17 @@ def scan(fit: Fit) -> ScanResults:
 def limit(fit: Fit, data: list[float] | None = None) -> LimitResults:
     """The 95% CLs limits, on `data` or the fitted ones. The bracket widens until it holds them all."""
     config, scale = fit.pdf.config, _scale(fit)
-    highest = config.suggested_bounds()[config.poi_index][1]
-    low, high = scale / 10, max(fit.signal_strength, 0) + 6 * scale
+    highest, poi = config.suggested_bounds()[config.poi_index][1], config.poi_index
+    # A strong signal's own fluctuations make its error far larger than the limit.
+    nothing = np.where(np.arange(config.npars) == poi, 0, config.suggested_init())
+    finest = covariance(fit.likelihood, np.array(asimov_data(fit, 0.0)), nothing, ~fit.fixed)[poi, poi] ** 0.5
+    finest = min(finest or scale, scale)
+    low, high = finest / 10, (0 if data else max(fit.signal_strength, 0)) + 6 * scale
     for _ in range(4):
         try:
             with guided_minuit(fit.pdf, fit.likelihood), np.errstate(divide="ignore", invalid="ignore"):
                 return cabinetry.fit.limit(
-                    fit.pdf, data or fit.data, bracket=(low, min(high, highest)), poi_tolerance=scale / 1000
+                    fit.pdf, data or fit.data, bracket=(low, min(high, highest)), poi_tolerance=finest / 1000
                 )
         except ValueError:  # scipy's word for a bracket without a root
             low, high = low / 10, high * 3

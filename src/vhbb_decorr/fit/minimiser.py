@@ -44,6 +44,8 @@ def guided_minuit(pdf: Any, known: Likelihood | None = None) -> Iterator[None]:
             self, objective: Any, data: Any, pdf: Any, start: Any, bounds: Any, fixed_vals: Any, **wanted: Any
         ) -> Any:
             observed, limits = np.array(data, float), np.array(bounds, float)
+            # A limit's Asimov data come from a fit, which may leave a bin without data a little below zero.
+            observed[: pdf.config.nmaindata] = observed[: pdf.config.nmaindata].clip(0)
             limits = np.clip(limits, own_bounds[:, :1], own_bounds[:, 1:])
             fixed = np.isin(np.arange(len(start)), [index for index, _ in fixed_vals])
             minimum = _fit(

@@ -31,7 +31,7 @@ class Replacement:
     channels: Sequence[Sequence[str]]
     sample: str
     excess: float
-    """By what factor the collision data exceed the Asimov data, at most. The bounds leave room for it."""
+    """By what factor any fitted data exceed the Asimov background, at most. The bounds leave room for it."""
 
     def within(self, workspace: Spec, closure: float = 0.0) -> Spec:
         """The new workspace. `closure` is the size of the spurious signal, as a signal strength."""
@@ -73,6 +73,9 @@ class Replacement:
 
         if len(terms.pulls):
             spectrum = coefficients(f"spectrum_{group}", terms.spectrum, terms.spectrum_basis)
+            for index, error in enumerate(terms.mc_error if room > 10 else ()):  # pyhf's own bounds are ±5
+                name = f"mcstat_{group}_{index}"
+                settings[name] = {"name": name, "bounds": [[min(-5, -1 / error), room / error]]}
         else:
             name = f"spectrum_{group}"
             spectrum = [(self.parameters[terms.spectrum], _modifier(name, "shapefactor"))]

@@ -6,6 +6,7 @@ from typing import Any
 
 import cabinetry
 import numpy as np
+from scipy.optimize import nnls
 
 from vhbb_decorr.config.fit_config import to_yaml
 from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, Region, Sample, Template, applies
@@ -40,10 +41,11 @@ class Workspaces:
         names: Names,
         regions: Sequence[Region],
         scale: float,
+        injected: Sequence[float] = (),
     ) -> None:
-        """`scale` is the rough uncertainty of the signal strength, which sets its range."""
+        """The signal strength's range follows its rough uncertainty `scale`, the data and what is `injected`."""
         self._model, self._channels, self._names, self._regions = model, channels, names, regions
-        self._scale = scale
+        self._scale, self._injected = scale, injected
         self._present = [(int(p), c) for c in channels for p in np.flatnonzero(c.present)]
         self.nuisances = [n for n in model.nuisances if self._reach(n)]
         """The systematics that act on something."""
@@ -127,7 +129,7 @@ class Workspaces:
         reach, start = self._reach(factor), self._model.start(factor)
         if factor.name == self._model.poi:
             # Wide enough for a limit, and no wider: cabinetry's limit starts with a fit at the bound.
-            highest = start + 20 * self._scale
+            highest = max(start, 2 * self._observed(reach) - start, *self._injected) + 20 * self._scale
         else:
             # A fit conserves the total yield, so this bound is never reached.
             total = sum(max(c.observed.sum(), start * c.nominal.values.sum()) for c in self._channels)
@@ -140,6 +142,17 @@ class Workspaces:
             bounds=(min(bounds[0], start), max(bounds[1], start)),
             **self._scope(reach, factor),
         )
+
+    def _observed(self, reach: Sequence[tuple[int, Channel]]) -> float:
+        """Roughly the factor that the data want on these templates, by least squares with all others free."""
+        scaled, rows = {(p, c.name) for p, c in reach}, []
+        for channel in self._channels:
+            values = channel.nominal.values
+            own = np.array([(p, channel.name) in scaled for p in range(len(values))])
+            noise = np.sqrt(channel.observed.clip(0) + values.sum(axis=0))
+            rows.append(np.vstack([channel.observed, own @ values, values * ~own[:, None]]) / noise)
+        observed, *templates = np.hstack(rows)
+        return float(nnls(np.transpose(templates), observed, maxiter=1000)[0][0])
 
     def _nuisance(self, nuisance: Nuisance) -> Nuisance:
         name, reach = self._names.parameters[nuisance.name], self._reach(nuisance)

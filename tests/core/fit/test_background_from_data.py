@@ -166,3 +166,28 @@ def test_a_signal_and_data_are_enough(fit, table):
     assert opened["asimov_significance_systematics"] < opened["asimov_significance"]
     with pytest.raises(ConfigError, match=r"fit\.blind"):
         fit(events, FINER, settings={"background": "data", "blind": None})
+
+
+@pytest.mark.parametrize("background", ["simulation", "data"])
+def test_the_range_of_mu_follows_the_data_and_an_injection(fit, table, background):
+    signal = table[table["process"] == "VH"].assign(process=DATA, weight=lambda t: 29 * t["weight"])
+    events, settings = pd.concat([asimov_data(table), signal]), {"background": background}
+    entry = fit(events, REGIONS, settings=settings, unblind=True)
+    assert entry["observed"]["signal_strength"] == pytest.approx(30, abs=0.3)
+    entry = fit(table, REGIONS, settings=settings | {"inject": 50, "injection_toys": 0})
+    assert entry["injection"][0]["signal_strength"] == pytest.approx(50, abs=0.3)
+
+
+@pytest.mark.parametrize("background", ["data", "pooled"])
+def test_a_signal_far_above_the_background_is_fitted(fit, table, background):
+    strong = table.assign(weight=table["weight"] * np.where(table["process"] == "VH", 1e4, 1))
+    entry = fit(strong, REGIONS, settings={"background": background})
+    # Without signal the free background takes its shape, so far less is left than the binned figure.
+    assert 20 < entry["asimov_significance"] < entry["binned_significance"] / 10
+
+
+def test_a_limit_is_set_where_a_bin_is_empty_in_all_categories(fit):
+    table = toy_events(4000)
+    few = with_data(table.assign(weight=table["weight"] * np.where(table["process"] == "VH", 0.03, 0.005)))
+    entry = fit(few, REGIONS, settings={"background": "data", "limit": True}, unblind=True)
+    assert entry["limit"]["expected"][0] < entry["limit"]["observed"] < entry["limit"]["expected"][-1]

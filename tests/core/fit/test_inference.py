@@ -158,3 +158,11 @@ def test_errors_beside_a_parameter_on_its_bound_are_those_with_it_fixed():
 
     errors = np.sqrt(np.diag(np.linalg.inv([[curvature(a, b) for a in steps] for b in steps])))
     assert fit.results.uncertainty[free] == pytest.approx(errors, rel=0.03)
+
+
+def test_the_limit_on_a_huge_signal_is_as_precise_as_any():
+    def limits(factor):
+        fit = inference.discovery(workspace([factor * SIGNAL, FALLING], highest=10), True)
+        return factor * inference.limit(fit, inference.asimov_data(fit, 0.0)).expected_limit
+
+    assert limits(1e6) == pytest.approx(limits(1), rel=3e-3)

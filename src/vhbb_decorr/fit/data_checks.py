@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit.channels import listing
@@ -47,10 +48,14 @@ def check_against_data(
         for group, member in config.grouping.split(shown, len(shown)).items():
             yield group, shown[member], sample_weights(shown, config)[member]
 
+    # Templates that are kept beside a background from data do not claim to describe the data alone.
+    kept = settings.keep_templates if settings.background != SIMULATION else ()
+    compared = ["score", *inputs] if set(sample["process"].unique()) - {signal, DATA, *kept} else []
     tests: dict[Any, list[ShapeTest | FlatnessTest]] = {}
     for group, own, weights in by_group(sample):
         planned: list[ShapeTest | FlatnessTest | None] = [
-            ShapeTest.of(own, weights, name, known[name]) for name in dict.fromkeys(["score", *inputs])
+            ShapeTest.of(own, weights, name, known[name], window if name == mass else None)
+            for name in dict.fromkeys(compared)
         ]
         planned += [FlatnessTest.of(own, mass, window)] if "category" in own else []
         tests[group] = [test for test in planned if test]

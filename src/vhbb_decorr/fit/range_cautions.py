@@ -18,6 +18,8 @@ from vhbb_decorr.templates.region_spectra import CODES, Spectrum
 _MATTERS = 0.05
 _SENSITIVE = 0.25
 """From this share of the squared binned significance, data that are shown give the signal away."""
+_MISSED = 0.9
+"""A window that leaves this share in view is in the wrong place, or in the wrong units."""
 
 
 def folded_overflow(model: FitModel, spectra: Sequence[Spectrum], folded: float) -> list[str]:
@@ -62,7 +64,7 @@ def undefined_values(spectra: Sequence[Spectrum]) -> list[str]:
 
 
 def signal_in_view(config: FitConfig, spectra: Sequence[Spectrum], blind: tuple[float, float]) -> list[str]:
-    """Refuses control regions that would give the signal away, and warns of a window that does."""
+    """Refuses control regions and windows that would give the signal away, and warns of a narrow window."""
     total = control = sidebands = 0.0
     for spectrum in spectra:
         whole = _squared_significance(spectrum.selected.values)
@@ -80,10 +82,13 @@ def signal_in_view(config: FitConfig, spectra: Sequence[Spectrum], blind: tuple[
         )
     if sidebands <= _SENSITIVE * total:
         return []
-    return [
-        f"{sidebands / total:.0%} of the squared binned significance lies outside the window fit.blind, where "
-        "collision data are shown. Widen the window."
-    ]
+    share = f"{sidebands / total:.0%} of the squared binned significance lies outside the window fit.blind"
+    if sidebands > _MISSED * total:
+        raise ConfigError(
+            f"{share}, {blind[0]:g} to {blind[1]:g} in '{config.mass}', so showing the data there would unblind "
+            "the analysis. Put the window on the signal, in the units of the files."
+        )
+    return [f"{share}, where collision data are shown. Widen the window."]
 
 
 def _squared_significance(values: np.ndarray) -> float:

@@ -31,19 +31,33 @@ class ShapeTest:
     name: str
     edges: np.ndarray
     placeholders: Sequence[float]
+    shown: np.ndarray
+    """Which bins are compared: all but the one that is the window."""
 
     @classmethod
     def of(
-        cls, table: pd.DataFrame, weights: np.ndarray, name: str, placeholders: Sequence[float]
+        cls,
+        table: pd.DataFrame,
+        weights: np.ndarray,
+        name: str,
+        placeholders: Sequence[float],
+        window: tuple[float, float] | None,
     ) -> "ShapeTest | None":
-        """None if there are too few events."""
+        """None if there are too few events. Only the mass has a `window`, which holds none of them."""
         values = column(table, name).astype(float)
         is_data, defined = is_process(table, DATA), is_defined(values, placeholders)
         data, simulated = is_data & defined, weights[~is_data & defined]
         size = min(data.sum(), effective_events(simulated.sum(), simulated @ simulated))
         if size < 2 * _PER_BIN or len(edges := _edges(values[data], int(min(_BINS, size / _PER_BIN)))) < 3:
             return None
-        return cls(name, edges, placeholders)
+        shown = np.ones(len(edges) - 1, bool)
+        if window and edges[0] < window[0] and window[1] < edges[-1]:
+            below, above = edges[edges < window[0]], edges[edges > window[1]]
+            # The bin across the window is shared out to its neighbours, for its two ends may be nearly empty.
+            below, above = below[:-1] if len(below) > 1 else below, above[1:] if len(above) > 1 else above
+            edges = np.concatenate([below, window, above])
+            shown = edges[:-1] != window[0]
+        return cls(name, edges, placeholders, shown)
 
     def fill(self, table: pd.DataFrame, weights: np.ndarray) -> dict[str, Histogram]:
         values, (codes, processes) = column(table, self.name).astype(float), pd.factorize(table["process"])
@@ -55,6 +69,7 @@ class ShapeTest:
         }
 
     def result(self, sums: dict[str, Histogram]) -> dict[str, Any]:
+        sums = {name: Histogram(*(part[self.shown] for part in own)) for name, own in sums.items()}
         observed, simulated = sums[DATA].values, {name: sums[name] for name in sorted(sums) if name != DATA}
         total, squares = np.sum(list(simulated.values()), axis=0)
         scale = observed.sum() / total.sum()
@@ -69,13 +84,18 @@ class ShapeTest:
         return {
             "variable": self.name,
             "edges": self.edges,
-            "data": observed,
-            "processes": {process: scale * own.values for process, own in simulated.items()},
-            "uncertainty": np.sqrt(noise),
+            "data": self._in_all_bins(observed),
+            "processes": {name: self._in_all_bins(scale * own.values) for name, own in simulated.items()},
+            "uncertainty": self._in_all_bins(np.sqrt(noise)),
             "data_over_simulation": scale,
             "misplaced": np.abs(observed - expected).sum() / (2 * observed.sum()),
-            "p_value": float(chdtrc(len(self.edges) - 2, chi2)),
+            "p_value": float(chdtrc(len(observed) - 1, chi2)),
         }
+
+    def _in_all_bins(self, values: np.ndarray) -> np.ndarray:
+        whole = np.full(len(self.shown), np.nan)
+        whole[self.shown] = values
+        return whole
 
 
 @dataclass(frozen=True, eq=False)

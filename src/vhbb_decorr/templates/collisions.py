@@ -8,6 +8,7 @@ import pandas as pd
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.foundation.expressions import Expression
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.formulas import column, is_process
 from vhbb_decorr.templates.placing import Placement
@@ -33,9 +34,19 @@ def hidden(table: pd.DataFrame, config: FitConfig, blind: tuple[float, float]) -
 def hidden_bins(region: Region, config: FitConfig, blind: tuple[float, float]) -> np.ndarray:
     """Which of the region's bins the window touches."""
     edges = np.array([-np.inf, *region.binning[1:-1], np.inf] if config.folds else region.binning)
-    touched = (edges[:-1] < blind[1]) & (edges[1:] > blind[0])
+    low, high = _image(region.variable, config.mass, blind)
+    return (edges[:-1] < high) & (edges[1:] > low) & (region.name not in config.control)
+
+
+def _image(variable: str, mass: str | None, blind: tuple[float, float]) -> tuple[float, float]:
+    """The values of a variable, such as `mass / 1000`, that events in the window can have."""
+    formula = Expression(variable)
+    if mass and formula.names == {mass} and np.isfinite(blind).all():
+        values = formula.evaluate({mass: np.linspace(*blind, 1001)}).astype(float)
+        if np.isfinite(values).all() and values.min() < values.max():
+            return values.min(), values.max()
     # In another variable every bin lacks its events in the window, so none compares with simulation.
-    return (touched | (region.variable != config.mass)) & (region.name not in config.control)
+    return -np.inf, np.inf
 
 
 def count_collisions(
@@ -47,7 +58,12 @@ def count_collisions(
 
     def fill(table: pd.DataFrame) -> tuple[np.ndarray, ...]:
         placed = Placement(table, config, (DATA,)).selected()
-        return tuple(own.histogram(column(table, "weight")).values[0] for own in placed)
+        weights = column(table, "weight")
+        shown = weights if blind is None else weights * ~hidden(table, config, blind)
+        return tuple(
+            own.histogram(weights if region.name in config.control else shown).values[0]
+            for region, own in zip(config.regions, placed, strict=True)
+        )
 
     counts = list(events.total(fill))
     if blind is not None:

@@ -29,7 +29,7 @@ def contents(folder):
     return found
 
 
-@pytest.mark.parametrize("variable", ["mbb", "met - 120"])
+@pytest.mark.parametrize("variable", ["mbb", "240 - mbb", "met - 120"])
 def test_while_blind_nothing_depends_on_data_in_the_window(variable, fit, tmp_path):
     blocks = {"Regions": [region | {"Variable": variable} for region in regions()]}
     table = with_data(toy_events(500))
@@ -41,7 +41,7 @@ def test_while_blind_nothing_depends_on_data_in_the_window(variable, fit, tmp_pa
     assert outcomes[0] == outcomes[1] == outcomes[2]
     assert (entry["blinded"], entry["observed"]) == (True, None)
     shown = json.loads((tmp_path / "fit" / "templates.json").read_text())["regions"]["high"]["data"]
-    assert [value is None for value in shown] == ([0, 0, 1, 1, 1, 0] if variable == "mbb" else [1] * 6)
+    assert [value is None for value in shown] == ([0, 0, 1, 1, 1, 0] if "mbb" in variable else [1] * 6)
 
 
 def test_unblinding_finds_the_signal_in_the_data_and_all_diagnostics(fit, rebuilt, tmp_path):

@@ -85,3 +85,30 @@ def test_mismodelling_and_sculpting_are_found_without_a_look_into_the_window():
     assert "met in" in warning and "dr_bb" not in warning
     sculpted = np.digitize(table["score"] + 0.1 * (is_data & (table["mbb"] > 150)), [0.3, 0.6])
     assert "not flat in the data's sidebands" in checked(table.assign(category=sculpted))[1][0]
+
+
+def test_the_comparison_of_the_mass_leaves_the_window_empty():
+    table = independent_data(0)
+    entry, _ = check_against_data(Events.of(table), CONFIG, SETTINGS, "VH", ["mbb"])
+    row = next(row for row in entry["data_against_simulation"] if row["variable"] == "mbb")
+    gap = row["data"].index(None)
+    assert row["edges"][gap : gap + 2] == [80, 150] and row["p_value"] > 0.01
+    outside = table.query("process == 'data' and n_jets == 2 and not 80 <= mbb < 150")
+    assert sum(filter(None, row["data"])) == len(outside)
+
+
+def test_a_kept_template_alone_is_not_compared_with_the_data():
+    table = independent_data(0).query("process != 'Zjets'")
+    settings = SETTINGS.model_copy(update={"background": "data", "keep_templates": ("ttbar",)})
+    entry, warnings = check_against_data(Events.of(table), CONFIG, settings, "VH", ["met"])
+    assert entry["data_against_simulation"] is None and entry["sideband_flatness"] and not warnings
+
+
+def test_a_window_in_other_units_is_refused_before_any_data_are_written(fit):
+    table = with_data(toy_events(500)).assign(mbb=lambda t: 1000 * t["mbb"])
+    blocks = {"Regions": [region | {"Variable": "mbb / 1000"} for region in regions()]}
+    with pytest.raises(ConfigError, match="in the units of the files"):
+        fit(table, blocks)
+    assert not fit.folder.exists()
+    shown = fit(table, blocks, settings={"blind": (90e3, 150e3)})["sidebands"]["regions"]["low"]["data"]
+    assert [value is None for value in shown] == [0, 0, 1, 1, 1, 0]

@@ -40,7 +40,10 @@ class FitConfig:
     """The names of the control regions."""
     placeholders: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     """By column, values that are known to stand for "not defined"."""
-    units: Mapping[str, str] = field(default_factory=dict)
+    titles: Mapping[str, str] = field(default_factory=dict)
+    """By column, its label and unit for an axis."""
+    left_out: tuple[Region, ...] = ()
+    """Regions of the analysis that are not fitted here."""
 
     @property
     def regions(self) -> tuple[Region, ...]:
@@ -81,11 +84,25 @@ class FitConfig:
         read = Expression(region.variable).names
         return region.name not in self.control and bool(read) and read <= {self.mass, *self.protected}
 
+    @property
+    def apart(self) -> list[Region]:
+        """Control regions that do not ask for the score. Their events are another sample, with its own shape."""
+        return [
+            region
+            for region in (*self.regions, *self.left_out)
+            if (region.name in self.control or (self.needs_score and not self.keeps_shape(region)))
+            and region.filter
+            and not Expression(region.filter).names & SCORE_COLUMNS
+        ]
+
     def within(self, config: Config) -> "FitConfig":
         """The same regions, with the groups, the protected variables and the settings of this analysis."""
         protected = tuple(config.training.protect or ())
-        units = {name: column.unit for name, column in config.columns.items() if column.unit}
-        own = replace(self, grouping=config.grouping, mass=config.mass, protected=protected, units=units)
+        titles = {
+            name: (own.label or name) + (f" [{own.unit}]" if own.unit else "")
+            for name, own in config.columns.items()
+        }
+        own = replace(self, grouping=config.grouping, mass=config.mass, protected=protected, titles=titles)
         return own.under(config.fit)
 
     def under(self, settings: FitSettings) -> "FitConfig":

@@ -46,6 +46,11 @@ def estimate(
         raise ConfigError(
             "'pooled' needs a simulated background that keeps no template. Use --background data."
         )
+    for sample in (sample for sample in config.blocks.samples if sample.filter):
+        raise ConfigError(
+            f"{config.source}: the Filter of the sample '{sample.name}' replaces those of the regions, so its "
+            "events would be in every category. To add a condition, multiply the Weight by it."
+        )
     visible = events if window is None else events.map(lambda table: table[~hidden(table, config, window)])
     parts = partition(visible, config)
     warnings = []
@@ -83,9 +88,9 @@ def estimate(
             f"each with background and binned in '{config.mass}', and there are none. Fit a classifier's regions, "
             "or cuts that leave some events out."
         )
-    if parts.left_out:
+    if left_out := [region.name for region in parts.config.left_out]:
         warnings.append(
-            f"These regions are left out, as they are empty, or no category in the mass: {', '.join(parts.left_out)}."
+            f"These regions are left out, as they are empty, or no category in the mass: {', '.join(left_out)}."
         )
 
     spectra, collisions, sums = filled(parts)

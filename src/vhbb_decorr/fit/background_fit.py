@@ -13,7 +13,7 @@ from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.config.systematics import Systematic
 from vhbb_decorr.fit.background_estimate import Estimate, estimate, observed_panels
-from vhbb_decorr.fit.cautions import noisy_systematics, uncovered_groups
+from vhbb_decorr.fit.cautions import uncovered_groups
 from vhbb_decorr.fit.channels import build_channels
 from vhbb_decorr.fit.examination import fitting
 from vhbb_decorr.fit.fit_entry import Built
@@ -99,7 +99,7 @@ def fit_from_data(
         "f_test": tests,
     }
     warnings += changes + entry["warnings"] + order_warnings(tests, settings.transfer_order)
-    warnings += undefined_values(found.spectra) + noisy_systematics(entry["template_noise"])
+    warnings += undefined_values(found.spectra)
     warnings += uncovered_groups(table, model, spectra)
     return plain(entry | {"asimov_significance_error": error, "warnings": warnings})
 

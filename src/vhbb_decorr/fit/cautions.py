@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, applies
@@ -17,6 +18,7 @@ from vhbb_decorr.templates.region_spectra import Spectrum, background
 from vhbb_decorr.templates.samples import NOMINAL, origins
 
 _FEW_EVENTS = 3
+_IMPLAUSIBLE = 4
 _NOISY, _VERY_NOISY = 0.7, 0.5
 """Errors of a nuisance parameter, from noise alone, that earn a warning after and before smoothing."""
 
@@ -91,6 +93,20 @@ def idle_systematics(
     return warnings
 
 
+def implausible_variations(model: FitModel, channels: Sequence[Channel]) -> list[str]:
+    """Variations so large that they most likely lack the nominal events' normalisation."""
+    found = []
+    for name in model.sources:
+        if acting := [channel for channel in channels if name in channel.variations]:
+            nominal = sum(channel.nominal.values.sum(axis=1) for channel in acting)
+            for side in np.sum([np.sum(channel.variations[name], axis=2) for channel in acting], axis=0):
+                for process, before, after in zip(model.processes, nominal, side, strict=True):
+                    if not before / _IMPLAUSIBLE <= after <= before * _IMPLAUSIBLE:
+                        found.append(f"{name} multiplies the yield of {process} by {after / before:.2g}")
+    cure = "A systematic's Weight replaces the whole event weight, so it must include `weight` or its normalisation."
+    return [f"The systematic {listing(found, 3)}. {cure}"] if found else []
+
+
 def surprising_blocks(model: FitModel) -> list[str]:
     """What the fit config says in cabinetry's terms, and may not have been meant to."""
     config, warnings = model.config, []
@@ -99,6 +115,11 @@ def surprising_blocks(model: FitModel) -> list[str]:
         warnings.append(
             f"The parameter of interest is {model.poi}, which scales {', '.join(model.measured)} and not the "
             f"signal, {signal}. The fitted significances, signal strengths and limits are those of {model.poi}."
+        )
+    elif others := [name for name in model.measured if name != signal]:
+        warnings.append(
+            f"{model.poi} also scales {', '.join(others)}, but only {signal} is the signal to the training, the "
+            "binned significance, the closure and the verdict. Give all datasets of the signal one process."
         )
     if blocks.norm_factors and (not blocks.samples or is_edited_copy(config)):
         acting: list[NormFactor | Nuisance] = [

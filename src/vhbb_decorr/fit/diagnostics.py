@@ -9,6 +9,7 @@ import cabinetry
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
 from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.config.fit_settings import FitSettings
@@ -98,7 +99,7 @@ def _limit(fit: Fit, observed: bool) -> _Outcome:
 
 def _postfit(fit: Fit, signal: str, regions: Sequence[Region], observed: bool, folds: bool) -> _Outcome:
     predicted = prediction(postfit(fit))
-    config = {"Regions": [region.plain() for region in regions]}
+    config = {"Regions": [region.plain() | {"Variable": _settable(region.variable)} for region in regions]}
     backgrounds = [name for name in predicted.model.config.samples if name != signal]
     colours = {signal: _SIGNAL_COLOUR, **dict(zip(backgrounds, itertools.cycle(_BACKGROUND_COLOURS)))}
     figures, data = {}, fit.data[: fit.pdf.config.nmaindata]
@@ -112,6 +113,15 @@ def _postfit(fit: Fit, signal: str, regions: Sequence[Region], observed: bool, f
             _relabel(plot["figure"], "Data", "Asimov data")
         figures[f"postfit_{plot['region']}"] = plot["figure"]
     return None, figures
+
+
+def _settable(title: str) -> str:
+    """A formula that cannot be set is shown as it is written."""
+    try:
+        MathTextParser("path").parse(title)
+    except ValueError:
+        return title.replace("$", r"\$")
+    return title
 
 
 def _relabel(figure: Figure, old: str, new: str) -> None:

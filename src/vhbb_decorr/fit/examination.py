@@ -55,7 +55,7 @@ def examine(
     cross_check: float | None = None,
     names: Names | None = None,
     background: Mapping[str, np.ndarray] | None = None,
-    units: Mapping[str, str] | None = None,
+    titles: Mapping[str, str] | None = None,
 ) -> Examined:
     """Fit each workspace to its Asimov data, and do what `settings` asks with the last, the fullest.
 
@@ -64,7 +64,7 @@ def examine(
     workspaces' observations are the collision data. Raises FitError, naming `source`, if the first fit fails
     or differs from `cross_check`; any other fit that fails leaves None and a warning. `names` turns the
     workspaces' names back into the user's. Signal is injected over `background`, or else over the model's.
-    `units` are those of the columns, for the plots.
+    `titles` are those of the channels' axes.
     """
     warnings: list[str] = []
     names = names or Names({}, {}, {})
@@ -98,9 +98,7 @@ def examine(
             if unblinded or settings.postfit:
                 entry["postfit_yields"] = yields(examined, postfit(examined), names, unblinded)
             labelled = [
-                region.model_copy(update={"variable": f"{region.variable} [{unit}]"})
-                if (unit := (units or {}).get(region.variable, "").replace("$", ""))
-                else region
+                region.model_copy(update={"variable": (titles or {}).get(region.name, region.variable)})
                 for region in regions
             ]
             with writing(folder):

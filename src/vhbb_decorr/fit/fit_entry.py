@@ -9,7 +9,7 @@ import numpy as np
 
 from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.config.fit_settings import FitSettings
-from vhbb_decorr.fit.cautions import noise_entry
+from vhbb_decorr.fit.cautions import implausible_variations, noise_entry, noisy_systematics
 from vhbb_decorr.fit.channels import Channel
 from vhbb_decorr.fit.examination import examine
 from vhbb_decorr.fit.figures_of_merit import binned_figures
@@ -55,18 +55,23 @@ class Built:
             cross_check=cross_check,
             names=names,
             background=background,
-            units=model.config.units,
+            titles={
+                names.regions[r.name]: model.config.titles.get(r.variable, r.variable)
+                for r in model.config.regions
+            },
         )
         idle = ["No collision data were selected, so there is nothing to unblind."] * (
             unblind and not collisions
         )
+        noise = noise_entry(model, self.channels)
+        doubts = noisy_systematics(noise) + implausible_variations(model, self.channels)
         return {
             **examined.entry,
             **binned_figures(self.spectra),
             "overflow": settings.overflow or "fold",
-            "template_noise": noise_entry(model, self.channels),
+            "template_noise": noise,
             "blinded": bool(collisions and collisions.blinded),
-            "warnings": examined.warnings + idle,
+            "warnings": examined.warnings + idle + doubts,
         }
 
     def _in_channels(self, counts: Sequence[np.ndarray], names: Names) -> dict[str, np.ndarray]:

@@ -12,7 +12,6 @@ from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.config.systematics import Systematic
 from vhbb_decorr.fit.cautions import (
     idle_systematics,
-    noisy_systematics,
     small_simulation,
     sparse_bins,
     surprising_blocks,
@@ -74,7 +73,7 @@ def fit_analysis(
         folder, settings, unblind, fast
     )
     warnings += entry["warnings"] + in_view + surprising_blocks(model) + trained_alternatives(events, model)
-    warnings += undefined_values(spectra) + noisy_systematics(entry["template_noise"])
+    warnings += undefined_values(spectra)
     if settings.overflow is None:
         with fitting():
             warnings += folded_overflow(model, spectra, fast)

@@ -42,7 +42,8 @@ def kept_model(
     if model.measured != [templates[0]]:
         raise ConfigError(
             f"{model.config.source}: a fit with its background from data measures the signal '{templates[0]}', "
-            f"but the POI '{model.poi}' scales {', '.join(model.measured)}. Make the signal's factor the POI."
+            f"but the POI '{model.poi}' scales {', '.join(model.measured)}. Make the signal's factor the POI, "
+            "and give all datasets of the signal one process."
         )
 
     def narrowed(blocks: Sequence[_Block]) -> tuple[_Block, ...]:
@@ -57,7 +58,12 @@ def kept_model(
     for name in (*templates, *parameters):
         if name == CLOSURE or name.startswith(groups):
             raise ConfigError(f"The fit with its background from data needs the name '{name}'. Rename yours.")
-    blocks = model.config.blocks.model_copy(update={"systematics": narrowed(model.config.blocks.systematics)})
+    blocks = model.config.blocks.model_copy(
+        update={
+            "systematics": narrowed(model.config.blocks.systematics),
+            "samples": tuple(own for own in samples if own.name in (*templates, rest)),
+        }
+    )
     return replace(
         model,
         config=replace(model.config, blocks=blocks),

@@ -170,7 +170,7 @@ def _fit(
         "systematics": [item.model_dump(mode="json") for item in systematics],
         "unblind": unblind,
     }
-    drawn = config.units if settings.postfit else None
+    drawn = config.titles if settings.postfit else None
     key = digest(
         __version__,
         basis,

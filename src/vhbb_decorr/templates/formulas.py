@@ -46,6 +46,12 @@ def members(table: pd.DataFrame, region: Region, config: FitConfig) -> np.ndarra
     return passed & (column(table, "category") >= 0) if config.needs_score and "category" in table else passed
 
 
+def set_apart(table: pd.DataFrame, config: FitConfig) -> np.ndarray:
+    """Which rows lie in the regions of `config.apart`."""
+    inside = [_condition(str(r.filter), table, f"region '{r.name}'", config) for r in config.apart]
+    return np.any([np.zeros(len(table), bool), *inside], axis=0)
+
+
 def by_sample_filters(table: pd.DataFrame, config: FitConfig, otherwise: np.ndarray) -> np.ndarray:
     """Which rows pass their sample's filter, and `otherwise` where it has none."""
     for sample in config.blocks.samples:

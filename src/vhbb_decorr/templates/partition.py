@@ -31,12 +31,12 @@ class Partition:
     def config(self) -> FitConfig:
         """The same model in these regions. Its blocks may still name those that are left out."""
         regions = tuple(region for family in self.families for region in family)
-        return replace(self.base, blocks=self.base.blocks.model_copy(update={"regions": regions}))
-
-    @property
-    def left_out(self) -> list[str]:
-        kept = {region.name for region in self.config.regions}
-        return [region.name for region in self.base.regions if region.name not in kept]
+        kept = {region.name for region in regions}
+        return replace(
+            self.base,
+            blocks=self.base.blocks.model_copy(update={"regions": regions}),
+            left_out=tuple(region for region in self.base.regions if region.name not in kept),
+        )
 
     def split(self, each: Sequence[Any]) -> list[list[Any]]:
         """Something of each region of `config`, by family."""
@@ -49,6 +49,8 @@ def partition(events: Events, config: FitConfig) -> Partition:
 
     Control regions, regions in other variables and empty ones are left out.
     """
+    if any(sample.filter for sample in config.blocks.samples):  # it would put its events in every category
+        return Partition(config, ())
     inside, ranks, unused = events.total(partial(_count, config))
     held = {name: frozenset(group for group, rows in own.items() if rows) for name, own in inside.items()}
     found: dict[frozenset[Any], list[Region]] = {}

@@ -19,6 +19,7 @@ from vhbb_decorr.templates.formulas import (
     excluded,
     has_bin,
     members,
+    set_apart,
     undefined,
 )
 from vhbb_decorr.templates.group_sample import process_index
@@ -80,8 +81,10 @@ class Placement:
         return placed
 
     def inclusive(self, region: Region, groups: Any) -> Placed:
-        """The events of these groups that the region would take if it had no filter."""
+        """The events of these groups that the region would take if it had no filter, less those set apart."""
         among = np.any([self.groups[group] for group in groups if group in self.groups], axis=0)
+        if self._config.keeps_shape(region):
+            among = among & ~self._apart
         return self._binned(region, among & self._in_sample)
 
     def lost(self, region: Region) -> np.ndarray:
@@ -99,6 +102,10 @@ class Placement:
     @cached_property
     def _in_sample(self) -> np.ndarray:
         return by_sample_filters(self._table, self._config, np.ones(len(self._table), bool))
+
+    @cached_property
+    def _apart(self) -> np.ndarray:
+        return set_apart(self._table, self._config)
 
     def _axis(self, region: Region) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's value, whether it has a bin, and whether it is undefined."""

@@ -82,7 +82,7 @@ def _fill(config: FitConfig, processes: tuple[str, ...], folds: int, table: pd.D
     inclusive: dict[Any, dict[Any, Histogram]] = {}
     for region, own in zip(config.regions, placement.selected(), strict=True):
         absent = tuple(not applies(sample.regions, region.name) for sample in config.blocks.samples)
-        if (axis := (region.variable, region.binning, absent)) not in inclusive:
+        if (axis := (region.variable, region.binning, absent, config.keeps_shape(region))) not in inclusive:
             inclusive[axis] = {
                 group: placement.inclusive(region, [group]).by_fold(weights, fold, folds)
                 for group in placement.groups

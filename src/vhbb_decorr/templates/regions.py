@@ -51,7 +51,7 @@ def _processor_binning(config: Config) -> tuple[float, ...] | None:
     """That of a fit config in the same variable, if the analysis has one."""
     for source in (config.fit.classifier, *config.fit.cuts.values()):
         for region in load_fit_config(source).regions if source not in (None, INCLUSIVE) else ():
-            if region.variable == config.mass:
+            if region.variable == config.mass and region.name not in config.fit.control_regions:
                 return region.binning
     return None
 
@@ -87,6 +87,7 @@ def region_like(base: FitConfig, group: Any, label: str, condition: str) -> Regi
     def likeness(region: Region) -> tuple[bool, ...]:
         in_group = bool(cut) and cut.strip("()").replace(" ", "") in (region.filter or "").replace(" ", "")
         return (
+            region.name not in base.control,
             region.name == own["name"],
             region.name.startswith(start) or in_group,
             region.variable == base.mass,

@@ -191,3 +191,17 @@ def test_a_limit_is_set_where_a_bin_is_empty_in_all_categories(fit):
     few = with_data(table.assign(weight=table["weight"] * np.where(table["process"] == "VH", 0.03, 0.005)))
     entry = fit(few, REGIONS, settings={"background": "data", "limit": True}, unblind=True)
     assert entry["limit"]["expected"][0] < entry["limit"]["observed"] < entry["limit"]["expected"][-1]
+
+
+def test_a_configs_samples_are_weighed_but_cannot_be_filtered(fit, table):
+    signal, z, top = ({"Name": name, "Weight": "weight"} for name in ("VH", "Zjets", "ttbar"))
+    settings, cut = {"background": "data"}, "met > 160"
+    entry = fit(
+        table, REGIONS | {"Samples": [signal, z, top | {"Weight": f"weight * ({cut})"}]}, settings=settings
+    )
+    same = fit(table.query(f"process != 'ttbar' or {cut}"), REGIONS, settings=settings)
+    assert (
+        entry["asimov_significance"] == pytest.approx(same["asimov_significance"]) and not entry["warnings"]
+    )
+    with pytest.raises(ConfigError, match="in every category"):
+        fit(table, REGIONS | {"Samples": [signal, z, top | {"Filter": cut}]}, settings=settings)

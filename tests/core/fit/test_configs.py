@@ -168,3 +168,15 @@ def test_a_declared_systematic_follows_its_process_into_the_samples_made_from_it
     fit(table.astype({"process": "category"}), {"Samples": samples}, systematics=options["systematics"][:1])
     found = rebuilt("_systematics")["channels"][0]["samples"]
     assert [s["name"] for s in found if any(m["name"] == "bump" for m in s["modifiers"])] == ["far", "near"]
+
+
+def test_a_second_signal_and_a_weight_without_its_normalisation_are_pointed_out(fit):
+    table = toy_events(300, names=("VH", "Zjets", "VBF")).assign(raw=1.05)
+    factors = [{"Name": "mu", "Samples": ["VH", "VBF"]}, {"Name": "z", "Samples": "Zjets"}]
+    wrong, right = (
+        shape(name, "Zjets", {"Weight": text}, {"Weight": "weight"})
+        for name, text in (("a", "raw"), ("b", "raw * weight"))
+    )
+    entry = fit(table, {"NormFactors": factors, "Systematics": [wrong, right]})
+    assert warned(entry, "mu also scales VBF") and warned(entry, "a multiplies the yield of Zjets by 0.1")
+    assert not warned(entry, "b multiplies")

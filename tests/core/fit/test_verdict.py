@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from tests.core.toy_analysis import (
+    regions,
     toy_events,
     warned,
 )
@@ -81,3 +82,18 @@ def test_the_closures_error_is_its_spread_between_samples(spectrum_order):
         found.append(closure([panel], 1, spectrum_order))
     pulls = [own.value / own.error for own in found]
     assert np.std(pulls) == pytest.approx(1, abs=0.12) and abs(np.mean(pulls)) < 0.25
+
+
+@pytest.mark.parametrize(
+    ("variable", "settings"),
+    [("met", {}), ("mbb", {"control_regions": "top"}), ("met", {"background": "data"})],
+)
+def test_a_control_region_is_no_part_of_the_inclusive_shape(fit, variable, settings):
+    table = toy_events(4000).assign(leptons=0)
+    heavier = table.query("process != 'VH'").assign(leptons=1, mbb=lambda t: 1.6 * t["mbb"])
+    own = regions(tight="(category == 2) & (leptons == 0)", loose="(category == 1) & (leptons == 0)")
+    top = {"Name": "top", "Filter": "leptons == 1", "Variable": variable, "Binning": [150, 200, 400]}
+    alone = fit(table, {"Regions": own}, settings=settings)
+    both = fit(pd.concat([table, heavier], ignore_index=True), {"Regions": [*own, top]}, settings=settings)
+    assert both["verdict"]["text"] == alone["verdict"]["text"]
+    assert both["inverse_jsd"]["tight"] == pytest.approx(alone["inverse_jsd"]["tight"])

@@ -1,7 +1,7 @@
 """How a search's cuts divide events into regions."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,13 @@ class Axis:
     digits: int
     log: bool
     keep: str
+    has_gaps: bool
+
+    def side(self, comparison: str, cut: float) -> str:
+        """The condition as a filter. A missing value lies below every cut, as -999 would."""
+        if self.has_gaps and comparison in ("<", "<="):
+            return f"(~({self.column} {'>=' if comparison == '<' else '>'} {cut:.12g}))"
+        return f"({self.column} {comparison} {cut:.12g})"
 
 
 @dataclass(frozen=True)
@@ -39,8 +46,15 @@ class Layout:
     limited: tuple[Axis, ...]
 
     @classmethod
-    def of(cls, variables: Mapping[str, CutVariable], count: int, rises: Mapping[str, bool]) -> "Layout":
-        """`rises` tells for each column whether the signal lies higher than the background."""
+    def of(
+        cls,
+        variables: Mapping[str, CutVariable],
+        count: int,
+        rises: Mapping[str, bool],
+        gaps: Collection[str],
+    ) -> "Layout":
+        """`rises` tells for each column whether the signal lies higher than the background, and those in `gaps`
+        are missing in some events."""
         slicing = [column for column, variable in variables.items() if variable.keep == "slices"]
         if len(slicing) > 1:
             raise ConfigError(
@@ -52,7 +66,9 @@ class Layout:
             low, high = (count == 2 and variable.range_for_two) or variable.range
             digits = 3 - math.floor(math.log10(high - low)) if variable.digits is None else variable.digits
             keep = variable.keep or ("above" if rises[column] else "below")
-            axes[column] = Axis(column, variable.name or column, low, high, digits, variable.log, keep)
+            axes[column] = Axis(
+                column, variable.name or column, low, high, digits, variable.log, keep, column in gaps
+            )
         return cls(count, axes.pop(slicing[0]) if slicing else None, tuple(axes.values()))
 
     @property
@@ -93,14 +109,13 @@ class Layout:
         for index in range(self.slices):
             words, inside = [], []
             if self.sliced:
-                column, name, edges = self.sliced.column, self.sliced.name, values[self.sliced.column]
-                inside += [f"({column} > {edge:.12g})" for edge in edges[:index][-1:]]
-                inside += [f"({column} <= {edge:.12g})" for edge in edges[index:][:1]]
+                name, edges = self.sliced.name, values[self.sliced.column]
+                inside += [self.sliced.side(">", edge) for edge in edges[:index][-1:]]
+                inside += [self.sliced.side("<=", edge) for edge in edges[index:][:1]]
                 words.append(f"{('low', 'high')[index]}_{name}" if self.slices == 2 else f"{name}{index + 1}")
             passing, failing = (
                 [
-                    f"({axis.column} {'<' if (axis.keep == 'below') == side else '>='} "
-                    f"{values[axis.column][index]:.12g})"
+                    axis.side("<" if (axis.keep == "below") == side else ">=", values[axis.column][index])
                     for axis in self.limited
                 ]
                 for side in (True, False)

@@ -8,6 +8,7 @@ import numpy as np
 import optuna
 import pandas as pd
 from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
+from scipy.stats import rankdata
 
 from vhbb_decorr.config.cut_search_settings import CutVariable
 from vhbb_decorr.config.fit_config import FitConfig
@@ -16,7 +17,7 @@ from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.templates.cut_layout import Axis, Layout, Values
 from vhbb_decorr.templates.event_stream import Events
-from vhbb_decorr.templates.formulas import column
+from vhbb_decorr.templates.formulas import column, set_apart
 from vhbb_decorr.templates.group_sample import (
     GroupBinning,
     GroupSample,
@@ -28,6 +29,7 @@ from vhbb_decorr.templates.regions import region_like
 
 _TRIALS_PER_CUT = 80
 _FINALISTS = 20
+_MISSING = -1e300
 _Columns = Mapping[Any, Mapping[str, np.ndarray]]
 
 
@@ -44,7 +46,7 @@ def optimise_cuts(
 
     All groups share the values, which are named `NAME_splits` and `NAME_limits`. The search is optuna's
     tree-structured Parzen estimator on the bounded sample, and histograms of all events decide between its
-    best trials. `base` gives binning and model.
+    best trials. `base` gives binning and model, and its control regions stay as they are.
     """
     if count < 2:
         raise ConfigError(f"Optimised cuts need two regions or more, not {count}.")
@@ -53,12 +55,33 @@ def optimise_cuts(
             "Nothing says what to cut on. Name the columns and their ranges in the config, as in "
             "'cut_search: {pt: [200, 600], tau21: [0.1, 0.8]}'."
         )
+    if base.apart:
+        events = events.map(lambda table: table[~set_apart(table, base)])
     binning, names = GroupBinning.of(events, signal, base), tuple(variables)
     samples, columns = _gathered(binning, names, events.sample)
     pooled = {name: np.concatenate([own[name] for own in columns.values()]) for name in variables}
     is_signal = np.concatenate([sample.process == 0 for sample in samples.values()])
-    rises = {name: values[is_signal].mean() > values[~is_signal].mean() for name, values in pooled.items()}
-    layout = Layout.of(variables, count, rises)
+    # By rank, which a placeholder such as -999 does not outweigh.
+    rises = {name: rankdata(own)[is_signal].mean() > (len(own) + 1) / 2 for name, own in pooled.items()}
+    layout = Layout.of(variables, count, rises, [name for name in names if (pooled[name] == _MISSING).any()])
+
+    def config_of(values: Values) -> FitConfig:
+        outside = "".join(f" & ~({region.filter})" for region in base.apart)
+        regions = [
+            region_like(base, group, label, condition + outside)
+            for group in samples
+            for label, condition in layout.filters(values)
+        ]
+        return base.with_regions([*regions, *base.apart])
+
+    guess = layout.even_guess(pooled)
+    try:
+        config_of(layout.values(guess))
+    except ConfigError as error:
+        raise ConfigError(
+            f"The optimised cuts replace the regions and keep the rest of this config. {error} Take Regions out "
+            "of its blocks, or name a config without them as fit.baseline."
+        ) from None
     whole = events.total(lambda table: _whole(binning.samples(table)))
     floors = {group: region_floor(own, count, min_effective_background) for group, own in whole.items()}
     # A thinned sample cannot meet the floor of all events. It keeps its usual one, against its own noise.
@@ -85,8 +108,9 @@ def optimise_cuts(
     with _quiet(), progress("Optimising cuts", trials) as advance:
         sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=trials // 8, multivariate=True)
         study = optuna.create_study(direction="maximize", sampler=sampler)
-        guess = layout.even_guess(pooled).items()
-        study.enqueue_trial({k: round(v) if isinstance(spaces[k], IntDistribution) else v for k, v in guess})
+        study.enqueue_trial(
+            {k: round(v) if isinstance(spaces[k], IntDistribution) else v for k, v in guess.items()}
+        )
         for _ in range(trials):
             trial = study.ask(spaces)
             study.tell(
@@ -108,25 +132,22 @@ def optimise_cuts(
             "categories.min_effective_background, or simulate more background."
         )
     best = finalists[int(np.argmax(judged))]
-    regions = [region_like(base, group, *pair) for group in samples for pair in layout.filters(best)]
     named = {
         f"{axis.name}_{'splits' if axis is layout.sliced else 'limits'}": best[axis.column]
         for axis, _ in layout.parameters
     }
-    return base.with_regions(regions), named
+    return config_of(best), named
 
 
 def _gathered(
     binning: GroupBinning, names: Sequence[str], table: pd.DataFrame
 ) -> tuple[dict[Any, GroupSample], _Columns]:
     samples = binning.samples(table)
-    columns = {
-        group: {name: column(table, name)[own.rows] for name in names} for group, own in samples.items()
+    whole = {
+        name: np.nan_to_num(column(table, name).astype(float), nan=_MISSING, neginf=_MISSING)
+        for name in names
     }
-    for name in names:
-        if not all(np.isfinite(own[name]).all() for own in columns.values()):
-            raise InputError(f"cut_search: '{name}' is missing in some events. Fill it under input.columns.")
-    return samples, columns
+    return samples, {group: {name: whole[name][own.rows] for name in names} for group, own in samples.items()}
 
 
 def _whole(samples: Mapping[Any, GroupSample]) -> dict[Any, Histogram]:

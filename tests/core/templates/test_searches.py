@@ -7,7 +7,9 @@ import pytest
 from tests.core.toy_analysis import regions, toy_events, with_data
 from vhbb_decorr import Config
 from vhbb_decorr.config.category_settings import CategorySettings
+from vhbb_decorr.config.cut_search_settings import CutVariable
 from vhbb_decorr.config.fit_config import load_fit_config
+from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit.figures_of_merit import quick_figures
 from vhbb_decorr.foundation.errors import ConfigError, InputError, StorageError
 from vhbb_decorr.model.categories import Categories
@@ -149,3 +151,21 @@ def test_the_cut_search_repeats_and_keeps_to_the_floor():
         assert weights.sum() ** 2 / (weights**2).sum() >= 120
     with pytest.raises(InputError, match="No cuts were found"):
         optimise_cuts(Events.of(table), "VH", CUTS, USUAL.cut_search, min_effective_background=1e4)
+
+
+def test_the_cut_search_takes_missing_values_and_keeps_control_regions():
+    table = toy_events(1000).assign(top=lambda t: (t["process"] != "VH") & (t.index % 5 == 0))
+    control = {"Name": "top", "Filter": "top", "Variable": "mbb", "Binning": [30, 210]}
+    base = load_fit_config({"Regions": [control, *regions(signal="~top")]})
+    base, variables = base.under(FitSettings(control_regions="top")), {"dr_bb": CutVariable(range=(0.5, 3))}
+
+    def search(code):
+        events = Events.of(table.assign(dr_bb=table["dr_bb"].mask(table.index % 7 == 0, code)))
+        config, _ = optimise_cuts(events, "VH", base, variables)
+        assert [len(region.binning) for region in config.regions] == [7, 7, 2]
+        return quick_figures(events, config, "VH")["templates"]["regions"]
+
+    found = search(np.nan)
+    assert found == search(-999)
+    total = sum(sum(own["values"]) for region in found.values() for own in region["processes"].values())
+    assert total == pytest.approx(table["weight"].sum())

@@ -67,7 +67,7 @@ def assess_regions(
         found = Closure()
         if bounded:
             panels = panels_of_spectra(parts.split(spectra), processes, settings.keep_templates)
-            found = closure(panels, settings.transfer_order, settings.pooled_order, noise.added)
+            found = closure(panels, settings.transfer_order, settings.pooled_order, noise.variance)
         entry |= {
             "closure": found.entry() if bounded else None,
             "verdict": verdict(categories, found, settings),

@@ -106,7 +106,7 @@ def assess(
             category[known], rows.columns[name][known], weights[known], is_signal[known], bins.edges[name]
         )
         order = 0 if name in discrete else _LIMITS.transfer_order
-        bias = closure([panel], order, None, noise.added)
+        bias = closure([panel], order, None, noise.variance)
         if are_yields:
             signal, selected = (
                 bins.fill(name, weights * (passing & side)).values for side in (is_signal, ~is_signal)

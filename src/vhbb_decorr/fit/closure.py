@@ -34,13 +34,9 @@ class Closure:
 
 
 def closure(
-    panels: Sequence[Panel], order: int = 1, spectrum_order: int | None = None, transform_noise: float = 0.0
+    panels: Sequence[Panel], order: int = 1, spectrum_order: int | None = None, noise: float = 1.0
 ) -> Closure:
-    """Over all panels at once. `transform_noise` is a variance to add, as a multiple of the sample's own.
-
-    On the events that cross-fitted transforms were fitted to, it is 0: what they cancel of this sample's
-    noise is the bias that they give new events, so the sample's full error is already theirs.
-    """
+    """Over all panels at once. `noise` is the variance with a transform's, as a multiple of the sample's own."""
     if not panels:
         return Closure()
     model = TransferModel(panels, order, spectrum_order)
@@ -59,7 +55,7 @@ def closure(
         variances.append(np.outer(squares.sum(axis=1) / squares.sum(), squares.sum(axis=0)))
         # The spectrum is this sample's own, so a change that all categories share moves nothing.
         response[terms.cells] -= np.average(response[terms.cells], axis=0, weights=terms.flat)
-    error = np.sqrt(response**2 @ cells(variances) * (1 + transform_noise))
+    error = np.sqrt(response**2 @ cells(variances) * noise)
     return Closure(float(best[0]), float(error), fit_error)
 
 

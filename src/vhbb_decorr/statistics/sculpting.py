@@ -36,13 +36,12 @@ class TransformNoise:
         return cls(share, np.where(fold == 0, 1 + step * (folds - 1), 1 - step))
 
     @property
-    def added(self) -> float:
-        """The share that comes on top of the sample's own noise if the weights are left as they are."""
-        return self.share if self.emphasis is None else 0.0
-
-    @property
     def variance(self) -> float:
-        """The noise in a histogram with those weights, at most, as a multiple of the sample's own."""
+        """The noise with the weights left as they are, at most, as a multiple of the sample's own.
+
+        On the training events, what the folds cancel is the bias that new events get, so it is not added again.
+        If only a part of them was trained on, the transform's noise is the larger of the two.
+        """
         return 1 + self.share if self.emphasis is None else max(self.share, 1)
 
     def restored(self, weights: np.ndarray, fold: np.ndarray) -> np.ndarray:

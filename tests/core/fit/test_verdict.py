@@ -11,6 +11,7 @@ from vhbb_decorr.assessment.region_flatness import assess_regions
 from vhbb_decorr.config.fit_config import load_fit_config
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit.closure import closure, panel_of_events
+from vhbb_decorr.statistics.sculpting import TransformNoise
 from vhbb_decorr.templates.event_stream import Events
 
 
@@ -97,3 +98,15 @@ def test_a_control_region_is_no_part_of_the_inclusive_shape(fit, variable, setti
     both = fit(pd.concat([table, heavier], ignore_index=True), {"Regions": [*own, top]}, settings=settings)
     assert both["verdict"]["text"] == alone["verdict"]["text"]
     assert both["inverse_jsd"]["tight"] == pytest.approx(alone["inverse_jsd"]["tight"])
+
+
+def test_the_closures_error_holds_the_noise_of_a_transform_once():
+    events, settings = Events.of(toy_events()), FitSettings(bootstrap=20)
+    events, config = events.map(lambda table: table, folds=2), load_fit_config("classifier")
+
+    def variance(noise):
+        return assess_regions(events, config, "VH", settings, noise)["closure"]["error"] ** 2
+
+    own, of_a_ninth = (TransformNoise.across_folds(np.arange(2), 2, share) for share in (1, 9))
+    found = [variance(noise) / variance(TransformNoise()) for noise in (own, of_a_ninth, TransformNoise(1))]
+    assert found == pytest.approx([1, 9, 2])

@@ -36,9 +36,8 @@ def search_cuts(run: Run, regions: int, seed: int = 0) -> str:
     name, floor = optimised_name(regions), run.config.categories.min_effective_background
     folder, variables = run.directory.cuts(name), run.config.cut_search
     base = run.baseline_regions() or run.classifier_regions()
-    key = digest(
-        __version__, cuts_basis(run), seed, floor, base.document, variables, base.grouping, base.folds
-    )
+    regions_key = (base.document, base.grouping, base.folds, base.control)
+    key = digest(__version__, cuts_basis(run), seed, floor, variables, *regions_key)
     if read_record(folder / STAMP).get("key") != key:
         from vhbb_decorr.templates.cut_search import optimise_cuts
 

@@ -162,7 +162,7 @@ def test_the_cut_search_takes_missing_values_and_keeps_control_regions():
     def search(code):
         events = Events.of(table.assign(dr_bb=table["dr_bb"].mask(table.index % 7 == 0, code)))
         config, _ = optimise_cuts(events, "VH", base, variables)
-        assert [len(region.binning) for region in config.regions] == [7, 7, 2]
+        assert [len(region.binning) for region in config.regions] == [7, 7, 7, 7, 2]
         return quick_figures(events, config, "VH")["templates"]["regions"]
 
     found = search(np.nan)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, applies
 from vhbb_decorr.fit.channels import Channel, listing
 from vhbb_decorr.fit.fit_model import FitModel
 from vhbb_decorr.fit.norm_factors import is_edited_copy
+from vhbb_decorr.foundation.expressions import Expression
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.statistics.significance import binned_significance
 from vhbb_decorr.templates.event_stream import Events
@@ -18,7 +20,7 @@ from vhbb_decorr.templates.region_spectra import Spectrum, background
 from vhbb_decorr.templates.samples import NOMINAL, origins
 
 _FEW_EVENTS = 3
-_IMPLAUSIBLE = 4
+_IMPLAUSIBLE = 3
 _NOISY, _VERY_NOISY = 0.7, 0.5
 """Errors of a nuisance parameter, from noise alone, that earn a warning after and before smoothing."""
 
@@ -105,6 +107,21 @@ def implausible_variations(model: FitModel, channels: Sequence[Channel]) -> list
                         found.append(f"{name} multiplies the yield of {process} by {after / before:.2g}")
     cure = "A systematic's Weight replaces the whole event weight, so it must include `weight` or its normalisation."
     return [f"The systematic {listing(found, 3)}. {cure}"] if found else []
+
+
+def raw_weights(config: FitConfig) -> list[str]:
+    """A cabinetry config for the original files weighs by their branches, which bypasses the selection's weight."""
+    texts = {sample.name: Expression(sample.weight) for sample in config.blocks.samples if sample.weight}
+    if not (
+        raw := [
+            name for name, own in texts.items() if "weight" not in own.names and own.text not in ("0", "0.0")
+        ]
+    ):
+        return []
+    return [
+        f"The Weight of {listing(raw)} does not use the column `weight`, so the selection's normalisation, its scale "
+        "factors and the declared weight systematics do not apply there. Write 'Weight: weight', or multiply by it."
+    ]
 
 
 def surprising_blocks(model: FitModel) -> list[str]:

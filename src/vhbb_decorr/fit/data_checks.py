@@ -21,6 +21,7 @@ _FALSE_ALARMS = 0.01
 """How often chance alone may give a warning, over all of an analysis's tests of one kind."""
 _MISPLACED = 0.02
 """A difference of shape that moves a smaller share of the events earns no warning, however significant."""
+_IN_VIEW = 0.5
 
 
 def check_against_data(
@@ -39,6 +40,13 @@ def check_against_data(
     sample, mass, window = events.sample, str(config.mass), settings.blind
     if not (is_process(sample, DATA).any() and window and mass in sample and "score" in sample):
         return entry, []
+    is_signal = is_process(sample, signal)
+    values, weights = column(sample, mass)[is_signal], column(sample, "weight")[is_signal]
+    if weights @ ((values < window[0]) | (values >= window[1])) > _IN_VIEW * weights.sum():
+        return entry, [
+            "Most of the signal lies outside the window fit.blind, where the score's distribution would show it. So "
+            "the data are not compared with the simulation. Widen the window."
+        ]
     known = {name: find_placeholders(column(sample, name)) for name in ("score", *inputs, mass)}
 
     def by_group(table: pd.DataFrame) -> Iterator[tuple[Any, pd.DataFrame, np.ndarray]]:

@@ -11,6 +11,7 @@ from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.config.systematics import Systematic
 from vhbb_decorr.fit.background_fit import fit_from_data
+from vhbb_decorr.fit.cautions import raw_weights
 from vhbb_decorr.fit.data_checks import check_against_data
 from vhbb_decorr.fit.fitter import fit_analysis
 from vhbb_decorr.foundation.errors import ConfigError
@@ -70,7 +71,11 @@ def analyse(
         entry |= {key: _within(own, entry["region_significance"], key) for key, own in judged.items()}
         entry["warnings"][:0] = _reliance(entry, settings, expect_flat and config.needs_score)
     checks, doubts = check_against_data(events, config, settings, signal, inputs, expect_flat)
-    return entry | checks | {"background": settings.background, "warnings": entry["warnings"] + doubts}
+    return (
+        entry
+        | checks
+        | {"background": settings.background, "warnings": entry["warnings"] + raw_weights(config) + doubts}
+    )
 
 
 def _within(figures: Any, regions: dict[str, Any], key: str) -> Any:

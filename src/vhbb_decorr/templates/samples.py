@@ -22,6 +22,7 @@ _PROCESS = "(process)"
 def arranged(events: Events, config: FitConfig) -> Events:
     """The events with a `process` for each of the config's samples, and its alternatives as variations."""
     present = frozenset(_without_spares(events.sample, config)["process"].unique())
+    _refuse_twins(config, present)
     routes = {
         _key(nuisance, side): (nuisance.samples, _routes(events, config, nuisance, side))
         for nuisance, side in _overrides(config)
@@ -63,6 +64,21 @@ def samples_of(events: Events, processes: Sequence[str]) -> tuple[str, ...]:
     table = events.sample
     made = table["process"][table[_PROCESS].isin(processes)].unique() if _PROCESS in table else ()
     return tuple(dict.fromkeys([*processes, *made]))
+
+
+def _refuse_twins(config: FitConfig, present: Collection[str]) -> None:
+    """In cabinetry a Tree tells two samples of one file apart. Here it does not."""
+    seen: dict[object, str] = {}
+    for sample in (sample for sample in config.blocks.samples if not sample.data):
+        paths = (sample.name,) if sample.name in present else sample.sample_path or (sample.name,)
+        names = frozenset(min(_spellings([path]), key=len) for path in paths)
+        if (
+            other := seen.setdefault((names, sample.weight, sample.filter, sample.regions), sample.name)
+        ) != sample.name:
+            raise ConfigError(
+                f"{config.source}: the samples '{other}' and '{sample.name}' would hold the same events, since a "
+                "sample's Tree is not read. Make each a process of the fileset, and give the sample its name."
+            )
 
 
 def _without_spares(table: pd.DataFrame, config: FitConfig) -> pd.DataFrame:

@@ -180,3 +180,13 @@ def test_a_second_signal_and_a_weight_without_its_normalisation_are_pointed_out(
     entry = fit(table, {"NormFactors": factors, "Systematics": [wrong, right]})
     assert warned(entry, "mu also scales VBF") and warned(entry, "a multiplies the yield of Zjets by 0.1")
     assert not warned(entry, "b multiplies")
+
+
+def test_samples_of_a_config_for_the_original_files_do_not_pass_in_silence(fit):
+    table = toy_events(300).assign(mc_weight=0.1)
+    signal, z, top = ({"Name": name, "Weight": "weight"} for name in ("VH", "Zjets", "ttbar"))
+    entry = fit(table, {"Samples": [signal, z | {"Weight": "mc_weight"}, top | {"Weight": 0}]})
+    assert warned(entry, "The Weight of Zjets does not use")
+    twins = [z | {"Name": tree, "Tree": tree, "SamplePath": "Zjets.root"} for tree in ("light", "heavy")]
+    with pytest.raises(ConfigError, match="'light' and 'heavy' would hold the same events"):
+        fit(table, {"Samples": [signal, top, *twins]})

@@ -112,3 +112,9 @@ def test_a_window_in_other_units_is_refused_before_any_data_are_written(fit):
     assert not fit.folder.exists()
     shown = fit(table, blocks, settings={"blind": (90e3, 150e3)})["sidebands"]["regions"]["low"]["data"]
     assert [value is None for value in shown] == [0, 0, 1, 1, 1, 0]
+
+
+def test_the_score_is_not_shown_where_the_window_misses_the_signal():
+    settings = FitSettings(blind=(160, 200))
+    entry, (warning,) = check_against_data(Events.of(independent_data(0)), CONFIG, settings, "VH", ["mbb"])
+    assert set(entry.values()) == {None} and "Widen the window" in warning

@@ -173,7 +173,7 @@ def of_model(run, name, toys):
         "pooled": from_data(*estimated, 2),
         "data": from_data(*estimated, None, toys),
     }
-    noise = scoring.noise_of(run, name, model, estimated[0])
+    noise = scoring.noise_of(run, name, model)
     found["data"]["verdict"] = assess_regions(*estimated, run.config.fit, noise)["verdict"]["level"]
     if toys:
         eight = categorised(8, "data")

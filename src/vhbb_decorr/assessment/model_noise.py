@@ -1,10 +1,19 @@
 """What a model's transforms mean for the figures of the events that it scored."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.statistics.sculpting import NO_TRANSFORM, TransformNoise
+
+NoiseOf = Callable[[float], TransformNoise]
+"""From the effective background events of the sample that is judged."""
+
+
+def no_noise(_: float) -> TransformNoise:
+    return NO_TRANSFORM
 
 
 def has_transforms(model: Model) -> bool:

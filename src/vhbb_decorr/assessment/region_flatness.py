@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vhbb_decorr.assessment.model_noise import NoiseOf, no_noise
 from vhbb_decorr.assessment.verdict import sculpting_entry, verdict
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import Region
@@ -15,6 +16,7 @@ from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit.closure import Closure, closure, panels_of_spectra
 from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.statistics.efficiency import efficiency_curves, passing_sums, working_cuts
 from vhbb_decorr.statistics.sculpting import NO_TRANSFORM, Sculpting, TransformNoise, measure_sculpting
 from vhbb_decorr.templates.collisions import hidden
@@ -34,7 +36,7 @@ def assess_regions(
     config: FitConfig,
     signal: str,
     settings: FitSettings,
-    noise: TransformNoise = NO_TRANSFORM,
+    noise_of: NoiseOf = no_noise,
     whole: bool = False,
     bounded: bool = True,
 ) -> dict[str, Any]:
@@ -44,12 +46,13 @@ def assess_regions(
     cuts are judged like a score. Without `bounded`, no closure is measured.
     """
     processes = tuple(simulated_processes(events.sample, signal))
-    measure = partial(_measure, noise=noise, replicas=settings.bootstrap)
     parts = Partition(config, ())
     if config.needs_score or whole:
         parts = partition(events.map(lambda table: table[table["process"].isin(processes)]), config)
     config = parts.config if whole else config
     spectra = fill_spectra(events, config, processes)
+    noise = _noise(spectra, noise_of)
+    measure = partial(_measure, noise=noise, replicas=settings.bootstrap)
     measured = {spectrum.region: measure(spectrum) for spectrum in spectra}
     tight = tight_spectra(config, spectra)
     entry = sculpting_entry({region.name: found for region, found in measured.items()})
@@ -103,12 +106,15 @@ def assess_sidebands(
     return entry
 
 
-def region_inverse_jsd(
-    events: Events, config: FitConfig, signal: str, noise: TransformNoise
-) -> dict[str, float]:
+def region_inverse_jsd(events: Events, config: FitConfig, signal: str, noise_of: NoiseOf) -> dict[str, float]:
     """The `inverse_jsd` of `assess_regions` alone."""
     spectra = fill_spectra(events, config, tuple(simulated_processes(events.sample, signal)))
+    noise = _noise(spectra, noise_of)
     return {s.region.name: _measure(s, noise, _FEW_REPLICAS).flatness.inverse_jsd for s in spectra}
+
+
+def _noise(spectra: Sequence[Spectrum], noise_of: NoiseOf) -> TransformNoise:
+    return noise_of(float(effective_events(*spectra[0].tally.all_background))) if spectra else NO_TRANSFORM
 
 
 def _measure(spectrum: Spectrum, noise: TransformNoise, replicas: int) -> Sculpting:

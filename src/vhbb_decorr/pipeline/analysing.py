@@ -1,10 +1,11 @@
 """One analysis, from its scored events to its entry in the results: the fit, and the assessment."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from vhbb_decorr.assessment.model_noise import NoiseOf, no_noise
 from vhbb_decorr.assessment.region_flatness import assess_regions, assess_sidebands
 from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.config.fit_config import FitConfig
@@ -16,7 +17,6 @@ from vhbb_decorr.fit.data_checks import check_against_data
 from vhbb_decorr.fit.fitter import fit_analysis
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import suggest
-from vhbb_decorr.statistics.sculpting import NO_TRANSFORM, TransformNoise
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.group_sample import simulated_processes
 from vhbb_decorr.templates.samples import arranged
@@ -32,7 +32,7 @@ def analyse(
     settings: FitSettings | None = None,
     unblind: bool = False,
     expect_flat: bool = True,
-    noise_of: Callable[[Events], TransformNoise] = lambda _: NO_TRANSFORM,
+    noise_of: NoiseOf = no_noise,
     inputs: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Write the fit's files into the empty `folder`.
@@ -53,9 +53,7 @@ def analyse(
 
     if settings.background == SIMULATION:
         entry = fit_analysis(events, config, Path(folder), settings=settings, **how)
-        entry |= assess_regions(events, config, signal, settings, noise_of(events)) | {
-            "background_model": None
-        }
+        entry |= assess_regions(events, config, signal, settings, noise_of) | {"background_model": None}
         if expect_flat and entry["verdict"] and entry["verdict"]["level"] == "sculpted":
             cure = (
                 "Do not trust a fit that takes this shape for the inclusive one. Raise λ, or add +quantile."
@@ -63,7 +61,7 @@ def analyse(
             entry["warnings"].insert(0, f"{entry['verdict']['text']} {cure}")
     else:
         if set(backgrounds) - set(settings.keep_templates):
-            judged = assess_regions(events, config, signal, settings, noise_of(events), whole=True)
+            judged = assess_regions(events, config, signal, settings, noise_of, whole=True)
         else:
             judged = assess_sidebands(events, config, signal, settings, unblind)
         size = _closure_size(judged["closure"], settings)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 from vhbb_decorr.config.analysis_config import with_options
@@ -195,7 +194,7 @@ def _fit(
             events = scoring.categorised(scoring.scored(events, model), categories, model.group)
             how = {
                 "expect_flat": model.is_decorrelated,
-                "noise_of": partial(scoring.noise_of, run, name, model),
+                "noise_of": scoring.noise_of(run, name, model),
                 "inputs": model.inputs,
             }
         entry = analyse(

@@ -74,7 +74,7 @@ def judged(run: Run, outcome: Outcome) -> Outcome:
         regions = events.settled(category_config(categories, run.classifier_regions()))
         events = arranged(categorised(events, categories, model.group), regions)
         figures = quick_figures(events, regions, run.signal)
-        noise = noise_of(run, None, model, events)
+        noise = noise_of(run, None, model)
         figures["inverse_jsd"] = region_inverse_jsd(events, regions, run.signal, noise)
     except (ClusterError, StorageError):
         raise

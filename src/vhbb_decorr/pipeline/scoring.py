@@ -3,18 +3,16 @@
 from contextlib import suppress
 from functools import partial
 
-import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
-from vhbb_decorr.assessment.model_noise import has_transforms, transform_noise
+from vhbb_decorr.assessment.model_noise import NoiseOf, transform_noise
 from vhbb_decorr.config.analysis_config import with_options
 from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.config.category_settings import CategorySettings
 from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import plain
-from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.classifier import categorise, held_out_scores
@@ -25,8 +23,6 @@ from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record
 from vhbb_decorr.pipeline.score_file import write_scores
 from vhbb_decorr.pipeline.table_results import with_categories
-from vhbb_decorr.statistics.bins import effective_events
-from vhbb_decorr.statistics.sculpting import TransformNoise
 from vhbb_decorr.templates.event_stream import Events
 
 
@@ -60,17 +56,10 @@ def _transfer_order(run: Run, settings: CategorySettings) -> int | None:
     return None if (settings.optimise_for or fit.background) == SIMULATION else fit.transfer_order
 
 
-def noise_of(run: Run, name: str | None, model: Model, events: Events) -> TransformNoise:
-    """What the transforms of `models/NAME`, or of a scan's model, mean for the figures of these events."""
+def noise_of(run: Run, name: str | None, model: Model) -> NoiseOf:
+    """What the transforms of `models/NAME`, or of a scan's model, mean for the figures of the run's events."""
     applied = name is not None and "source" in read_record(run.directory.model(name) / STAMP)
-    others = [run.signal, DATA]
-
-    def fill(table: pd.DataFrame) -> np.ndarray:
-        weights = table["weight"].to_numpy(float)[~table["process"].isin(others).to_numpy()]
-        return np.array([weights.sum(), weights @ weights])
-
-    effective = float(effective_events(*events.total(fill))) if has_transforms(model) else 0.0
-    return transform_noise(model, effective, applied)
+    return partial(transform_noise, model, applied=applied)
 
 
 def choice_key(run: Run, settings: CategorySettings) -> str:

@@ -35,6 +35,8 @@ class Tally(NamedTuple):
     coded: np.ndarray
     fractional: int
     """The events at each of CODES, and those whose value is no whole number."""
+    all_background: np.ndarray
+    """Σw and Σw² of all simulated background as it was selected, in this region or not."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,7 @@ def _fill(config: FitConfig, processes: tuple[str, ...], folds: int, table: pd.D
     fold = fold_of(table, folds)
     score = column(table, "score" if "score" in table else "category") if config.needs_score else None
     is_data, found = is_process(table, DATA), []
+    others = column(table, "weight")[placement.process > 0]
     inclusive: dict[Any, dict[Any, Histogram]] = {}
     for region, own in zip(config.regions, placement.selected(), strict=True):
         absent = tuple(not applies(sample.regions, region.name) for sample in config.blocks.samples)
@@ -88,7 +91,7 @@ def _fill(config: FitConfig, processes: tuple[str, ...], folds: int, table: pd.D
                 for group in placement.groups
             }
         held = {group: np.count_nonzero(member[own.rows]) for group, member in placement.groups.items()}
-        tally = _tally(region, own, weights, score, placement.lost(region), is_data)
+        tally = _tally(region, own, weights, score, placement.lost(region), is_data, others)
         found.append((own.by_fold(weights, fold, folds), held, inclusive[axis], tally))
     return tuple(found)
 
@@ -104,6 +107,7 @@ def _tally(
     score: np.ndarray | None,
     lost: np.ndarray,
     is_data: np.ndarray,
+    others: np.ndarray,
 ) -> Tally:
     inside = (own.values >= region.binning[0]) & (own.values < region.binning[-1])
     return Tally(
@@ -114,6 +118,7 @@ def _tally(
         int(np.count_nonzero(lost & is_data)),
         np.array([np.count_nonzero(own.values == code) * (code < region.binning[0]) for code in CODES]),
         int(np.count_nonzero(own.values != np.rint(own.values))),
+        np.array([others.sum(), others @ others]),
     )
 
 

@@ -105,7 +105,7 @@ def test_the_closures_error_holds_the_noise_of_a_transform_once():
     events, config = events.map(lambda table: table, folds=2), load_fit_config("classifier")
 
     def variance(noise):
-        return assess_regions(events, config, "VH", settings, noise)["closure"]["error"] ** 2
+        return assess_regions(events, config, "VH", settings, lambda _: noise)["closure"]["error"] ** 2
 
     own, of_a_ninth = (TransformNoise.across_folds(np.arange(2), 2, share) for share in (1, 9))
     found = [variance(noise) / variance(TransformNoise()) for noise in (own, of_a_ninth, TransformNoise(1))]

@@ -141,7 +141,7 @@ def decorrelate(
             directory.require_for_tables()
         trained = saved or _learn(taken, roles, settings)
         scores = score_rows(taken, trained)
-        entry = describe(taken, roles, trained, scores["score"].to_numpy(), applied=saved is not None)
+        entry = describe(taken, roles, trained, scores["score"].to_numpy(), saved is not None, whole.fit)
         entry["warnings"] += table_request.unused_settings(whole) + [_COUNTED] * (fits and not weight)
         if directory:
             source = Path(model) if isinstance(model, Path | str) else None

@@ -22,7 +22,7 @@ from vhbb_decorr.training.learning import Labelled
 
 _LOWER = ("the lowest scores", "the scores below the cut")
 _SHOWN_BINS = 16
-_LIMITS = FitSettings()
+_USUAL = FitSettings()
 
 
 def area_under_curve(score: np.ndarray, is_signal: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -49,6 +49,7 @@ def assess(
     are_yields: bool,
     model: Model | None = None,
     applied: bool = False,
+    settings: FitSettings = _USUAL,
 ) -> dict[str, Any]:
     """The figures of one entry of the results, by protected column.
 
@@ -69,7 +70,7 @@ def assess(
     def measure(name: str, inside: np.ndarray) -> Sculpting:
         pairs = bins.pair(name, inside, weights), bins.pair(name, inside, restored)
         signal = bins.fill(name, weights * (inside & is_signal)).values
-        return measure_sculpting(signal, *pairs, noise, _LIMITS.bootstrap)
+        return measure_sculpting(signal, *pairs, noise, settings.bootstrap)
 
     found = {name: measure(name, passing) for name in bins.edges}
     judged = {f"{name} after the cut": own for name, own in found.items()}
@@ -81,7 +82,7 @@ def assess(
         known = bins.known[name]
         values = rows.columns[name][known].astype(float)
         curves = efficiency_against_mass(
-            score[known], values, restored[known], is_signal[known], edges, _LIMITS.working_points
+            score[known], values, restored[known], is_signal[known], edges, settings.working_points
         )
         efficiency[name] = {
             "group": None,
@@ -105,7 +106,7 @@ def assess(
         panel = panel_of_events(
             category[known], rows.columns[name][known], weights[known], is_signal[known], bins.edges[name]
         )
-        order = 0 if name in discrete else _LIMITS.transfer_order
+        order = 0 if name in discrete else settings.transfer_order
         bias = closure([panel], order, None, noise.variance)
         if are_yields:
             signal, selected = (
@@ -131,5 +132,5 @@ def assess(
         "efficiency_against_mass": efficiency,
         "shapes": shapes,
         "closure": bias.entry() if found else None,
-        "verdict": verdict(judged, bias, _LIMITS, f"the shape of {' and '.join(found)}", signal_share),
+        "verdict": verdict(judged, bias, settings, f"the shape of {' and '.join(found)}", signal_share),
     }

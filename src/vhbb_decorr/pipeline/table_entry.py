@@ -8,6 +8,7 @@ import pandas as pd
 
 from vhbb_decorr.assessment.model_noise import has_transforms
 from vhbb_decorr.assessment.scores import assess
+from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.intake import Intake
@@ -40,7 +41,9 @@ def score_rows(taken: Intake, model: Model) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def describe(taken: Intake, roles: Roles, model: Model, scores: np.ndarray, applied: bool) -> dict[str, Any]:
+def describe(
+    taken: Intake, roles: Roles, model: Model, scores: np.ndarray, applied: bool, fit: FitSettings
+) -> dict[str, Any]:
     """Collision data are not counted: their number, less the sidebands of a fit, would give the window away."""
     simulated = taken.samples.simulated
     entry: dict[str, Any] = {
@@ -59,9 +62,9 @@ def describe(taken: Intake, roles: Roles, model: Model, scores: np.ndarray, appl
     if rows := taken.labelled:
         own, used = slice(simulated.length), model.info["settings"]
         how = model.protected, used["discrete"], used["working_point"], roles.weight is not None
-        entry |= {"signal_rows": rows.is_signal.sum()} | assess(scores[own], rows, *how, model, applied)
+        entry |= {"signal_rows": rows.is_signal.sum()} | assess(scores[own], rows, *how, model, applied, fit)
         if len(model.inputs) == 1 and not model.info["steps"]:
-            entry["original"] = assess(rows.columns[model.inputs[0]].astype(float), rows, *how)
+            entry["original"] = assess(rows.columns[model.inputs[0]].astype(float), rows, *how, settings=fit)
         cautions += _cautions(entry, model, rows.keys)
     return plain(entry | {"warnings": cautions})
 

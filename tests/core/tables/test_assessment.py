@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from sklearn.metrics import roc_auc_score
 
+from tests.core.toy_analysis import toy_events
 from vhbb_decorr import decorrelate
 from vhbb_decorr.assessment.scores import area_under_curve, assess
 from vhbb_decorr.training.learning import Labelled
@@ -87,3 +88,12 @@ def test_the_folds_cancellation_flatters_no_figure():
             spurious = found.results["spurious_signal"]["mass"]
             pulls[name].append(spurious["value"] / spurious["error"])
     assert [np.std(own) for own in pulls.values()] == pytest.approx([1, 1], abs=0.4)
+
+
+def test_the_verdict_follows_the_fit_settings_of_the_config():
+    table = toy_events(2000).assign(label=lambda t: (t["process"] == "VH").astype(int))
+    roles = {"label": "label", "weight": "weight", "protect": "mbb", "score": "score", "folds": 2}
+    fit = {"bias_tolerance": 7, "working_points": [0.3]}
+    found = decorrelate(table[["label", "weight", "mbb", "score"]], config={"fit": fit}, **roles).results
+    assert "where 7 is tolerated" in found["verdict"]["text"]
+    assert len(found["efficiency_against_mass"]["mbb"]["curves"]) == 1

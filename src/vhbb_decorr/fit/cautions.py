@@ -100,7 +100,7 @@ def implausible_variations(model: FitModel, channels: Sequence[Channel]) -> list
     found = []
     for name in model.sources:
         if acting := [channel for channel in channels if name in channel.variations]:
-            nominal = sum(channel.nominal.values.sum(axis=1) for channel in acting)
+            nominal = np.hstack([channel.nominal.values for channel in acting]).sum(axis=1)
             for side in np.sum([np.sum(channel.variations[name], axis=2) for channel in acting], axis=0):
                 for process, before, after in zip(model.processes, nominal, side, strict=True):
                     if not before / _IMPLAUSIBLE <= after <= before * _IMPLAUSIBLE:

@@ -42,7 +42,7 @@ class Ddt(Method):
     def _cuts(self, sample: ScoredSample, knots: Knots | None) -> tuple[Knots, np.ndarray]:
         """Knots of the protected variables, and the cut at each, with a last axis of length one."""
         rank = Quantile().transform(sample)
-        knots = knots or rank.knots
+        knots = knots or rank.steps[-1].knots
         grid = np.meshgrid(*knots.values(), indexing="ij")
         places = {name: axis.ravel() for name, axis in zip(knots, grid, strict=True)}
         low, high = (np.full(grid[0].size, float(end)) for end in (sample.score.min(), sample.score.max()))

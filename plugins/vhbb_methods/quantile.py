@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from vhbb_decorr import Method, ScoredSample, Settings, Transform, Variable
+from vhbb_methods.quantile_alignment import aligned
 from vhbb_methods.quantile_calibration import corrected
 
 _KNOTS = {0: 0, 1: 97, 2: 17, 3: 9}  # on each axis, by the number of continuous variables
@@ -25,9 +26,9 @@ class Quantile(Method):
     """Replace the score by its rank among background of like mass; follows any penalty.
 
     The rank is the background's cumulative distribution F(score | mass), with signed weights. It is
-    estimated on a grid and smoothed along the mass with a Gaussian kernel. Where the score changes too
-    steeply with the mass for one grid, the result is ranked again. With paired folds, it is calibrated
-    on events that the classifier did not train on.
+    estimated on a grid and smoothed along the mass with a Gaussian kernel. A score that changes steeply
+    with the mass is aligned first, and where a dependence is left the result is ranked again. With paired
+    folds, it is calibrated on events that the classifier did not train on.
     """
 
     min_flatness = 20.0
@@ -50,6 +51,11 @@ class Quantile(Method):
 
     def transform(self, sample: ScoredSample) -> Transform:
         passes: list[Transform] = []
+        for name in () if self.options.bandwidth else (v.name for v in sample.variables if not v.levels):
+            knots = _quantiles(sample.protected[name], _emphasis(sample), _KNOTS[1])[0]
+            if step := aligned(sample, name, knots, _score_knots(sample)):
+                passes.append(step)
+                sample = replace(sample, score=step.apply(sample.score, sample.protected))
         for _ in range(1 if self.options.bandwidth else _MAX_PASSES):
             passes.append(self._rank(sample))
             sample = replace(sample, score=passes[-1].apply(sample.score, sample.protected))
@@ -73,11 +79,7 @@ class Quantile(Method):
             knots[variable.name] = np.array(variable.levels) if variable.levels else own
             ranks.append(None if variable.levels else rank)
 
-        # Signal gets knots too, since cuts are placed where little background is left.
-        sides = [side for side in (background, np.flatnonzero(sample.is_signal)) if sample.weight[side].any()]
-        each = [_quantiles(sample.score[side], sample.weight[side], _SCORE_KNOTS)[0] for side in sides]
-        score_knots = np.unique(np.concatenate(each))
-
+        score_knots = _score_knots(sample)
         halves = _cumulate(sample, background, knots, score_knots)
         # Narrower than what predicts best: what smoothing leaves behind is a bump, the rest only noise.
         bandwidth = self.options.bandwidth or 0.75 * min(_BANDWIDTHS, key=lambda b: _risk(halves, ranks, b))
@@ -90,6 +92,17 @@ class Quantile(Method):
 
 def _chained(steps: Sequence[Transform]) -> Transform:
     return reduce(lambda later, earlier: replace(earlier, then=later), reversed(steps))
+
+
+def _score_knots(sample: ScoredSample) -> np.ndarray:
+    """Signal gets knots too, since cuts are placed where little background is left."""
+    sides = ~sample.is_signal & (sample.weight != 0), sample.is_signal
+    each = [
+        _quantiles(sample.score[side], sample.weight[side], _SCORE_KNOTS)[0]
+        for side in sides
+        if sample.weight[side].any()
+    ]
+    return np.unique(np.concatenate(each))
 
 
 def _still_depends(sample: ScoredSample) -> bool:

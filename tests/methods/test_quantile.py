@@ -1,6 +1,7 @@
+import awkward as ak
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from vhbb_decorr import InputError, MethodError, ScoredSample, Variable, fit_transform
 from vhbb_methods.quantile import Quantile
@@ -68,15 +69,17 @@ def test_what_it_cannot_do_is_explained():
         fit_transform(values, {"m": values}, labels=np.ones(10))
 
 
-def test_a_score_too_steep_for_one_grid_is_ranked_again():
+def test_a_score_too_steep_for_one_grid_is_flat_in_the_tail():
     def kept_in_the_tail(transform):
         mass, _, rank = sample(1)
         passes = transform.apply(stats.norm.ppf(rank) - ((mass - 125) / 30) ** 2, {"m": mass}) > 0.8
         return passes[mass > 250].mean()
 
     mass, gentle, rank = sample(0)
-    transform = fit_transform(stats.norm.ppf(rank) - ((mass - 125) / 30) ** 2, {"m": mass})
-    assert kept_in_the_tail(transform.steps[0]) < 0.12  # one pass falls far short of 0.2
+    steep = stats.norm.ppf(rank) - ((mass - 125) / 30) ** 2
+    transform = fit_transform(steep, {"m": mass})
+    one_pass = fit_transform(steep, {"m": mass}, options={"quantile": {"bandwidth": 0.006}})
+    assert kept_in_the_tail(one_pass) < 0.12  # far short of 0.2
     assert kept_in_the_tail(transform) == pytest.approx(0.2, abs=0.04)
     assert fit_transform(gentle, {"m": mass}).then is None
 
@@ -111,3 +114,35 @@ def test_unseen_events_take_out_what_the_classifier_memorised():
     assert (np.diff(calibrated.steps[-1].table) >= 0).all()
     too_few = Quantile().calibrate(transform, fitted, peaked(1, 10, 15))
     assert np.array_equal(too_few.steps[-1].table, transform.steps[-1].table)
+
+
+def ridge(seed, count, two):
+    """The probability from a classifier that sees the mass of a narrow peak, and perhaps a momentum."""
+    rng = np.random.default_rng(seed)
+    is_signal, pt = rng.random(count) < 0.3, rng.exponential(1, count)
+    mass = np.where(is_signal, rng.normal(125, 1.7, count), 100 + rng.exponential(40, count))
+    logit = 1.2 * rng.normal(1.2 * is_signal) - np.minimum(((mass - 125) / 1.7) ** 2 / 2, 7) + two * pt / 2
+    return special.expit(logit), {"m": mass} | ({"pt": pt} if two else {}), is_signal
+
+
+@pytest.mark.parametrize("two", [False, True])
+def test_the_ridge_of_a_classifier_that_sees_the_mass_leaves_no_bump(two):
+    score, columns, is_signal = ridge(99, 200_000, two)
+    under, ratios = np.abs(columns["m"][~is_signal] - 125) < 3.4, []
+    for seed in range(4):
+        given, protected, labels = ridge(seed, 30_000, two)
+        flat = fit_transform(given, protected, labels=labels).apply(score, columns)
+        passes = flat[~is_signal] > np.quantile(flat[is_signal], 0.6)
+        ratios.append(passes[under].mean() / passes.mean())
+    assert np.mean(ratios) == pytest.approx(1, abs=0.1)  # ranks alone give 1.2, and 1.7 with two variables
+
+
+def test_objects_are_fitted_one_by_one_without_those_that_are_masked():
+    mass, score, _ = sample(0, 3000)
+    counts, kept = np.tile([1, 0, 2], 1000), mass < 300
+    weights = np.arange(1.0, 3001)
+    jagged = fit_transform(
+        ak.unflatten(ak.mask(score, kept), counts), {"m": ak.unflatten(mass, counts)}, weights=weights
+    )
+    flat = fit_transform(score[kept, None], {"m": mass[kept]}, weights=np.repeat(weights, counts)[kept])
+    assert np.array_equal(jagged.table, flat.table)

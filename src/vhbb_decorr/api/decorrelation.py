@@ -83,8 +83,9 @@ def decorrelate(
 ) -> Decorrelated:
     """Give each row a held-out score that, on background, is independent of the `protect` columns.
 
-    A table is a DataFrame, a file, `file.root:tree` or a glob, or a list of these; `key` chooses a tree where
-    none is named. Either the column `label` tells signal from background, with the value `signal`, or `table`
+    A table is a DataFrame, a mapping of arrays, an array of records, a file, `file.root:tree` or a glob, or a
+    list of these; `key` chooses a tree where none is named.
+    Either the column `label` tells signal from background, with the value `signal`, or `table`
     is the signal and `background` the rest. `data` are collision data, which are scored and never trained on.
     With `score`, that column is flattened and no network is trained. With `model`, a saved one is applied,
     and judged if the rows are labelled. `identity` names whole numbers that decide a row's fold in place of

@@ -20,13 +20,12 @@ from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputErr
 from vhbb_decorr.foundation.settings import suggest, validate
 from vhbb_decorr.model.columns import numbers
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.model.ranges import check_ranges
 from vhbb_decorr.model.row_identity import RowIdentity
+from vhbb_decorr.selection.labels import is_plainly_signal
 from vhbb_decorr.training.learning import Labelled, learn
 
 Selector = str | int | Sequence[str | int] | None
 _OWN_KEYS = {"inputs", "protect", "discrete", "method", "lam", "steps", "folds", "split", "seed"}
-_TELLING = 100  # rows from which their ranges are compared with those of the training rows
 _EDGE = 1e-12
 _LEAST_SLOPE = 1e-3
 
@@ -100,11 +99,11 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         rows = _merged(Labelled(columns, codes == 1, weights.astype(float), identity.keys(columns)))
         model = learn(rows, identity, settings)
         self.slope_, self.intercept_ = _calibrate(
-            _logit(model, model.score(rows.columns, rows.keys, unseen=True)), rows
+            _logit(model, model._score(rows.columns, rows.keys, unseen=True)), rows
         )
         self.classes_, self.model_ = classes, model
         unprotected = [] if settings.protect or self.method == "plain" else [_UNPROTECTED]
-        for message in (*unprotected, *model.info["warnings"]):
+        for message in (*unprotected, *_doubted(classes, y), *model.info["warnings"]):
             warnings.warn(message, AnalysisWarning, stacklevel=2)
         return self
 
@@ -114,9 +113,6 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, reset=False)
         identity = RowIdentity.of(self.model_)
         columns = self._columns(X, identity.columns)
-        if len(X) >= _TELLING:
-            for message in check_ranges(self.model_, columns):
-                warnings.warn(message, AnalysisWarning, stacklevel=2)
         return self.model_.score(columns, identity.keys(columns), unseen=True)
 
     def decision_function(self, X: Any) -> np.ndarray:
@@ -189,6 +185,17 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
 
 _W = "sample_weight"
 _UNPROTECTED = "No column is protected, so this is a plain classifier. Name the columns in `protect`."
+
+
+def _doubted(classes: np.ndarray, y: Any) -> list[str]:
+    """Words sort by chance, as with Higgs before QCD, and only the background is made flat."""
+    first, second = classes.tolist()
+    if is_plainly_signal(second, first, str(getattr(y, "name", ""))):
+        return []
+    return [
+        f"{second!r} sorts last, so it is taken for the signal, and the output is made flat on {first!r}. If that is "
+        f"the wrong way round, fit to y == {first!r}."
+    ]
 
 
 def _merged(rows: Labelled) -> Labelled:

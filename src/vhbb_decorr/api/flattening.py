@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from vhbb_decorr.foundation.errors import AnalysisWarning, InputError, MethodError
 from vhbb_decorr.methods.protocol import Method, ScoredSample
 from vhbb_decorr.methods.recipe import resolve
-from vhbb_decorr.model.columns import names_of, numbers
+from vhbb_decorr.model.columns import names_of, numbers, pick
+from vhbb_decorr.model.elementwise import complete_rows
 from vhbb_decorr.model.transform import Transform
 from vhbb_decorr.training.data import TrainingData
 
@@ -27,8 +28,8 @@ def fit_transform(
 ) -> Transform:
     """Fit the map that makes `score`, of any range, independent of the `protected` columns in background.
 
-    Without `labels` (1 for signal) all events are background. Judge the result on other events than
-    these. It needs no TensorFlow.
+    Without `labels` (1 for signal) all events are background. Jagged arrays are fitted object by object,
+    and what is None or masked is left out. Judge the result on other events than these. It needs no TensorFlow.
     """
     recipe = resolve(method, options)
     if recipe.shapes_training or len(recipe.giving("transform")) != 1:
@@ -36,13 +37,21 @@ def fit_transform(
             f"A finished score takes one transform and no penalty or reweighting, unlike '{recipe.name}'."
         )
     names = names_of(protected)
-    values = numbers({"score": score}, "score", np.size(score))
     if not names:
         raise InputError("There is no protected variable. Name at least one.")
-    labels = np.zeros(len(values)) if labels is None else numbers({"labels": labels}, "labels", len(values))
-    columns = {name: numbers(protected, name, len(values)) for name in names}
+    given = {"the score": score, "the labels": labels, "the weights": weights}
+    flat = complete_rows(
+        {name: own for name, own in given.items() if own is not None} | pick(protected, names)
+    )
+    columns = {name: numbers(flat, name, len(own)) for name, own in flat.items()}
+    values = columns["the score"]
     data = TrainingData.from_columns(
-        columns, inputs=names, protect=names, labels=labels, weights=weights, discrete=discrete
+        columns,
+        inputs=names,
+        protect=names,
+        labels=columns.get("the labels", np.zeros(len(values))),
+        weights=columns.get("the weights"),
+        discrete=discrete,
     )
     rows = np.flatnonzero(data.is_complete(np.arange(len(values))))
     if len(rows) < len(values):

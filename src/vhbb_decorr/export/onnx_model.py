@@ -46,7 +46,7 @@ def export_onnx(model: Model | Path | str, path: Path | str) -> float:
     probes = _probes(model)
     keys = RowIdentity.of(model).keys(probes)
     scores, folds = session.run(None, probes)
-    difference = np.abs(scores - model.score(probes, keys, unseen=True))
+    difference = np.abs(scores - model._score(probes, keys, unseen=True))
     if (folds != model.fold(keys)).any() or np.mean(~(difference <= _TOLERANCE)) > _STRAYS:
         raise StorageError(
             f"{path}: not written, because onnxruntime {onnxruntime.__version__} does not reproduce the "

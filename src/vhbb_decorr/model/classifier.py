@@ -12,12 +12,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
-from vhbb_decorr.foundation.events import DATA, IDENTITY, is_varied_weight
+from vhbb_decorr.foundation.events import DATA, is_varied_weight
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.columns import names_of, pick
 from vhbb_decorr.model.description import category_facts, facts_html, model_facts
 from vhbb_decorr.model.elementwise import Flat, elementwise, is_awkward
-from vhbb_decorr.model.identity import event_keys
 from vhbb_decorr.model.model import Model
 
 NO_CATEGORY = -1
@@ -50,7 +49,8 @@ class Classifier:
 
         An event without a score has the category -1. A model of the one-third split has no score for a
         third of the simulation: of all events but those whose `process` is "data", unless `unseen` vouches
-        for them. The `weight` of the others grows to make up for it, and a DataFrame loses those rows.
+        for them. The `weight` of the others grows to make up for it, and a DataFrame loses those rows. The
+        rest keep their index.
         """
         scored = _scored(self.model, self.categories, table, keys, unseen)
         if self.model.held_out_fraction < 1 and not unseen and "weight" not in names_of(table):
@@ -62,10 +62,6 @@ class Classifier:
                 stacklevel=2,
             )
         return scored
-
-
-def keys_of(table: pd.DataFrame) -> np.ndarray:
-    return event_keys(*(table[name].to_numpy() for name in IDENTITY))
 
 
 def held_out_scores(model: Model, table: pd.DataFrame) -> pd.DataFrame:
@@ -110,7 +106,8 @@ def _scored(
 
     if isinstance(table, pd.DataFrame):
         table = table.assign(**new)
-        return table[~withheld].reset_index(drop=True) if partly else table
+        table = table[~withheld] if partly else table
+        return table.reset_index(drop=True) if partly and is_piece else table
     if isinstance(table, np.ndarray):
         arrays = {name: table[name] for name in names_of(table)} | new
         return np.rec.fromarrays(list(arrays.values()), [(name, own.dtype) for name, own in arrays.items()])

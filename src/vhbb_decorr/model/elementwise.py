@@ -65,12 +65,40 @@ def elementwise(function: Function, columns: Mapping[str, Any]) -> dict[str, Any
     return {name: record[name] for name in record.fields}
 
 
+def complete_rows(columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Flat columns of the events, or of the objects, in which nothing is None or masked."""
+    if lazy := [name for name, values in columns.items() if is_lazy(values)]:
+        raise InputError(
+            f"'{lazy[0]}' is a dask array, and a fit needs all events at once. Compute it first."
+        )
+    found = {}
+
+    def keep(flat: Flat) -> dict[str, np.ndarray]:
+        complete = flat.complete()
+        found.update({name: values[complete] for name, values in flat.values.items()})
+        return {"complete": complete}
+
+    elementwise(keep, columns)
+    return found
+
+
 def _holds_lists(values: Any) -> bool:
-    return isinstance(values, list) and isinstance(next((v for v in values if v is not None), None), list)
+    """As Python's lists do, and the arrays of arrays that uproot gives for NumPy."""
+    if not (
+        isinstance(values, list) or (type(values) is np.ndarray and values.dtype == object and values.ndim)
+    ):
+        return False
+    return isinstance(next((own for own in values if own is not None), None), list | np.ndarray)
 
 
 def _flat(columns: Mapping[str, Any], event: np.ndarray | None = None) -> Flat:
-    pairs = {name: unmask(values) for name, values in columns.items()}
+    # A network's prediction is a matrix of one column.
+    narrow = {
+        name: own[:, 0]
+        for name, own in columns.items()
+        if isinstance(own, np.ndarray) and own.shape[1:] == (1,)
+    }
+    pairs = {name: unmask(values) for name, values in {**columns, **narrow}.items()}
     _require_one_length({name: values.shape for name, (values, _) in pairs.items()})
     missing = {name: mask for name, (_, mask) in pairs.items() if mask is not None}
     return Flat({name: values for name, (values, _) in pairs.items()}, missing, event)
@@ -87,7 +115,10 @@ def _nested(function: Function, names: tuple[str, ...], *columns: Any) -> Any:
     """The results as one record for each event."""
     import awkward as ak
 
-    arrays = [ak.Array(own if is_awkward(own) or _holds_lists(own) else _with_mask(own)) for own in columns]
+    arrays = [
+        ak.Array(own if is_awkward(own) else list(own) if _holds_lists(own) else _with_mask(own))
+        for own in columns
+    ]
     if any(ak.backend(array) == "typetracer" for array in arrays):  # dask asks what is read and returned
         empty = _nested(function, names, *map(ak.typetracer.length_zero_if_typetracer, arrays))
         return ak.Array(empty.layout.to_typetracer(forget_length=True))

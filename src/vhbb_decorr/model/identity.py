@@ -1,6 +1,7 @@
 """Everything random about an event comes from its identity, so no order or chunking can change it."""
 
 import math
+import warnings
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.foundation.errors import AnalysisWarning, InputError
 from vhbb_decorr.model.elementwise import Flat, elementwise, is_awkward, is_lazy
 
 # Stored models depend on these for ever.
@@ -39,6 +40,13 @@ def as_keys(numbers: ArrayLike) -> np.ndarray:
     """Whole numbers of any type, in the one form that the kernels take."""
     array = np.atleast_1d(np.asarray(numbers))
     if array.dtype.kind == "f" and np.all((array == np.rint(array)) & (np.abs(array) <= 2**53)):
+        if np.any(np.abs(array) > 2.0 ** (np.finfo(array.dtype).nmant + 1)):
+            warnings.warn(
+                f"Event numbers this large are rounded in {array.dtype}, which moves events to other folds than "
+                "their true numbers give. A network may then score events that it trained on. Keep them as integers.",
+                AnalysisWarning,
+                stacklevel=2,
+            )
         array = array.astype(np.int64)
     if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
         raise InputError(f"Events are identified by one whole number each, not by {array.dtype} values.")

@@ -1,9 +1,10 @@
 """The networks of all groups and folds, and their stored form."""
 
+import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,10 +19,13 @@ from vhbb_decorr.model.groups import check_groups
 from vhbb_decorr.model.identity import as_keys, object_keys
 from vhbb_decorr.model.model_files import read_model, write_model
 from vhbb_decorr.model.network import Network
+from vhbb_decorr.model.ranges import GLANCE, Range, check_ranges, trained_ranges
 from vhbb_decorr.model.row_identity import RowIdentity
+from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.model.split import Split
 
 _KEYS = "keys of the events"
+_TELLING = 100  # events from which a doubt about their range is worth a warning
 
 
 class _Scored(NamedTuple):
@@ -80,6 +84,10 @@ class Model:
         axes = [name for network in networks for transform in network.transforms for name in transform.knots]
         return list(dict.fromkeys([*self.inputs, *axes]))
 
+    @cached_property
+    def _ranges(self) -> dict[str, Range]:
+        return trained_ranges(self)
+
     @property
     def placeholders(self) -> dict[str, tuple[float, ...]]:
         """The values, such as -999, that stand for a missing one in each column."""
@@ -107,9 +115,14 @@ class Model:
 
         The score is missing (NaN, or None in an awkward array) for an event that is masked or None, or in
         none of the model's groups. It is also missing where every network trained on the event's fold,
-        unless `unseen` vouches that these events were not in the training sample.
+        unless `unseen` vouches that these events were not in the training sample. A column that is
+        evidently in other units than in training is an error.
         """
-        return elementwise(partial(self._scores, unseen), self._needed(columns, keys))["score"]
+        return self._score(columns, keys, unseen, check=True)
+
+    def _score(self, columns: Any, keys: ArrayLike | None, unseen: bool, check: bool = False) -> Any:
+        """Without `check`, for events whose groups and ranges have been looked at already."""
+        return elementwise(partial(self._scores, unseen, check), self._needed(columns, keys))["score"]
 
     def _needed(self, table: Any, keys: ArrayLike | None) -> dict[str, Any]:
         columns = pick(table, self.columns)
@@ -122,14 +135,16 @@ class Model:
         if absent := [name for name in identity if name not in names_of(table)]:
             raise InputError(
                 f"There is no column '{absent[0]}'. The model takes each event's fold from {', '.join(identity)}. "
-                "Add those columns, or give `keys` from `event_keys`."
+                "Add those columns as the training events had them, or give `keys` from `event_keys`. With other "
+                "numbers, an event can be scored by a network that trained on it. For the files of an analysis, "
+                "`score --friends` writes each entry's score."
             )
-        if self.info.get("keyed_by_row"):
+        if self.info.get("own_keys"):
             warnings.warn(
-                "The model was trained without `keys`, so its folds follow row numbers and not event numbers. "
-                "Scores of its training events are biased unless you pass their row numbers as `keys`.",
+                "The model's folds follow the `keys` that it was trained with, or else row numbers, and these need "
+                "not be the event numbers. Scores of its training events are biased unless you pass those `keys`.",
                 AnalysisWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
         return pick(table, identity)
 
@@ -166,10 +181,10 @@ class Model:
         fold = self.split.fold(self._keys(flat, values, present))
         return {"fold": np.ma.masked_array(np.where(present, fold, -1), ~present) if flat.missing else fold}
 
-    def _scores(self, unseen: bool, flat: Flat) -> dict[str, np.ndarray]:
-        return {"score": np.ma.masked_invalid(self._evaluate(flat, unseen).score, copy=False)}
+    def _scores(self, unseen: bool, check: bool, flat: Flat) -> dict[str, np.ndarray]:
+        return {"score": np.ma.masked_invalid(self._evaluate(flat, unseen, check).score, copy=False)}
 
-    def _evaluate(self, flat: Flat, unseen: bool | np.ndarray, check: bool = True) -> "_Scored":
+    def _evaluate(self, flat: Flat, unseen: bool | np.ndarray, check: bool) -> "_Scored":
         values, present = self._checked(flat)
         keys = self._keys(flat, values, present)
         fold = self.split.fold(keys)
@@ -179,8 +194,8 @@ class Model:
         members = {None: present}
         if self.group is not None:
             members = {group: present & (flat.values[self.group] == group) for group in self.networks}
-            if check:
-                check_groups(self.group, flat.values[self.group][present], self.networks)
+        if check:
+            self._check(values, flat, present)
         scores, withheld = np.full(flat.length, np.nan), np.zeros(flat.length, bool)
         for group, member in members.items():
             if self.split.networks == 1:
@@ -190,6 +205,17 @@ class Model:
                 own = np.flatnonzero(member & ~barred)
                 scores[own] = network.score(values, keys, own)
         return _Scored(scores, fold, withheld)
+
+    def _check(self, values: Mapping[str, np.ndarray], flat: Flat, present: np.ndarray) -> None:
+        rows = np.flatnonzero(present)
+        if self.group is not None:
+            groups = flat.values[self.group]
+            check_groups(self.group, groups[rows], self.networks)
+            rows = rows[np.logical_or.reduce([groups[rows] == group for group in self.networks])]
+        rows = thin(rows, GLANCE)
+        doubts = check_ranges(self, {name: values[name][rows] for name in self._numeric})
+        for doubt in doubts if len(rows) >= _TELLING else ():
+            warnings.warn(doubt, AnalysisWarning, stacklevel=2)
 
     def save(self, folder: Path | str) -> None:
         """Write model.json and arrays.npz. Other files in the folder stay."""
@@ -213,6 +239,11 @@ class Model:
     @classmethod
     def load(cls, folder: Path | str) -> "Model":
         """Read a saved model. This runs no code from it."""
+        if not isinstance(folder, str | os.PathLike):
+            raise InputError(
+                f"A model is a Model or its folder, and not a {type(folder).__name__}. A Classifier and a result of "
+                "`decorrelate` have theirs as `.model`, and the estimator as `.model_`."
+            )
         return read_model(Path(folder), cls._restore)
 
     @classmethod

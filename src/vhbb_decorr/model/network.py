@@ -59,7 +59,7 @@ class Network:
             score = expit((logit + self.forest.logit(seen)) / 2 if self.forest else logit)
             for transform in self.transforms:
                 axes = {name: self.gaps.filled(name, columns[name][slab]) for name in transform.knots}
-                score = transform.apply(score, axes)
+                score = transform._map(score, axes)
             scores[start : start + _SLAB] = score
         return scores
 

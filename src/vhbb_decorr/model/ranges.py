@@ -1,69 +1,97 @@
 """Whether new events lie where a model's training events lay, which they do not in other units."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from vhbb_decorr.foundation.errors import InputError
-from vhbb_decorr.model.model import Model
-from vhbb_decorr.model.scaling import thin
+from vhbb_decorr.model.scaling import Scaling, thin
 from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
+
+if TYPE_CHECKING:
+    from vhbb_decorr.model.model import Model
 
 _OTHER_UNIT = 100  # the factor from which a column is taken to be in another unit
 _ENOUGH = 20  # values from which that is certain enough to refuse them
 _SAMPLE = 200_000
+GLANCE = 2000
+"""Values that are enough for a look in each call of a score."""
 
 
-def check_ranges(model: Model, columns: Mapping[str, Any]) -> list[str]:
-    """Raise InputError for a column that is evidently in other units. Lesser doubts are returned."""
-    doubts = []
-    for name, (low, high, typical, is_log) in _trained_on(model).items():
-        values = thin(np.asarray(columns[name], float), _SAMPLE) if name in columns else np.empty(0)
-        values = values[~is_missing(values, model.placeholders.get(name, ()))]
-        unknown = [value for value in find_placeholders(values) if not low <= value <= high]
-        values = values[~is_missing(values, unknown)]
-        doubts += [
+class Range(NamedTuple):
+    """Where a column's known values lie. `typical` is their geometric mean if `is_log`, else their RMS."""
+
+    low: float
+    high: float
+    typical: float
+    is_log: bool = False
+    placeholders: Sequence[float] = ()
+
+    @classmethod
+    def of(cls, values: np.ndarray, placeholders: Sequence[float] = ()) -> "Range":
+        known = np.where(is_missing(values, placeholders), np.nan, values)
+        return next(_scaled(Scaling.fit([known], np.arange(len(known)))))._replace(placeholders=placeholders)
+
+    @classmethod
+    def of_knots(cls, knots: np.ndarray) -> "Range":
+        return cls(knots[0], knots[-1], np.sqrt(np.mean(knots**2)))
+
+    def doubts(self, name: str, values: Any, known_as: str = "the model was trained on") -> list[str]:
+        """Raise InputError for values that are evidently in other units. Lesser doubts are returned."""
+        values = thin(np.asarray(values), _SAMPLE).astype(float)
+        values = values[~is_missing(values, self.placeholders)]
+        beyond = values[(values < self.low) | (values > self.high)]
+        unknown = [value for value in find_placeholders(values) if value in beyond] if len(beyond) else []
+        doubts = [
             f"'{name}' holds {value:g}, which looks like a placeholder and which the model never met. It is "
             "scored as the nearest value that the model knows. Train on such events too, or leave them out."
             for value in unknown
         ]
-        if not len(sizes := np.abs(values[values != 0])) or not typical:
-            continue
-        factor = (np.exp(np.log(sizes).mean()) if is_log else np.sqrt(np.mean(values**2))) / typical
-        is_scaled = not 1 / _OTHER_UNIT < factor < _OTHER_UNIT
-        known = values[values != 0]
-        is_outside = np.mean((known < low) | (known > high)) > 0.5
+        values = values[~is_missing(values, unknown)]
+        if not len(known := values[values != 0]) or not self.typical:
+            return doubts
+        sizes = np.abs(known)
+        factor = (np.exp(np.log(sizes).mean()) if self.is_log else np.sqrt(np.mean(values**2))) / self.typical
+        is_scaled = not 1 / _OTHER_UNIT < factor < _OTHER_UNIT and len(known) >= _ENOUGH
+        is_outside = np.mean((known < self.low) | (known > self.high)) > 0.5
+        if not (is_outside or (is_scaled and factor < 1)):
+            return doubts
         found = (
-            f"'{name}' is typically {np.median(sizes):.4g} here, and the model was trained on values from "
-            f"{low:.4g} to {high:.4g}."
+            f"'{name}' is typically {np.median(sizes):.4g} here, and {known_as} values from {self.low:.4g} to "
+            f"{self.high:.4g}."
         )
-        if is_scaled and is_outside and len(sizes) >= _ENOUGH:
-            raise InputError(
-                f"{found} It seems to be in other units, such as MeV for GeV. Convert it, or train a model on "
-                "these events."
-            )
-        if is_outside or (is_scaled and factor < 1 and len(sizes) >= _ENOUGH):
-            doubts.append(f"{found} Check its units: the scores mean little outside the model's experience.")
-    return doubts
+        if is_scaled and is_outside:
+            raise InputError(f"{found} It seems to be in other units, such as MeV for GeV. Convert it.")
+        return [*doubts, f"{found} Check its units: the scores mean little outside the model's experience."]
 
 
-def _trained_on(model: Model) -> dict[str, tuple[float, float, float, bool]]:
-    """Each column's range over all networks, its typical size, and whether that is a geometric mean."""
-    found: dict[str, tuple[float, float, float, bool]] = {}
-    for name, low, high, typical, is_log in _seen(model):
-        old = found.get(name, (low, high, typical, is_log))
-        found[name] = min(low, old[0]), max(high, old[1]), old[2], old[3]
+def check_ranges(model: "Model", columns: Mapping[str, Any]) -> list[str]:
+    """The `Range.doubts` of all the model's columns that are there."""
+    return [
+        doubt
+        for name, known in model._ranges.items()
+        if name in columns
+        for doubt in known.doubts(name, columns[name])
+    ]
+
+
+def trained_ranges(model: "Model") -> dict[str, Range]:
+    """Each column's range over all networks."""
+    found: dict[str, Range] = {}
+    for network in (network for group in model.networks.values() for network in group):
+        seen = [
+            *zip(model.inputs, _scaled(network.scaling), strict=False),
+            *((name, Range.of_knots(own)) for step in network.transforms for name, own in step.knots.items()),
+        ]
+        for name, own in seen:
+            old = found.get(name, own._replace(placeholders=model.placeholders.get(name, ())))
+            found[name] = old._replace(low=min(own.low, old.low), high=max(own.high, old.high))
     return found
 
 
-def _seen(model: Model) -> Iterator[tuple[str, float, float, float, bool]]:
-    for network in (network for group in model.networks.values() for network in group):
-        scaling = network.scaling
-        for name, low, high, is_log, mean, scale in zip(
-            model.inputs, scaling.low, scaling.high, scaling.log, scaling.mean, scaling.scale, strict=False
-        ):
-            yield name, low, high, np.exp(mean) if is_log else np.hypot(mean, scale), bool(is_log)
-        for transform in network.transforms:
-            for name, knots in transform.knots.items():
-                yield name, knots[0], knots[-1], np.sqrt(np.mean(knots**2)), False
+def _scaled(scaling: Scaling) -> Iterator[Range]:
+    for low, high, is_log, mean, scale in zip(
+        scaling.low, scaling.high, scaling.log, scaling.mean, scaling.scale, strict=True
+    ):
+        yield Range(low, high, np.exp(mean) if is_log else np.hypot(mean, scale), bool(is_log))

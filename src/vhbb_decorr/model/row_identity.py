@@ -31,8 +31,13 @@ class RowIdentity:
 
     @classmethod
     def of(cls, model: Any) -> "RowIdentity":
-        """The one that a model was trained with. An analysis's model names none, and has event numbers."""
-        stored = model.info.get("identity", {"columns": IDENTITY, "by_content": False})
+        """The one that a model was trained with."""
+        return cls.restore(model.info)
+
+    @classmethod
+    def restore(cls, record: Mapping[str, Any]) -> "RowIdentity":
+        """The one that is `stored` in a record. That of an analysis names none, and has event numbers."""
+        stored = record.get("identity", {"columns": IDENTITY, "by_content": False})
         try:
             return cls(tuple(stored["columns"]), stored["by_content"])
         except (KeyError, TypeError):
@@ -60,6 +65,9 @@ class RowIdentity:
         for column, factor in zip(values, self.factors, strict=True):
             total += as_keys(_word(column)) * factor
         return [0, 0, total]
+
+
+EVENT_NUMBERS = RowIdentity.restore({})
 
 
 def _word(values: np.ndarray) -> np.ndarray:

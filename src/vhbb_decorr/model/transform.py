@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from vhbb_decorr.foundation.errors import MethodError
 from vhbb_decorr.model.columns import numbers, pick
 from vhbb_decorr.model.elementwise import Flat, elementwise
+from vhbb_decorr.model.ranges import GLANCE, Range
+from vhbb_decorr.model.scaling import thin
 
 _OLD = "the score"  # a protected variable may itself be called score
 
@@ -59,6 +61,7 @@ class Transform:
         """The new score of events that have this `score` and these protected `columns`.
 
         Awkward and masked arrays are answered in kind, with a missing score wherever a value is missing.
+        A column that is evidently in other units than its knots is an error.
         """
         protected = pick(columns, [name for step in self.steps for name in step.knots])
         return elementwise(self._flat, {_OLD: score} | protected)["score"]
@@ -66,14 +69,21 @@ class Transform:
     def _flat(self, flat: Flat) -> dict[str, np.ndarray]:
         missing = ~flat.complete()
         values = {name: numbers(flat.values, name, flat.length, missing) for name in flat.values}
+        for name, knots in {name: own for step in self.steps for name, own in step.knots.items()}.items():
+            if len(knots) > 1:
+                Range.of_knots(knots).doubts(name, thin(values[name][~missing], GLANCE), "the transform has")
         if flat.missing:
             values = {name: np.where(missing, 0, own) for name, own in values.items()}
-        score = values[_OLD]
-        for step in self.steps:
-            score = step._interpolate([*(values[name] for name in step.knots), score])
+        score = self._map(values[_OLD], values)
         return {
             "score": np.ma.masked_array(np.where(missing, np.nan, score), missing) if flat.missing else score
         }
+
+    def _map(self, score: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        """`apply`, for columns that have been checked."""
+        for step in self.steps:
+            score = step._interpolate([*(columns[name] for name in step.knots), score])
+        return score
 
     def _interpolate(self, values: list[np.ndarray]) -> np.ndarray:
         result = np.zeros(len(values[-1]))

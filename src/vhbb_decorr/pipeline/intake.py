@@ -1,17 +1,20 @@
 """Taking from tables the columns that a model needs, each checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.model.ranges import check_ranges
+from vhbb_decorr.model.ranges import Range, check_ranges
 from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.pipeline.table_request import Roles
 from vhbb_decorr.pipeline.table_samples import SIGNAL, Samples
+from vhbb_decorr.readers.joining import JoinedRows
 from vhbb_decorr.selection.labels import HARMLESS, default_features
 from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
 from vhbb_decorr.training.learning import Labelled
@@ -64,8 +67,38 @@ def for_training(samples: Samples, roles: Roles) -> Intake:
     content = tuple(dict.fromkeys([*inputs, *roles.protect]))
     identity = RowIdentity(roles.identity, False) if roles.identity else RowIdentity(content, True)
     intake = _take(samples, roles, inputs, roles.protect, content, identity)
+    notes = [*intake.notes, *_data_doubts(samples, {name: intake.columns[name] for name in content})]
     note = f"Not used as features: {listed}. To choose the features yourself, give --features."
-    return replace(intake, left_out=left_out, notes=[*intake.notes, *([note] if doubts else [])])
+    return replace(intake, left_out=left_out, notes=[*notes, *([note] if doubts else [])])
+
+
+def _data_doubts(samples: Samples, columns: Mapping[str, np.ndarray]) -> Iterator[str]:
+    """Collision data are judged before the training, as a saved model would judge them."""
+    rows, first = samples.rows, samples.simulated.length
+    for name, values in columns.items() if rows.length > first else ():
+        known = Range.of(values[:first], find_placeholders(values[:first]))
+        for part, own in zip(rows.parts, np.split(values, rows.starts[1:-1]), strict=True):
+            if part not in samples.simulated.parts:
+                with _in(part.source):
+                    yield from (f"{part.source}: {d}" for d in known.doubts(name, own, "the simulation has"))
+
+
+def _require_one_unit(rows: JoinedRows, name: str, placeholders: Sequence[float]) -> None:
+    """Each table is held against the next smaller in this column, so that samples in slices of it pass."""
+    pieces = np.split(rows.columns[name], rows.starts[1:-1])
+    ranges = [(Range.of(own, placeholders), part, own) for part, own in zip(rows.parts, pieces, strict=True)]
+    ranges = sorted((own for own in ranges if own[0].low < own[0].high), key=lambda own: own[0].typical)
+    for (known, smaller, _), (_, part, values) in pairwise(ranges):
+        with _in(part.source):
+            known.doubts(name, values, f"{smaller.source} has")
+
+
+@contextmanager
+def _in(source: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
 
 
 def columns_for(model: Model, is_labelled: bool) -> list[str]:
@@ -79,10 +112,11 @@ def for_applying(samples: Samples, roles: Roles, model: Model) -> Intake:
     intake = _take(
         samples, roles, model.inputs, protected, columns_for(model, is_labelled), RowIdentity.of(model)
     )
-    try:
-        return replace(intake, notes=[*intake.notes, *check_ranges(model, intake.columns)])
-    except InputError as error:
-        raise InputError(f"{samples.rows.source}: {error}") from None
+    notes = list(intake.notes)
+    for part in samples.rows.parts:  # one by one, since one small table in other units would hide among them
+        with _in(part.source):
+            notes += check_ranges(model, part.columns)
+    return replace(intake, notes=list(dict.fromkeys(notes)))
 
 
 def _take(
@@ -115,7 +149,10 @@ def _take(
         labelled = Labelled(simulated, is_signal, weights, keys[own], samples.processes.codes[own])
     undefined, notes = {}, list(samples.notes)
     for name in protected:
-        if found := find_placeholders(columns[name]):
+        found = find_placeholders(columns[name])
+        if len(rows.parts) > 1:
+            _require_one_unit(rows, name, found)
+        if found:
             undefined[name] = is_missing(columns[name].astype(float), found)
             notes.append(
                 f"'{name}' is {' or '.join(f'{value:g}' for value in found)} in {undefined[name][own].sum():,} rows, "

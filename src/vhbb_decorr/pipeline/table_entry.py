@@ -23,7 +23,7 @@ def score_rows(taken: Intake, model: Model) -> pd.DataFrame:
     rows = taken.samples.rows
     part = np.repeat(np.arange(len(rows.parts)), np.diff(rows.starts))
     columns = {
-        "score": model.score(taken.columns, taken.keys, unseen=True),
+        "score": model._score(taken.columns, taken.keys, unseen=True),
         "fold": model.fold(taken.keys),
         "source": pd.Categorical.from_codes(part, [own.source for own in rows.parts]),
         "row": np.arange(rows.length) - rows.starts[part],
@@ -66,6 +66,10 @@ def describe(
         if len(model.inputs) == 1 and not model.info["steps"]:
             entry["original"] = assess(rows.columns[model.inputs[0]].astype(float), rows, *how, settings=fit)
         cautions += _cautions(entry, model, rows.keys)
+    if model.split.kind == "third" or (rows and model.split.kind == "none"):
+        cautions.append(
+            "The model has no folds, so scores and figures are biased if it was trained on any of these rows."
+        )
     return plain(entry | {"warnings": cautions})
 
 
@@ -77,8 +81,6 @@ def _cautions(entry: dict[str, Any], model: Model, keys: np.ndarray) -> Iterator
         yield f"The AUC is {entry['auc']:.4f}. Check that no feature gives the label away."
     if entry["kind"] == "flattened" and entry["original"]["auc"] < 0.5 - 3 * entry["original"]["auc_error"]:
         yield "The given score is higher for background than for signal. Check --signal, or reverse the score."
-    if model.held_out_fraction < 1:
-        yield "The model has no folds, so these figures are biased if it was trained on any of these rows."
     if (distinct := len(pd.unique(keys))) < _MOSTLY * len(keys):
         yield (
             f"Only {distinct:,} of the {len(keys):,} rows differ in the columns that identify them. Equal rows "

@@ -91,7 +91,6 @@ class TableEvents:
         content = hashlib.sha256(pd.util.hash_pandas_object(self.frame, index=False).to_numpy().data)
         key = digest(content.hexdigest(), list(self.frame), [origin for origin, _ in pieces])
         processes = list(dict.fromkeys(origin["dataset"] for origin, _ in pieces))
-        identity = self.taken.identity
         record = {
             "kind": TABLE,
             "key": key,
@@ -107,7 +106,7 @@ class TableEvents:
             "notes": [],
             "skipped_files": [],
             "collision_datasets": [DATA] * (DATA in processes),
-        } | ({} if set(identity.columns) & set(IDENTITY) else identity.stored())
+        } | self.taken.identity.stored()
         if read_record(directory.record).get("key") == key and _is_whole(directory):
             write_record(directory.record, **record)
             return

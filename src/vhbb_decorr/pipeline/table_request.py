@@ -1,6 +1,6 @@
 """What `decorrelate` is asked to do, checked before the table is read."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 from pydantic import field_validator, model_validator
@@ -30,7 +30,9 @@ class Roles(Settings):
     @field_validator("protect", "features", "identity", mode="before")
     @classmethod
     def _several(cls, names: Any) -> Any:
-        return () if names is None else (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
+        if isinstance(names, Iterable) and not isinstance(names, str):
+            return tuple(dict.fromkeys(names))
+        return () if names is None else (names,)
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:

@@ -5,19 +5,23 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.model.columns import is_table, names_of, unmask
+from vhbb_decorr.model.elementwise import is_awkward
 from vhbb_decorr.pipeline.table_request import Roles
 from vhbb_decorr.readers.joining import JoinedRows, Source, Tables, join, list_sources
-from vhbb_decorr.readers.rows import Rows, require
+from vhbb_decorr.readers.rows import require
 from vhbb_decorr.selection.labels import TMVA_NAME, read_labels
 
 SIGNAL, BACKGROUND = "signal", "background"
 _PART = re.compile(r"([._-](part|job|file|chunk)?[._-]?\d{1,3})+$")  # no year and no sample's number
+_NINES = 1 - 10.0 ** np.arange(2, 8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +29,7 @@ class Samples:
     """`rows` are those of all tables, and begin with the `simulated` ones. Collision data come last."""
 
     rows: JoinedRows
-    simulated: Rows
+    simulated: JoinedRows
     processes: pd.Categorical | None
     """None without labels."""
     weights: np.ndarray
@@ -44,11 +48,9 @@ class Sources:
 
     @classmethod
     def of(cls, table: Tables, background: Tables | None, data: Tables | None, key: str | None) -> "Sources":
-        first = list_sources(table, key, "The table")
-        sources = cls(
-            first, list_sources(background, key, "The background"), list_sources(data, key, "The data")
-        )
-        if not first:
+        given = {"The table": table, "The background": background, "The data": data}
+        sources = cls(*(list_sources(_framed(own), key, name) for name, own in given.items()))
+        if not sources.first:
             raise ConfigError("Name at least one table.")
         counts = Counter(source.identity for source in sources.all)
         if twice := [source.name for source in sources.all if counts[source.identity] > 1]:
@@ -81,6 +83,7 @@ class Sources:
         elif roles.label:
             labels = read_labels(simulated, roles.label, signal)
             processes, notes = _labelled(labels.is_signal, labels.values, roles.label), notes + labels.notes
+            notes += _nines(roles.label, labels.values)
         if processes is not None and collisions:
             data = _repeated([DATA], [rows.length - simulated.length])
             processes = pd.api.types.union_categoricals([processes, data])
@@ -92,6 +95,7 @@ class Sources:
                 require(simulated.source, [roles.weight], self.first[0].read((), True).columns)
             for part, start in zip(parts, simulated.starts, strict=False):
                 weights[start : start + part.length] = 1 if part in bare else part.numbers(roles.weight)
+            notes += _nines(roles.weight, weights)
             if bare:
                 notes.append(
                     f"{join(bare).source}: has no column '{roles.weight}', so each of its rows weighs 1."
@@ -100,6 +104,41 @@ class Sources:
         shared = {name: values for name, values in simulated.columns.items() if name in rows.columns}
         unshared = [name for name in every if name not in shared and name not in (roles.label, roles.weight)]
         return Samples(rows, replace(simulated, columns=shared), processes, weights, notes, unshared)
+
+
+def _nines(name: str, values: np.ndarray) -> list[str]:
+    """A label or a weight cannot be missing, so a placeholder there is only pointed out."""
+    if values.dtype == object or not len(found := values[np.isin(values, _NINES)]):
+        return []
+    return [
+        f"'{name}' is {found[0]:g} in {len(found):,} rows, which is taken as it stands. If it means 'not defined', "
+        "drop those rows."
+    ]
+
+
+def _framed(tables: Any) -> Any:
+    """Mappings and arrays of records as DataFrames."""
+    if isinstance(tables, list | tuple):
+        return [_framed(table) for table in tables]
+    if isinstance(tables, pd.DataFrame) or not is_table(tables):
+        return tables
+    columns = {name: _series(tables[name]) for name in names_of(tables)}
+    if len({len(own) for own in columns.values()}) > 1:
+        lengths = ", ".join(f"'{name}' has {len(own)}" for name, own in columns.items())
+        raise InputError(f"A table's columns differ in length: {lengths:.300}.")
+    return pd.DataFrame(columns, copy=False)
+
+
+def _series(values: Any) -> pd.Series:
+    if not hasattr(values, "__len__") or isinstance(values, str | pd.DataFrame):
+        raise InputError(
+            "A mapping stands for one table, with an array for each column. Give several in a list."
+        )
+    if getattr(values, "ndim", 1) > 1 or (is_awkward(values) and values.fields):
+        return pd.Series([()] * len(values))  # which the reader knows as not one number in each row
+    values, missing = unmask(values.to_numpy() if is_awkward(values) else values)
+    series = pd.Series(values.astype(values.dtype.newbyteorder("="), copy=False))
+    return series if missing is None else series.mask(missing)
 
 
 def _repeated(names: list[str], counts: list[int]) -> pd.Categorical:

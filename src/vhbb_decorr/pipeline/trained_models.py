@@ -73,8 +73,6 @@ def train(run: Run, settings: TrainingSettings, name: str) -> None:
         return
     model = train_persistently(data, settings)
     model.info["warnings"] += sampling_note(run, settings, data)
-    if "identity" in run.record:  # the events are a table's rows, and so the model can score any such table
-        model.info["identity"] = run.record["identity"]
     with atomic_directory(folder) as scratch:
         model.save(scratch)
         selection = [run.selection_key, run.signal]

@@ -2,6 +2,7 @@
 
 import hashlib
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputError
 from vhbb_decorr.foundation.events import IDENTITY
 from vhbb_decorr.methods.recipe import resolve
-from vhbb_decorr.model.classifier import keys_of
+from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.readers.rows import Rows
 from vhbb_decorr.selection.labels import default_features
@@ -27,6 +28,7 @@ def training_sample(run: Run, settings: TrainingSettings) -> pd.DataFrame:
     """The simulated events, or a sample of them. Collision data never enter."""
     if settings.inputs:
         columns = [*settings.inputs, *settings.further_inputs, *(settings.protect or ())]
+        columns += RowIdentity.restore(run.record).columns
     else:
         columns = [name for name in run.store.parts.first(None, 1) if not name.startswith("weight_")]
     return run.store.simulation(run.signal, _grouping(run, settings), settings.max_events, columns)
@@ -55,17 +57,19 @@ def training_data(run: Run, settings: TrainingSettings, table: pd.DataFrame | No
             f"{run.directory.root}: no {missing} event passed the selection, so there is nothing to train on. "
             "See cutflow.json for the cut that removes them."
         )
-    return TrainingData.from_columns(
+    identity = RowIdentity.restore(run.record)
+    data = TrainingData.from_columns(
         table,
         inputs=_inputs(table, is_signal, settings),
         protect=settings.protect or (),
         discrete=settings.discrete,
         labels=is_signal,
         weights=table["weight"].to_numpy(),
-        keys=keys_of(table),
+        keys=identity.keys({name: table[name].to_numpy() for name in identity.columns}),
         group=settings.group,
         processes=table["process"].to_numpy(),
     )
+    return replace(data, identity=identity)
 
 
 def _inputs(table: pd.DataFrame, is_signal: np.ndarray, settings: TrainingSettings) -> tuple[str, ...]:

@@ -20,17 +20,13 @@ _USUAL_LABELS = (
 )
 _TMVA_LABEL = "classid"
 TMVA_NAME = "className"
+_BACKGROUND_FLAG = re.compile(r"((is|label)_?)?(background|bkgd?|bg|qcd)(_?(flag|label))?")
 _ID_NAME = re.compile(
     r"(unnamed: \d+|__index_level_\d+__|level_\d|index|idx|id|uid|#"
     r"|(row|entry|event|evt|run|lumi|luminosity)[ _]?(id|idx|index|no|nr|num|number|block)?)"
 )
 _WEIGHT_NAME = re.compile(r"(.*weight.*|(.*_)?wgt(_.*)?|w|wt|xsec|sumw)")
 _ENOUGH = 50  # rows below which a column's values say nothing about what it is
-
-
-def signal_rows(rows: Rows, label: str, signal: object = None) -> np.ndarray:
-    """Whether each row is signal. Without `signal`, the label must be one of the usual pairs."""
-    return read_labels(rows, label, signal).is_signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +39,7 @@ class Labels:
 
 
 def read_labels(rows: Rows, label: str, signal: object = None) -> Labels:
+    """Without `signal`, the label must be one of the usual pairs."""
     values = rows.columns[label] if _is_mixed(rows, label, signal) else rows.values(label)
     codes, distinct = pd.factorize(values)
     found, notes = distinct.tolist(), []
@@ -62,6 +59,11 @@ def read_labels(rows: Rows, label: str, signal: object = None) -> Labels:
     if signal is None and label.lower() == _TMVA_LABEL and values.dtype != object:
         wanted = values[named[1].argmax()] if named else 0
         notes.append(f"'{label}' is TMVA's, so {wanted:g} is taken for signal. If it is not, give --signal.")
+    elif signal is None and _BACKGROUND_FLAG.fullmatch(label.lower()) and set(found) == {0, 1}:
+        wanted = 0
+        notes.append(
+            f"'{label}' marks the background, so 0 is taken for signal. If it is not, give --signal."
+        )
     elif signal is None:
         wanted = next((pair[0] for pair in _USUAL_LABELS if set(pair) == set(found)), None)
     if wanted not in found:
@@ -77,6 +79,13 @@ def read_labels(rows: Rows, label: str, signal: object = None) -> Labels:
             f"The column '{named[0]}' calls the rows background that are taken for signal. Check --signal."
         )
     return Labels(is_signal, values, notes)
+
+
+def is_plainly_signal(value: object, other: object, label: str) -> bool:
+    """Whether nobody would doubt that the larger of two values of this label is the signal."""
+    if isinstance(value, str):
+        return (value.casefold(), str(other).casefold()) in _USUAL_LABELS
+    return label.lower() != _TMVA_LABEL and not _BACKGROUND_FLAG.fullmatch(label.lower())
 
 
 def _named_signal(rows: Rows, label: str) -> tuple[str, np.ndarray] | None:

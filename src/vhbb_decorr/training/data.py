@@ -1,6 +1,7 @@
 """The events that a model is trained on, checked once."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +13,7 @@ from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.methods.protocol import Variable
 from vhbb_decorr.model.columns import column, numbers
 from vhbb_decorr.model.identity import as_keys
+from vhbb_decorr.model.row_identity import EVENT_NUMBERS, RowIdentity
 from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
 
 _MAX_LEVELS = 64
@@ -40,6 +42,8 @@ class TrainingData:
     """Each event's place in `process_names`; -1 for signal, or if no processes were given."""
     placeholders: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     """The columns with missing values, and the numbers that stood for these. In `columns` they are NaN."""
+    identity: RowIdentity | None = None
+    """The columns that `keys` were made from, if that is known."""
 
     @classmethod
     def from_columns(
@@ -61,6 +65,9 @@ class TrainingData:
         row numbers. Each value of the column `group` gets its own networks. NaN and placeholders such as -999
         count as missing.
         """
+        inputs, protect, discrete = (
+            [own] if isinstance(own, str) else list(own) for own in (inputs, protect, discrete)
+        )
         length = np.size(labels)
         label = numbers({"labels": labels}, "labels", length)
         if not np.all((label == 0) | (label == 1)):
@@ -97,6 +104,7 @@ class TrainingData:
             groups,
             codes,
             placeholders,
+            EVENT_NUMBERS if _are_event_numbers(identities, columns) else None,
         )
 
     def protected(self, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -139,6 +147,13 @@ def describe_variables(protected: Mapping[str, np.ndarray], discrete: Sequence[s
                 "Protect it as a continuous one."
             )
     return tuple(Variable(name, levels.get(name, ())) for name in protected)
+
+
+def _are_event_numbers(keys: np.ndarray, columns: Mapping[str, Any]) -> bool:
+    with suppress(InputError):
+        numbered = {name: column(columns, name, len(keys)) for name in EVENT_NUMBERS.columns}
+        return np.array_equal(keys, EVENT_NUMBERS.keys(numbered))
+    return False
 
 
 def _encode(values: np.ndarray, name: str) -> tuple[np.ndarray, Any]:

@@ -65,8 +65,7 @@ def learn(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -> 
         raise ConfigError("A table's inputs are all named by `features`, so leave out 'further_inputs'.")
     if settings.tuned is None:
         settings = settings.model_copy(update={"tuned": True})
-    model = train_persistently(_data(rows.in_order(), settings), settings)
-    return replace(model, info=model.info | identity.stored())
+    return train_persistently(replace(_data(rows.in_order(), settings), identity=identity), settings)
 
 
 def train_persistently(data: TrainingData, settings: TrainingSettings) -> Model:

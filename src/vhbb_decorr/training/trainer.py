@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from vhbb_decorr.config.training_settings import TrainingSettings
@@ -15,6 +14,7 @@ from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.methods.protocol import Method
 from vhbb_decorr.methods.recipe import Recipe, resolve
 from vhbb_decorr.model.model import Model
+from vhbb_decorr.model.row_identity import EVENT_NUMBERS
 from vhbb_decorr.model.split import Split
 from vhbb_decorr.training.batch_table import build_table, feature_count
 from vhbb_decorr.training.data import TrainingData
@@ -187,7 +187,9 @@ def _assemble(
         "checks": [result.check for result in trained],
         "warnings": data.missing_notes() + [warning for result in trained for warning in result.warnings],
     }
-    if np.array_equal(data.keys, np.arange(len(data.keys))):
-        info["keyed_by_row"] = True  # so that scoring by event numbers can warn
+    if data.identity is None:
+        info["own_keys"] = True  # so that scoring by event numbers can warn
+    elif data.identity != EVENT_NUMBERS:
+        info |= data.identity.stored()
     protected = tuple(variable.name for variable in data.variables)
     return Model(data.inputs, protected, data.group, split, networks, plain(info))

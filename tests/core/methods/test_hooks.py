@@ -61,7 +61,7 @@ def test_planing_takes_from_the_network_what_the_mass_says():
 
 def test_a_model_whose_folds_follow_row_numbers_warns_when_it_is_given_event_numbers():
     model, table = trained("plain")
-    with pytest.warns(AnalysisWarning, match="trained without `keys`"):
+    with pytest.warns(AnalysisWarning, match="or else row numbers"):
         model.score(table.assign(run=1, luminosityBlock=1, event=table.index))
 
 

@@ -222,3 +222,33 @@ def test_an_input_that_was_missing_in_training_may_be_none_and_keeps_its_row_s_f
     assert found.tolist() == pytest.approx(table["score"].tolist(), abs=1e-6)
     assert np.isfinite(model.score(given | {"y": np.full(len(table), np.nan)})).all()
     assert model.score(ak.mask(ak.zip(given), np.zeros(len(table), bool))).tolist() == [None] * len(table)
+
+
+def test_the_rows_that_the_one_third_split_leaves_keep_their_index():
+    classifier, table = Classifier(random_model("third"), None), TABLE[::-1].assign(weight=1.0)
+    joined = table.assign(score=classifier.apply(table)["score"])
+    np.testing.assert_array_equal(joined["score"], classifier.model.score(table))
+
+
+def test_other_units_are_refused_wherever_a_score_is_made():
+    with pytest.raises(InputError, match=r"'m' is typically .* other units"):
+        CLASSIFIER.apply(JETS | {"m": JETS["m"] * 1e5})
+    with pytest.raises(InputError, match=r"'m' is typically .* other units"):
+        Transform({"m": [0, 5]}, [0, 1], [[0, 1], [1, 2]]).apply(SCORE, {"m": TABLE["m"] * 1e5})
+    with pytest.warns(AnalysisWarning, match="'x' holds -999"):
+        MODEL.score(TABLE.assign(x=TABLE["x"].where(KEPT, -999)))
+
+
+def test_event_numbers_that_single_precision_has_rounded_are_told():
+    small = TABLE.assign(event=np.arange(COUNT))
+    assert MODEL.fold(small.astype("float32")).tolist() == MODEL.fold(small).tolist()
+    with pytest.warns(AnalysisWarning, match="rounded in float32"):
+        MODEL.fold(small.assign(event=small["event"] + 10**9).astype("float32"))
+
+
+def test_uproot_s_arrays_of_arrays_and_a_network_s_column_are_taken():
+    nested = {name: pd.Series([np.array(own) for own in JETS[name].tolist()]).to_numpy() for name in "mx"}
+    assert MODEL.score(JETS | nested).tolist() == MODEL.score(JETS).tolist()
+    assert MODEL.score(COLUMNS | {"x": COLUMNS["x"][:, None]}).tolist() == SCORE.tolist()
+    with pytest.raises(InputError, match=r"not a Classifier\. .* `\.model`"):
+        Model.load(CLASSIFIER)

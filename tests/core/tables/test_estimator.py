@@ -123,3 +123,12 @@ def test_placeholders_are_told_and_other_units_refused(toy):
         fitted.predict(X.assign(mass=1000 * X["mass"]))
     with pytest.raises(InputError, match="NaN"):
         fitted.predict(X.assign(shape=X["shape"].mask(X.index == 3)))
+
+
+@pytest.mark.parametrize(("signal", "other"), [("Higgs", "QCD"), ("Signal", "background")])
+def test_words_that_may_sort_the_wrong_way_round_are_told(toy, signal, other):
+    table = toy()
+    with pytest.warns(AnalysisWarning, match=f"made flat on '{signal}'.* y == '{signal}'"):
+        DecorrelatedClassifier("mass", steps=400).fit(
+            table[FEATURES], np.where(table["label"], signal, other)
+        )

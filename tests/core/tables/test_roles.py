@@ -5,11 +5,11 @@ import pytest
 from vhbb_decorr import InputError
 from vhbb_decorr.readers.rows import Rows
 from vhbb_decorr.readers.tables import read_table
-from vhbb_decorr.selection.labels import default_features, read_labels, signal_rows
+from vhbb_decorr.selection.labels import default_features, read_labels
 
 
 def labels(values, signal=None):
-    return signal_rows(read_table(pd.DataFrame({"y": values}), ["y"]), "y", signal).tolist()
+    return read_labels(read_table(pd.DataFrame({"y": values}), ["y"]), "y", signal).is_signal.tolist()
 
 
 @pytest.mark.parametrize(
@@ -125,3 +125,11 @@ def test_a_column_with_gaps_is_a_default_input_unless_they_tell_the_label():
     }
     chosen = default_features(Rows("table", 100, columns), is_signal, (), ())
     assert chosen.names == ("x",) and "infinite" in chosen.left_out["y"] and "missing" in chosen.left_out["z"]
+
+
+@pytest.mark.parametrize("name", ["isBkg", "is_background", "label_QCD"])
+def test_a_flag_of_the_background_is_not_taken_for_the_signal_s(name):
+    rows = read_table(pd.DataFrame({name: [True, False, False]}), [name])
+    labels = read_labels(rows, name)
+    assert labels.is_signal.tolist() == [False, True, True] and "0 is taken for signal" in labels.notes[0]
+    assert read_labels(rows, name, 1).is_signal.tolist() == [True, False, False]

@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import awkward as ak
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,10 @@ import uproot
 
 from tests.core.tables.test_stage import FIXTURE, GIVEN, command
 from vhbb_decorr import Analysis, AnalysisWarning, ConfigError, InputError, StorageError, decorrelate
+from vhbb_decorr.model.row_identity import RowIdentity
+from vhbb_decorr.pipeline.run import Run, stage_config
+from vhbb_decorr.pipeline.rundir import RunDirectory
+from vhbb_decorr.pipeline.training_sample import training_data
 
 APART = {"protect": "mass", "score": "bdt"}
 FIT = {"binning": {"bins": 8, "range": [50, 210]}, "weight": "w"}
@@ -216,3 +221,61 @@ def test_an_analysis_model_scores_a_table_of_its_events(tmp_path, no_report):
         decorrelate(
             events.assign(n_jets=events["n_jets"].mask(events.index == 0, 4)), model=run / "models/mind"
         )
+
+
+def test_mappings_and_arrays_of_records_are_tables(toy):
+    table = toy(600)
+    wanted, columns = decorrelate(table, **GIVEN).scores, {name: table[name].to_numpy() for name in table}
+    further = {
+        "Jet_pt": ak.unflatten(np.ones(1200), 2),
+        "lead": ak.mask(table["shape"].values, table["jets"].values > 0),
+    }
+    for given in columns, table.to_records(), ak.zip(columns | further, depth_limit=1):
+        np.testing.assert_array_equal(decorrelate(given, **GIVEN).scores, wanted)
+    signal, background = ({name: side[name] for name in side} for side in sides(table))
+    assert sorted(decorrelate(signal, background=[background], **APART).scores) == sorted(wanted)
+    for name, message in ("Jet_pt", "not hold one number in each row"), ("lead", "is missing"):
+        with pytest.raises(InputError, match=message):
+            decorrelate(columns | further, **GIVEN | {"score": name})
+    with pytest.raises(InputError, match="Give several in a list"):
+        decorrelate(signal, background={"qcd": "qcd.root"}, **APART)
+
+
+def test_one_table_in_other_units_is_refused_but_slices_are_not(toy):
+    signal, background = sides(toy(1200))
+    small = background[:30]
+    mev = small.assign(mass=1000 * small["mass"])
+    with pytest.raises(InputError, match=r"The background 2: 'mass' is typically .* other units"):
+        decorrelate(signal, background=[background[30:], mev], **APART)
+    with pytest.raises(InputError, match=r"The table: 'mass' is typically .* other units"):
+        decorrelate(signal.assign(mass=1000 * signal["mass"]), background=background, **APART)
+    with pytest.raises(InputError, match=r"The data: 'bdt' is typically .* other units"):
+        decorrelate(
+            signal, background=background, data=background.assign(bdt=1e4 * background["bdt"]), **APART
+        )
+    slices = [background, *(small.assign(mass=factor * small["mass"]) for factor in (30, 1000))]
+    model = decorrelate(signal, background=slices[:1], **APART).model
+    assert np.isfinite(decorrelate(signal, background=slices, **APART).scores).all()
+    with pytest.raises(InputError, match=r"The table 2: 'mass' is typically .* other units"):
+        decorrelate([background, mev], model=model)
+
+
+def test_placeholders_in_data_weights_and_labels_are_told(toy):
+    table = toy(1200).assign(w=10.0)
+    signal, background = sides(table)
+    odd = background.assign(bdt=background["bdt"].mask(background.index < 9, -999))
+    told = decorrelate(signal, background=background, data=odd, **APART).results["warnings"]
+    assert any(own.startswith("The data: 'bdt' holds -999") for own in told)
+    table.loc[3, "w"], table.loc[:4, "label"] = -999, -99
+    told = "\n".join(decorrelate(table, **GIVEN, signal=1, weight="w").results["warnings"])
+    assert "'w' is -999 in 1 rows" in told and "'label' is -99 in 5 rows" in told
+
+
+@pytest.mark.parametrize("identity", [["event"], ["run", "event"]])
+def test_a_later_training_keeps_the_folds_of_the_table_s_own_numbers(toy, tmp_path, no_report, identity):
+    table = toy(1200).assign(run=7, luminosityBlock=3, event=np.arange(1200))
+    decorrelate(table, tmp_path, **GIVEN, identity=identity)
+    run = Run.of(directory := RunDirectory(tmp_path), stage_config(directory, None))
+    data = training_data(run, run.config.training)
+    assert data.identity == RowIdentity(tuple(identity), False)
+    assert sorted(data.keys) == sorted(data.identity.keys(table))

@@ -66,16 +66,6 @@ def as_cells(texts: np.ndarray) -> pa.ChunkedArray:
     return pa.chunked_array([pa.array(texts, pa.string()).fill_null("")])
 
 
-def proving_columns(texts: Mapping[str, pa.ChunkedArray]) -> dict[str, str]:
-    """The columns whose cells are numbers with one decimal mark and not with the other, with that mark."""
-    found = {}
-    for name, text in texts.items():
-        _, filled, _, counts = _matched(text)
-        if len(marks := [mark for mark, count in counts.items() if count == filled]) == 1:
-            found[name] = marks[0]
-    return found
-
-
 def _few_words(text: pa.ChunkedArray) -> np.ndarray | None:
     """A column such as a label, read by its distinct cells. None if any of them is a number."""
     if len(text) <= _TRIAL or len(pc.unique(text[:_TRIAL])) > _TRIAL // 10:

@@ -1,20 +1,19 @@
-"""The fast way through a CSV file in which every line below the header is one row: Arrow's reader.
+"""The fast way through a CSV file in which every line below the header is one row.
 
-It gives what the tolerant reader gives, or nothing. Only numbers with one reading are left to Arrow.
+It gives what the tolerant reader gives, or nothing. Only numbers with one reading are parsed here.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv
 
-from vhbb_decorr.readers.cells import GAPS, proving_columns
-
-_ODD = (b' "', b"0x", b"0X", b"\0")  # Arrow keeps a quote after a space, and reads hexadecimal numbers
-_TRIAL = 2**16  # bytes whose cells show the decimal mark
+_LEAST = 2**21  # bytes, below which loading the kernels takes longer than the tolerant reader
+_TRIAL = 2**16  # bytes that show which columns hold text
+_BLOCK = 2**20
 
 Cells = dict[int, np.ndarray | pa.ChunkedArray]
 """Each column by its place: numbers, or text that is yet to be parsed."""
@@ -23,79 +22,48 @@ Cells = dict[int, np.ndarray | pa.ChunkedArray]
 def read_regular(
     raw: bytes, start: int, separator: str, header: Sequence[str]
 ) -> tuple[Cells, set[str]] | None:
-    """The columns of the UTF-8 text from `start` on, and the decimal mark that their numbers prove."""
+    """The columns of the UTF-8 text from `start` on, and the decimal marks that their numbers prove."""
     stop = len(raw)
     while stop > start and raw[stop - 1] in b"\r\n":
         stop -= 1
-    found = [odd for odd in _ODD if raw.find(odd[-1:], start) >= 0]  # one byte is found much faster than two
-    if separator == " " or any(raw.find(odd, start) >= 0 for odd in found):
+    if separator == " " or stop - start <= _LEAST:
         return None
-    has_quotes = b' "' in found
-    body, names = pa.py_buffer(raw)[start:stop], [str(place) for place in range(len(header))]
+    from vhbb_decorr.readers import text_kernels as kernels
 
-    def read(
-        text: pa.Buffer, as_text: Sequence[str], as_floats: Sequence[str] = (), **options: Any
-    ) -> pa.Table:
-        return csv.read_csv(
-            text,
-            csv.ReadOptions(column_names=names),
-            csv.ParseOptions(delimiter=separator, quote_char=has_quotes and '"', ignore_empty_lines=False),
-            csv.ConvertOptions(
-                column_types=dict.fromkeys(as_floats, pa.float64()) | dict.fromkeys(as_text, pa.string()),
-                null_values=GAPS,
-                check_utf8=False,
-                **options,
-            ),
-        )
+    text = np.frombuffer(raw if raw.endswith(b"\n") else raw + b"\n", np.uint8)
+    edges = [start]
+    while (edge := raw.find(b"\n", edges[-1] + (_BLOCK if edges[1:] else _TRIAL), stop)) > 0:
+        edges.append(edge + 1)
+    blocks = [text[first:last] for first, last in pairwise([*edges, raw.find(b"\n", stop) + 1 or len(text)])]
+    is_text = np.zeros(len(header), bool)
 
-    try:
-        end = raw.find(b"\n", start + _TRIAL, stop)
-        trial = read(body if end < 0 else body[: end - start], names)
-        proofs = proving_columns(dict(zip(names, trial.columns, strict=True)))
-        mark = "," if set(proofs.values()) == {","} else "."
-        table = read(
-            body, [name for name in names if proofs.get(name, mark) != mark], list(proofs), decimal_point=mark
-        )
-        numbers = {name: _sure_numbers(table[name], name in proofs) for name in names}
-        if unsure := [name for name in names if numbers[name] is None and table[name].type != pa.string()]:
-            again = read(body, unsure, include_columns=unsure)
-            for name in unsure:
-                table = table.set_column(int(name), name, again[name])
-    except pa.ArrowException:
+    def parse(index: int) -> np.ndarray:
+        return kernels.parse_lines(blocks[index], ord(separator), is_text, table, rows[index], edges[index])
+
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        rows = np.cumsum([0, *pool.map(lambda block: np.count_nonzero(block == ord("\n")), blocks)])
+        table = np.empty((len(header), rows[-1]))
+        is_text |= (parse(0) & kernels.OTHER) > 0
+        while True:  # once more if a column holds something else further down
+            seen = np.bitwise_or.reduce(list(pool.map(parse, range(len(blocks)))))
+            if (seen & kernels.IRREGULAR).any():
+                return None
+            if not (unsure := ~is_text & ~np.isin(seen, kernels.SURE)).any():
+                break
+            is_text |= unsure
+    cells: Cells = {}
+    for place, values in enumerate(table):
+        if is_text[place]:
+            buffers = map(pa.py_buffer, kernels.gather(text, values.view(np.int64)))
+            cells[place] = pa.chunked_array([pa.LargeStringArray.from_buffers(len(values), *buffers)])
+        else:
+            cells[place] = values if seen[place] else values.astype(np.int64)
+    if is_text[0] and _has_other_lines(cells[0], header[0]):
         return None
-    # Only quotes can make one row of several lines.
-    is_joined = has_quotes and len(table) != raw.count(b"\n", start, stop) + 1
-    if is_joined or _has_other_lines(table, header[0]):
-        return None
-    cells = {
-        place: table[name] if (own := numbers[name]) is None else own for place, name in enumerate(names)
-    }
-    return cells, {mark for name in proofs if numbers[name] is not None}
+    return cells, {mark for mark, bit in kernels.MARKS.items() if (seen & bit).any()}
 
 
-def _sure_numbers(column: pa.ChunkedArray, shows_mark: bool) -> np.ndarray | None:
-    """1.250 may be a thousand, and a float may be an event number that is too long for one."""
-    if column.type == pa.int64():
-        return column.to_numpy()
-    if column.type != pa.float64() or not shows_mark:
-        return None
-    values = column.to_numpy()
-    return values if np.isfinite(values).all() else np.where(np.isinf(values), np.nan, values)
-
-
-def _has_other_lines(table: pa.Table, first_name: str) -> bool:
-    """Whether any line may be a remark, a header again, or a row of empty cells."""
-    if table[0].type == pa.string():
-        starts = pc.utf8_trim(table[0], " \t\ufeff")
-        if pc.any(pc.starts_with(starts, "#")).as_py() or (
-            first_name and first_name in pc.unique(starts).to_pylist()
-        ):
-            return True
-    empty = np.ones(len(table), bool)
-    for column in table.columns:
-        is_gap = (
-            pc.equal(pc.utf8_trim_whitespace(column), "") if column.type == pa.string() else column.is_null()
-        )
-        if not (empty := empty & is_gap.to_numpy()).any():
-            return False
-    return True
+def _has_other_lines(first: pa.ChunkedArray, name: str) -> bool:
+    """Whether any line may be a remark, or the header again."""
+    starts = pc.utf8_ltrim(pc.utf8_trim_whitespace(first), " \ufeff")
+    return pc.any(pc.starts_with(starts, "#")).as_py() or pc.any(pc.equal(starts, name)).as_py()

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from vhbb_decorr import InputError
 from vhbb_decorr.readers.delimited import read_delimited
+from vhbb_decorr.readers.regular_text import read_regular
 from vhbb_decorr.readers.tables import read_table
 
 CLEAN = "mass,eta,pt,label\n1250.5,-0.25,1200,1\n98.125,1.5e-3,31000,0\n77,2.125,5,1\n"
@@ -166,6 +167,27 @@ CELLS = [
     "mass",
 ]
 CELLS += ["2020-01-01", str(2**63 + 1), "0x1F", "1 000", ".5", "5.", "007", "NaN", "1_0", '"a\nb"', '"']
+CELLS += [
+    "1,250",
+    '"2,5"',
+    '""',
+    '"a""b"',
+    '"4"x',
+    "-",
+    "-0",
+    "1e",
+    "1e999",
+    "nana",
+    str(2**53 + 1),
+    f"{2**53 + 1}.0",
+    "é",
+    "\xa0",
+]
+
+
+@pytest.fixture
+def fast(monkeypatch):
+    monkeypatch.setattr("vhbb_decorr.readers.regular_text._LEAST", 0)
 
 
 @given(
@@ -174,7 +196,7 @@ CELLS += ["2020-01-01", str(2**63 + 1), "0x1F", "1 000", ".5", "5.", "007", "NaN
     st.sampled_from(["\n", "\r\n"]),
     st.sampled_from([1, 2**16]),
 )
-def test_the_fast_reader_gives_what_the_tolerant_one_gives(pools, separator, end, trial):
+def test_the_fast_reader_gives_what_the_tolerant_one_gives(fast, pools, separator, end, trial):
     rows = [[pool[row % len(pool)] for pool in pools] for row in range(4)]
     content = "".join(separator.join(cells) + end for cells in [["mass", "x", "label"], *rows])
 
@@ -190,7 +212,17 @@ def test_the_fast_reader_gives_what_the_tolerant_one_gives(pools, separator, end
     assert outcome("regular_text._TRIAL", trial) == outcome("delimited.read_regular", lambda *_: None)
 
 
-def test_an_ordinary_file_takes_the_fast_way():
+@pytest.mark.parametrize("form", ["{!r}", "{:.18e}", "{:.7g}", "{:.17f}"])
+def test_the_fast_reader_rounds_as_python_does(fast, form):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=20_000) * 10.0 ** (rng.integers(-200, 200, 20_000) if form[-2] != "f" else -2)
+    # Between these, a short decimal can lie halfway between two doubles, and is left to Arrow.
+    cells = [form.format(value) for value in values.tolist() if not 1e15 < abs(value) < 1e25]
+    columns, _ = read_regular(",1\n".join([*cells, ""]).encode(), 0, ",", ["mass", "label"])
+    assert isinstance(columns[0], np.ndarray) and columns[0].tolist() == list(map(float, cells))
+
+
+def test_an_ordinary_file_takes_the_fast_way(fast):
     for content in CLEAN, GERMAN, SAVED["title"], SAVED["utf-16 with tabs"]:
         with mock.patch("vhbb_decorr.readers.delimited._read_tolerantly", side_effect=AssertionError):
             assert read(content).numbers("mass").tolist() == VALUES["mass"]

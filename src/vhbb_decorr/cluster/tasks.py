@@ -10,10 +10,11 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, wait
 from contextlib import closing
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import cloudpickle
+import dask
 from distributed import Client, Future, KilledWorker
 
 from vhbb_decorr.cluster.staff import Staff, ask_workers, scheduler_lost
@@ -72,7 +73,8 @@ def _stream(
     finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
     staff = Staff(client, resources, patience.get(client, 60.0))
     # A task and not `scatter`: dask can make it again when the workers that held it are gone.
-    shared = client.submit(_keep, function, __version__, pure=False)
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):  # it travels once
+        shared = client.submit(_Shared, function, __version__, pure=False)
     try:
         while waiting or running:
             window = max(_TASKS_PER_THREAD * staff.threads, _LEAST_WINDOW)
@@ -158,27 +160,30 @@ def _deadly(what: str) -> ClusterError:
     )
 
 
-def _keep(function: bytes, version: str) -> tuple[bytes, str]:
-    return function, version
+class _Shared:
+    """A function on a worker. What it keeps lasts as long as its tasks do, and no later command meets it."""
+
+    def __init__(self, packed: bytes, version: str) -> None:
+        self.packed, self.version = packed, version
+
+    def __reduce__(self) -> tuple[type, tuple[bytes, str]]:
+        return _Shared, (self.packed, self.version)
+
+    @cached_property
+    def function(self) -> Callable[[Any], Any]:
+        return pickle.loads(self.packed)
 
 
-_loaded: dict[bytes, Callable[[Any], Any]] = {}
-
-
-def _call(items: bytes, shared: tuple[bytes, str]) -> Any:
+def _call(items: bytes, shared: _Shared) -> Any:
     """A user's mistake comes back as a value: raised, it would fill the worker's log with a traceback."""
-    packed, version = shared
-    if version != __version__:  # this worker joined after the check at the start
+    if shared.version != __version__:  # this worker joined after the check at the start
         return ClusterError(
-            f"A worker has vhbb-decorr {__version__}, and the driver {version}. Install the same."
+            f"A worker has vhbb-decorr {__version__}, and the driver {shared.version}. Install the same."
         )
-    function = _loaded.get(packed)
-    if function is None:
-        _loaded.clear()
-        try:
-            function = _loaded[packed] = pickle.loads(packed)
-        except ImportError as error:
-            return ClusterError(f"A worker lacks a package ({error}). Install it on every worker.")
+    try:
+        function = shared.function
+    except ImportError as error:
+        return ClusterError(f"A worker lacks a package ({error}). Install it on every worker.")
     try:
         return [function(item) for item in pickle.loads(items)]
     except VhbbError as error:

@@ -84,6 +84,20 @@ def test_every_item_comes_back_once_and_errors_as_they_are(cluster):
             list(run_tasks(cluster, fail, [error]))
 
 
+def test_a_worker_keeps_nothing_of_an_earlier_command(cluster):
+    def counted(_, calls=[]):  # noqa: B006
+        calls.append(os.getpid())
+        return len(calls)
+
+    firsts = [[count for _, count in run_tasks(cluster, counted, range(20))].count(1) for _ in range(3)]
+    assert set(firsts) <= {1, 2}  # once on each worker that took part
+
+
+def test_a_large_function_travels_without_a_warning(cluster):
+    table = bytes(12_000_000)
+    assert list(run_tasks(cluster, lambda _: len(table), [0])) == [(0, 12_000_000)]
+
+
 def test_a_killed_worker_changes_nothing(cluster, joining, tmp_path):
     fileset = load_fileset({"toy": dataset(write(tmp_path / "a.root", events(0, 2400), [1000]))})
     whole = select_events(fileset, load_config(), tmp_path / "whole", cluster)
@@ -163,7 +177,7 @@ def lone_scheduler():
 def test_no_workers_and_then_no_scheduler(lone_scheduler):
     process, address = lone_scheduler
     settings = ClusterSettings(scheduler=address, connect_timeout=60, worker_timeout=0.3)
-    with pytest.raises(ClusterError, match="No worker of the scheduler"), connect(settings):
+    with pytest.raises(ClusterError, match="has had no worker"), connect(settings):
         pass
     with Client(address, timeout=1, set_as_default=False) as client:
         tasks.patience[client] = 0.3

@@ -1,21 +1,17 @@
 """A worker's share of a scan: train some points, and judge them."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
-
-import pandas as pd
 
 from vhbb_decorr.assessment.region_flatness import region_inverse_jsd
-from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.fit.figures_of_merit import quick_figures
 from vhbb_decorr.foundation.errors import ClusterError, ConfigError, DeviceError, StorageError, VhbbError
+from vhbb_decorr.foundation.markers import Marker
 from vhbb_decorr.pipeline.points import Outcome, Point
 from vhbb_decorr.pipeline.run import Run
-from vhbb_decorr.pipeline.rundir import RunDirectory
 from vhbb_decorr.pipeline.scoring import categories_for, categorised, noise_of, scored
-from vhbb_decorr.pipeline.training_sample import training_data, training_sample
 from vhbb_decorr.templates.regions import category_config
 from vhbb_decorr.templates.samples import arranged
 from vhbb_decorr.training.data import TrainingData
@@ -33,25 +29,18 @@ class Batch:
         return ", ".join(point.name for point in self.points)
 
 
+@dataclass(frozen=True, eq=False)
 class Scanner:
-    """Sent to each worker once. It reads its samples of the events at its first batch, and keeps them."""
+    """Sent to each worker once. `marker` is in the run directory, which a worker needs only for judging."""
 
-    def __init__(self, root: Path, config: Config, basis: str) -> None:
-        self._run = Run.of(RunDirectory(root.absolute()), config)
-        self._basis = basis  # tells a worker's copy for an earlier selection from this one
-        self._data: TrainingData | None = None
-        self._carried: pd.DataFrame | None = None
-
-    def carry(self, run: Run) -> None:
-        """Take the training sample along, for workers that cannot read the run directory. They judge nothing."""
-        vars(self._run).update(record=run.record)
-        self._carried = training_sample(run, run.config.training)
+    run: Run
+    marker: Marker
+    data: TrainingData
 
     def __call__(self, batch: Batch) -> list[Outcome]:
-        self._data = self._data or training_data(self._run, batch.settings, self._carried)
         start = time.perf_counter()
         try:
-            models = train_many(self._data, batch.settings, [(p.lam, p.seed) for p in batch.points])
+            models = train_many(self.data, batch.settings, [(p.lam, p.seed) for p in batch.points])
         except (ConfigError, DeviceError):
             raise  # every other point would end the same way
         except Exception as error:
@@ -61,7 +50,14 @@ class Scanner:
             Outcome(_explain(model)) if isinstance(model, Exception) else Outcome("", model, seconds=seconds)
             for model in models
         ]
-        return [judged(self._run, own) for own in outcomes] if self._carried is None else outcomes
+        return list(map(self._judged, outcomes)) if self.marker.is_seen else outcomes
+
+    def _judged(self, outcome: Outcome) -> Outcome:
+        """What fails here is left to the command, since this machine may only lack a file of the config."""
+        with suppress(VhbbError):
+            if not (found := judged(self.run, outcome)).error:
+                return found
+        return outcome
 
 
 def judged(run: Run, outcome: Outcome) -> Outcome:

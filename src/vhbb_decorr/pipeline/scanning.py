@@ -10,15 +10,17 @@ from typing import Any
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import ConfigError, MethodError
+from vhbb_decorr.foundation.markers import marked
 from vhbb_decorr.foundation.progress import announce, progress
 from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.pipeline import points, scoring, trained_models
-from vhbb_decorr.pipeline.fitting import cuts_basis
 from vhbb_decorr.pipeline.points import Outcome, Point
 from vhbb_decorr.pipeline.run import Run
+from vhbb_decorr.pipeline.rundir import RunDirectory
 from vhbb_decorr.pipeline.scan_task import Batch, Scanner, judged
 from vhbb_decorr.pipeline.training_sample import sampling_note, training_data
+from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.schedule import SCHEDULES
 
 _GPU = {"GPU": 1}
@@ -40,12 +42,11 @@ def scan(run: Run, methods: Sequence[str], lams: Sequence[float], repeats: int) 
     if not methods or repeats < 1:
         raise ConfigError("A scan needs at least one method and one repeat.")
     wanted = {series.settings.method: series for series in (_series(run, m, lams, repeats) for m in methods)}
-    data = training_data(run, run.config.training)
+    data = training_data(run, next(iter(wanted.values())).settings)  # the same for all
     for series in wanted.values():
         resolve(series.settings.method, series.settings.options).require(data.variables)
     for note in sampling_note(run, run.config.training, data):
         announce(note)
-    del data
 
     rows = _still_valid(run, wanted)
     asked = [point for series in wanted.values() for point in series.points]
@@ -54,7 +55,7 @@ def scan(run: Run, methods: Sequence[str], lams: Sequence[float], repeats: int) 
     if missing:
         written = time.monotonic()
         with progress("Scanning", len(missing)) as advance:
-            for point, outcome in _train(run, wanted, missing):
+            for point, outcome in _train(run, data, wanted, missing):
                 rows[point.name] = points.save(run, point, wanted[point.method].revision, outcome)
                 advance(1)
                 if time.monotonic() - written > _TABLE_INTERVAL:
@@ -110,16 +111,16 @@ def _still_valid(run: Run, wanted: dict[str, _Series]) -> dict[str, dict[str, An
     return rows
 
 
-def _train(run: Run, wanted: dict[str, _Series], missing: list[Point]) -> Iterator[tuple[Point, Outcome]]:
+def _train(
+    run: Run, data: TrainingData, wanted: dict[str, _Series], missing: list[Point]
+) -> Iterator[tuple[Point, Outcome]]:
     from vhbb_decorr.cluster.session import connect
     from vhbb_decorr.cluster.tasks import run_tasks
-    from vhbb_decorr.cluster.worker_checks import workers_see
 
-    scanner = Scanner(run.directory.root, run.config, cuts_basis(run))
-    with connect(run.config.cluster) as client:
-        here = Run.of(run.directory, run.config)  # the workers are busy training
-        if not workers_see(client, run.directory.root):
-            scanner.carry(run)
+    directory = RunDirectory(run.directory.root.absolute())
+    here = Run.of(directory, run.config)  # without a cluster, whose workers are busy training
+    with connect(run.config.cluster) as client, marked(directory.root) as marker:
+        scanner = Scanner(Run.of(directory, run.config), marker, data)
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
         has_gpus = any(worker["resources"].get("GPU", 0) >= 1 for worker in workers)
         on_gpus = has_gpus and run.config.training.device != "cpu"

@@ -4,9 +4,10 @@ import pytest
 from distributed import Client, LocalCluster, Worker
 
 from tests.runs import snapshot, undertrained
-from vhbb_decorr import Analysis, AnalysisWarning, Classifier, MethodError
+from vhbb_decorr import Analysis, AnalysisWarning, Classifier, ConfigError, MethodError
 from vhbb_decorr.assessment import study
-from vhbb_decorr.pipeline import scan_task
+from vhbb_decorr.foundation.markers import Marker
+from vhbb_decorr.pipeline import scan_task, scanning
 
 pytestmark = undertrained
 
@@ -50,9 +51,9 @@ def test_a_failed_training_is_a_marked_row_and_is_tried_again(finished, monkeypa
     assert finished.scan(["mind"], [1, 2], repeats=1, report=False)["status"].tolist() == ["ok", "ok"]
 
 
-def test_gpu_workers_get_the_work_and_read_the_events_once(finished, monkeypatch):
-    reads, real = [], scan_task.training_data
-    monkeypatch.setattr(scan_task, "training_data", lambda *given: reads.append(1) or real(*given))
+def test_gpu_workers_get_the_work_and_the_events_are_read_once(finished, monkeypatch):
+    reads, real = [], scanning.training_data
+    monkeypatch.setattr(scanning, "training_data", lambda *given: reads.append(1) or real(*given))
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "scheduler_kwargs": quiet}
     with LocalCluster(
@@ -93,11 +94,16 @@ def test_the_recommendation_goes_by_medians_and_needs_flatness():
     assert not study.recommend(rows(*sculpted)).is_flat
 
 
-def test_workers_that_cannot_read_the_run_directory_are_sent_the_events(finished, monkeypatch):
-    entry, real = finished.results()["analyses"]["mind"], scan_task.Scanner.__init__
-    monkeypatch.setattr("vhbb_decorr.cluster.worker_checks.workers_see", lambda *_: False)
-    monkeypatch.setattr(
-        scan_task.Scanner, "__init__", lambda self, root, *rest: real(self, root / "elsewhere", *rest)
-    )
+@pytest.mark.parametrize("lacking", ["the run directory", "a fit config"])
+def test_the_command_judges_for_workers_that_cannot(finished, monkeypatch, lacking):
+    entry, asked = finished.results()["analyses"]["mind"], []
+
+    def refuse(*_):
+        asked.append(1)
+        raise ConfigError("regions.yml: cannot be read")
+
+    monkeypatch.setattr(scan_task, "judged", refuse)  # the command has the real one
+    monkeypatch.setattr(Marker, "is_seen", lacking != "the run directory")
     (row,) = finished.scan(["mind"], [entry["lam"]], repeats=1, report=False).to_dict("records")
     assert row["asimov_significance"] == pytest.approx(entry["asimov_significance"], rel=1e-3)
+    assert len(asked) == (lacking == "a fit config")

@@ -1,8 +1,11 @@
 """Workers as HTCondor or Slurm jobs, through dask-jobqueue."""
 
 import asyncio
+import re
 import shutil
+import subprocess
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,10 +16,17 @@ from dask.utils import parse_timedelta
 from distributed import Status
 
 from vhbb_decorr.cluster.encryption import own_security
+from vhbb_decorr.cluster.local import ONE_HEAP
+from vhbb_decorr.cluster.staff import Jobs
 from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.foundation.errors import ClusterError, ConfigError
 
 _IDLE_ROUNDS = 3  # of jobs that end with no task finished, as when each task outlasts the time limit
+# Near its memory limit dask would pause a worker until it has freed some, and ours have none to free.
+_ENVIRONMENT = {**ONE_HEAP, "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": False}
+_HTCONDOR_STATES = {"1": "idle", "2": "running", "3": "removed", "4": "completed", "5": "held"}
+_ENDED = re.compile("removed|completed|held|failed|cancelled|timeout|out_of_memory|node_fail")
+_LONGEST_PAUSE = 30.0  # seconds between questions to the batch system, which others use too
 
 
 def describe_jobs(settings: ClusterSettings) -> tuple[type, dict[str, Any]]:
@@ -30,10 +40,17 @@ def describe_jobs(settings: ClusterSettings) -> tuple[type, dict[str, Any]]:
     batch = settings.htcondor or settings.slurm
     assert batch is not None
     arguments = batch.model_dump(exclude={"jobs", "setup", "options"}, exclude_none=True)
+    setup = [*(f"export {name}={value}" for name, value in _ENVIRONMENT.items()), *batch.setup]
+    if settings.htcondor:  # its own shell is /bin/sh, which may not know `source`
+        job = dask_jobqueue.HTCondorCluster.job_cls
+        arguments["job_cls"], setup = (
+            type(job.__name__, (job,), {"executable": "/bin/bash"}),
+            _one_line(setup),
+        )
     arguments |= {
         "processes": batch.cores,  # one thread each: reading holds Python's lock
         "job_name": "vhbb-decorr",
-        "job_script_prologue": list(batch.setup),
+        "job_script_prologue": setup,
         **batch.options,
     }
     if security := own_security(settings):
@@ -46,6 +63,12 @@ def describe_jobs(settings: ClusterSettings) -> tuple[type, dict[str, Any]]:
         **arguments.get("scheduler_options", {}),
     }
     return dask_jobqueue.HTCondorCluster if settings.htcondor else dask_jobqueue.SLURMCluster, arguments
+
+
+def _one_line(lines: list[str]) -> list[str]:
+    """A submit file has one line for them all, where a comment would hide the rest and `$(...)` is a macro."""
+    escaped = re.sub(r"[\\'\n]|\$(?=\()", lambda found: f"\\x{ord(found[0]):02x}", "\n".join(lines))
+    return [f"eval $'{escaped}'"]
 
 
 @contextmanager
@@ -70,7 +93,7 @@ def batch_cluster(settings: ClusterSettings) -> Iterator[Any]:
             raise ClusterError(
                 f"{command} refused the job. Check cluster.{key}. {' '.join(str(error).split())}"
             ) from None
-        keeper = asyncio.run_coroutine_threadsafe(_replace_ended_jobs(cluster), cluster.loop.asyncio_loop)
+        keeper = asyncio.run_coroutine_threadsafe(_keep_jobs(cluster, key), cluster.loop.asyncio_loop)
         try:
             yield cluster
         finally:
@@ -93,13 +116,27 @@ async def _submit(cluster: Any, jobs: int) -> None:
     await cluster
 
 
-async def _replace_ended_jobs(cluster: Any) -> None:
-    """Submit a new job for each one whose workers came and left, as they do at its time limit."""
+async def _keep_jobs(cluster: Any, system: str) -> None:
+    """Submit a new job for each one whose workers came and left, as they do at its time limit.
+
+    While there is no worker, find out whether one can still come.
+    """
     # Long enough for a job to restart a worker that has crashed.
     grace = parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout"))
     last_seen: dict[str, float] = {}
     finished = in_vain = 0
+    pause, due = 0.5, 0.0
+    is_listed = False  # if not, the options may have sent the jobs to another queue than the one that we ask
     while True:
+        if cluster.scheduler.workers or last_seen:
+            cluster.our_jobs, pause = None, 0.5
+        elif time.monotonic() > due:
+            jobs = [job.job_id for job in cluster.workers.values() if job.job_id]
+            states = await asyncio.to_thread(_states, system, jobs) if jobs else None
+            if states is not None and (is_listed := is_listed or bool(states)):
+                text = ", ".join(f"{count} {state}" for state, count in Counter(states).most_common(3))
+                cluster.our_jobs = Jobs(text or "all have left the queue", all(map(_ENDED.match, states)))
+            pause, due = min(2 * pause, _LONGEST_PAUSE), time.monotonic() + pause
         await asyncio.sleep(0.5)
         names = {str(worker.name) for worker in cluster.scheduler.workers.values()}
         names |= {name.rpartition("-")[0] for name in names}  # a job's several workers are JOB-0, JOB-1
@@ -114,3 +151,21 @@ async def _replace_ended_jobs(cluster: Any) -> None:
                 del cluster.worker_spec[name]
                 with suppress(RuntimeError, OSError, ValueError):  # refused: the others go on
                     await asyncio.shield(cluster)
+
+
+def _states(system: str, jobs: list[str]) -> list[str] | None:
+    """The state of each job that the batch system lists, with its reason. None if it does not answer."""
+    command = ["squeue", "--noheader", "--states", "all", "--format", "%T %r", "--jobs", ",".join(jobs)]
+    if system == "htcondor":
+        command = ["condor_q", *jobs, "-autoformat", "JobStatus", "HoldReason"]
+    try:
+        listed = subprocess.run(
+            command, capture_output=True, text=True, errors="replace", timeout=20, check=True
+        )
+    except (OSError, subprocess.SubprocessError):
+        return None
+    found = [line.strip().partition(" ") for line in listed.stdout.splitlines() if line.strip()]
+    return [
+        _HTCONDOR_STATES.get(state, state.lower()) + f" ({why})" * (why not in ("", "None", "undefined"))
+        for state, _, why in found
+    ]

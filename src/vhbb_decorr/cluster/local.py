@@ -22,7 +22,10 @@ from vhbb_decorr.foundation.errors import ClusterError
 
 _MOST_WORKERS = 8
 _BYTES_FOR_A_WORKER = 2**25  # less is selected in about the time that a worker's imports take
+ONE_HEAP = {"ARROW_DEFAULT_MEMORY_POOL": "system", "MALLOC_ARENA_MAX": 1}
+"""Otherwise Arrow, numpy and each thread keep their freed memory from one another, and their peaks add up."""
 _WORKER_ENVIRONMENT = {
+    **ONE_HEAP,
     "OMP_NUM_THREADS": 1,
     "MKL_NUM_THREADS": 1,
     "OPENBLAS_NUM_THREADS": 1,

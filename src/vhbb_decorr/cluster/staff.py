@@ -3,13 +3,23 @@
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import Client
 
 from vhbb_decorr.foundation.errors import ClusterError
+from vhbb_decorr.foundation.progress import announce
 
 _INTERVAL = 1.0
+_SILENT = 20.0  # seconds without a worker, before the user is told
+_PAUSED = 60.0  # seconds for an idle worker to free its memory
+
+
+class Jobs(NamedTuple):
+    """What the batch system says of the jobs of a cluster without workers. The cluster has it as `our_jobs`."""
+
+    states: str
+    are_over: bool
 
 
 class Staff:
@@ -17,36 +27,59 @@ class Staff:
 
     def __init__(self, client: Client, resources: Mapping[str, Any] | None, patience: float) -> None:
         self._client, self._resources, self._patience = client, resources or {}, patience
-        self.threads = self._count()
-        self._checked = self._staffed = time.monotonic()
+        self.threads = sum(worker["nthreads"] for worker in self._workers())
+        self._checked = self._staffed = self._moving = time.monotonic()
+        self._told = False
 
     def check(self, progress: bool = False) -> None:
+        now = time.monotonic()
         if progress:
-            self._staffed = time.monotonic()
-        if time.monotonic() - self._checked < _INTERVAL:
+            self._staffed = self._moving = now
+        if now - self._checked < _INTERVAL:
             return
-        self.threads, self._checked = self._count(), time.monotonic()
-        if self.threads or progress:
-            self._staffed = self._checked
-        elif self._checked - self._staffed > self._patience:
-            kind = f" with the resource {', '.join(self._resources)}" if self._resources else ""
+        workers, self._checked = self._workers(), now
+        self.threads = sum(worker["nthreads"] for worker in workers)
+        if workers or progress:
+            self._staffed, self._told = now, False
+        else:
+            self._wait(now - self._staffed)
+        paused = [worker for worker in workers if worker["status"] == "paused"]
+        if not paused or any(worker["metrics"].get("task_counts", {}).get("executing") for worker in workers):
+            self._moving = now
+        elif now - self._moving > _PAUSED:  # dask would wait for ever, though imports never free their memory
             raise ClusterError(
-                f"The cluster has had no worker{kind} for {self._patience:g} s. Start workers and run the "
-                "command again, or raise cluster.worker_timeout."
+                f"dask has paused a worker that is near its memory limit of {paused[0]['memory_limit'] / 1e9:.2g} "
+                "GB, and no task is running. Give the workers more memory. Finished work is kept."
             )
 
-    def _count(self) -> int:
+    def _wait(self, seconds: float) -> None:
+        jobs: Jobs | None = getattr(self._client.cluster, "our_jobs", None)
+        states = f" The jobs: {jobs.states}." if jobs else ""
+        if jobs and jobs.are_over:
+            raise ClusterError(
+                f"There is no worker, and no job is left to start one.{states} Read the jobs' logs (log_directory "
+                "under options), and check their setup, memory and time limit. Finished work is kept."
+            )
+        kind = f" with the resource {', '.join(self._resources)}" if self._resources else ""
+        if seconds > self._patience:
+            raise ClusterError(
+                f"The cluster has had no worker{kind} for {self._patience:g} s.{states} Start workers and run "
+                "the command again, or raise cluster.worker_timeout."
+            )
+        if seconds > _SILENT and not self._told:
+            self._told = True
+            announce(f"Waiting up to {self._patience:g} s for a worker{kind}.{states}")
+
+    def _workers(self) -> list[dict[str, Any]]:
         client = self._client
         try:
             if client.status != "running":
                 raise OSError(f"the connection is {client.status}")
-            if not self._resources:
-                return sum(client.nthreads().values())
             workers = client.scheduler_info(n_workers=-1).get("workers", {}).values()
         except (CancelledError, OSError) as error:
             raise scheduler_lost(error) from None
         wanted = self._resources.items()
-        return sum(w["nthreads"] for w in workers if all(w["resources"].get(k, 0) >= n for k, n in wanted))
+        return [w for w in workers if all(w["resources"].get(k, 0) >= n for k, n in wanted)]
 
 
 def ask_workers(client: Client, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Whether a cluster that we did not start has our software and our folder."""
 
-import os
 import tempfile
+import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import ExitStack
@@ -10,7 +10,7 @@ from typing import Any
 
 from distributed import Client
 
-from vhbb_decorr.cluster.staff import ask_workers
+from vhbb_decorr.cluster.staff import Staff, ask_workers
 from vhbb_decorr.foundation.atomic import writing
 from vhbb_decorr.foundation.errors import ClusterError
 from vhbb_decorr.foundation.version import __version__
@@ -28,18 +28,12 @@ def check_workers(client: Client, shared: Path | None, patience: float) -> None:
                 marker = stack.enter_context(tempfile.TemporaryDirectory(prefix=".unfinished-", dir=shared))
         address = client.scheduler.address
         try:
-            if not client.nthreads():  # a task, because an adaptive cluster starts no worker without one
-                client.submit(int, pure=False).exception(timeout=patience)  # waits, and fetches nothing
+            _await_worker(client, patience)
             answers = {f"The worker {name}": own for name, own in ask_workers(client, probe, marker).items()}
             # The scheduler unpacks our tasks too, but it writes nothing.
             answers["The scheduler"] = client.run_on_scheduler(probe, None)
         except ClusterError:
             raise
-        except TimeoutError:
-            raise ClusterError(
-                f"No worker of the scheduler {address} took a task in {patience:g} s. Start some, or raise "
-                "cluster.worker_timeout."
-            ) from None
         except (Exception, CancelledError) as error:
             raise ClusterError(
                 f"The cluster at {address} cannot run our code ({type(error).__name__}: {error}). "
@@ -60,10 +54,12 @@ def check_workers(client: Client, shared: Path | None, patience: float) -> None:
             )
 
 
-def workers_see(client: Client, folder: Path) -> bool:
-    """Whether all workers that are there now have this very folder under its path."""
-    with writing(folder), tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder.absolute()) as marker:
-        return all(answer is True for answer in client.run(os.path.isdir, marker, on_error="return").values())
+def _await_worker(client: Client, patience: float) -> None:
+    if not (staff := Staff(client, None, patience)).threads:
+        task = client.submit(int, pure=False)  # an adaptive cluster starts no worker without one
+        while not (task.done() or staff.threads):
+            time.sleep(0.05)
+            staff.check()
 
 
 def _make_probe() -> Callable[[str | None], dict[str, Any]]:

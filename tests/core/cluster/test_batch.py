@@ -2,6 +2,9 @@
 
 import gc
 import os
+import re
+import shlex
+import subprocess
 import warnings
 from contextlib import suppress
 
@@ -9,7 +12,7 @@ import psutil
 import pytest
 
 from vhbb_decorr import ClusterError, ConfigError, load_config
-from vhbb_decorr.cluster.batch import batch_cluster
+from vhbb_decorr.cluster.batch import batch_cluster, describe_jobs
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.cluster.tasks import run_tasks
 
@@ -31,6 +34,7 @@ def commands(tmp_path, monkeypatch):
             (tmp_path / name).chmod(0o755)
 
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    install(squeue="exit 1", condor_q="exit 1")
     return install
 
 
@@ -70,11 +74,52 @@ def test_htcondor_jobs(commands, tmp_path):
     assert (tmp_path / "cancelled").read_text().split() == ["17.0"] * 2
 
 
+def test_the_setup_of_htcondor_jobs_means_what_it_does_in_a_shell(tmp_path):
+    (tmp_path / "env.sh").write_text("A=sourced")
+    setup = [
+        "source env.sh  # mine",
+        "B=$(echo 'b')",
+        'if true; then\nC="c\\d"\nfi',
+        'echo "$A $B $C" && exit',
+    ]
+    _, arguments = describe_jobs(settings("htcondor", setup=setup))
+    keys = {key: arguments[key] for key in ("cores", "memory", "disk", "job_script_prologue")}
+    script = arguments["job_cls"]("tcp://127.0.0.1:1", **keys).job_script()
+    shell, quoted = (re.search(f"^{key} = (.*)$", script, re.M)[1] for key in ("Executable", "Arguments"))
+    assert "$(" not in quoted  # condor_submit would take it for a macro
+    line = quoted.removeprefix("\"-c '").removesuffix("'\"").replace("''", "'").replace('""', '"')
+    assert subprocess.check_output([shell, "-c", line], cwd=tmp_path, env={}, text=True) == "sourced b c\\d\n"
+
+
+@pytest.mark.parametrize(
+    ("system", "first", "then", "message"),
+    [
+        ("slurm", "PENDING Priority", "FAILED NonZeroExitCode", r"no job is left.* 1 failed \(NonZero"),
+        ("slurm", *["PENDING PartitionTimeLimit"] * 2, r"no worker for 2 s.* 1 pending \(PartitionTimeLimit"),
+        ("htcondor", "1 undefined", "5 Over its memory", r"no job is left.* 1 held \(Over its memory"),
+        ("htcondor", "2 undefined", "", "no job is left.* left the queue"),
+        ("htcondor", "", "", r"no worker for 2 s\. Start"),  # as when they went to another queue
+    ],
+)
+def test_jobs_that_start_no_worker(commands, system, first, then, message):
+    answer = (
+        f"if [ -e asked ]; then echo {shlex.quote(then)}; else touch asked; echo {shlex.quote(first)}; fi"
+    )
+    commands(sbatch="echo Submitted batch job 17", condor_submit="echo submitted to cluster 17.")
+    commands(scancel=":", condor_rm=":", squeue=answer, condor_q=answer)
+    patience = 60 if "no job" in message else 2
+    own = settings(system, jobs=1).model_copy(update={"worker_timeout": patience})
+    with pytest.raises(ClusterError, match=message), connect(own):
+        pass
+
+
 def test_a_job_script_starts_a_worker_that_works(commands, tmp_path):
     commands(sbatch='cp "$1" job; sh job > log 2>&1 & echo $! > pid; echo Submitted batch job 1', scancel=":")
     try:
         with connect(settings("slurm", jobs=1, setup=["export FROM_SETUP=yes"]), tmp_path) as client:
             assert list(run_tasks(client, os.getenv, ["FROM_SETUP"])) == [("FROM_SETUP", "yes")]
+            pauses = client.run(lambda dask_worker: dask_worker.memory_manager.memory_pause_fraction)
+            assert list(pauses.values()) == [False]
     finally:
         with suppress(psutil.NoSuchProcess):
             for process in psutil.Process(int((tmp_path / "pid").read_text())).children(recursive=True):

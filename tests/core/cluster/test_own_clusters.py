@@ -16,10 +16,10 @@ from distributed.security import Security
 
 from tests.core.selection.toys import dataset, events, write
 from vhbb_decorr import Analysis, ClusterError, ConfigError, load_config
-from vhbb_decorr.cluster import tasks
+from vhbb_decorr.cluster import staff, tasks
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.cluster.tasks import run_tasks
-from vhbb_decorr.cluster.worker_checks import check_workers, workers_see
+from vhbb_decorr.cluster.worker_checks import check_workers
 from vhbb_decorr.config.analysis_config import with_cluster
 from vhbb_decorr.selection.event_store import Parts, read_events
 from vhbb_decorr.selection.fileset import load_fileset
@@ -28,12 +28,11 @@ from vhbb_decorr.selection.selector import select_events
 
 def threads(**options):
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    options = {"n_workers": 1, "protocol": "tcp", "silence_logs": 60} | options
+    options = {"n_workers": 1, "protocol": "tcp", "silence_logs": 60, "memory_limit": 0} | options
     return LocalCluster(
         host="127.0.0.1",
         processes=False,
         threads_per_worker=1,
-        memory_limit=0,
         dashboard_address=None,
         scheduler_kwargs=scheduler,
         **options,
@@ -103,7 +102,6 @@ def test_encrypted_workers_that_cannot_see_the_folder_send_their_parts(encrypted
     with connect(load_config({"cluster": {"workers": 1, "security": True}}).cluster) as client:
         assert client.scheduler.address.startswith("tls://")
         monkeypatch.chdir(tmp_path)
-        assert (workers_see(client, tmp_path), workers_see(client, Path("/proc/self/cwd"))) == (True, False)
         assert select_events(load_fileset(toy), config, Path("/proc/self/cwd/sent"), client) == right
         write("here.root", events())
         skipping = load_config({"input": {"skip_bad_files": True}})
@@ -148,6 +146,15 @@ def test_a_worker_that_is_heard_and_cannot_be_reached(monkeypatch):
                 check_workers(client, None, 60)
             with pytest.raises(ClusterError, match=refusal):  # as when it joins later
                 list(run_tasks(client, abs, [1]))
+
+
+def test_a_worker_that_dask_has_paused_for_good(monkeypatch):
+    monkeypatch.setattr(staff, "_PAUSED", 0.5)
+    with threads(memory_limit="10MB") as cluster, Client(cluster, set_as_default=False) as client:
+        while cluster.workers[0].status.name != "paused":
+            time.sleep(0.05)
+        with pytest.raises(ClusterError, match=r"paused a worker .* 0\.01 GB"):
+            list(run_tasks(client, abs, [1]))
 
 
 def test_gpu_tasks_among_cpu_workers(encrypted):

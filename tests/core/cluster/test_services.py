@@ -11,7 +11,7 @@ import pytest
 
 from tests.core.cluster.test_batch import LOOPBACK
 from tests.core.selection.toys import assert_same_physics, clean, client, dataset, events, select, write  # noqa: F401
-from vhbb_decorr import Analysis, InputError, load_config
+from vhbb_decorr import Analysis, ClusterError, InputError, load_config
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.selection import retries
@@ -62,6 +62,14 @@ def test_a_job_that_reaches_its_time_limit_is_replaced(slurm, tmp_path):
     first = (tmp_path / "first").read_text()
     assert int(job) == int(first) + 1
     assert "JobState=TIMEOUT" in subprocess.check_output(["scontrol", "show", "job", first], text=True)
+
+
+def test_jobs_that_fail_in_their_setup(slurm):
+    settings = load_config(
+        {"cluster": {"slurm": slurm | {"setup": ["exit 3"]}, "worker_timeout": 300}}
+    ).cluster
+    with pytest.raises(ClusterError, match=r"no job is left.* 1 failed"), connect(settings):
+        pass
 
 
 def test_files_and_globs_on_an_xrootd_server(select, clean, monkeypatch):  # noqa: F811

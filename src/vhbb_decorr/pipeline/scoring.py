@@ -19,6 +19,7 @@ from vhbb_decorr.model.classifier import categorise, held_out_scores
 from vhbb_decorr.model.columns import pick
 from vhbb_decorr.model.groups import check_groups
 from vhbb_decorr.model.model import Model
+from vhbb_decorr.pipeline.kept_scores import keeping_scores
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, STAMP, read_record
 from vhbb_decorr.pipeline.score_file import write_scores
@@ -28,7 +29,11 @@ from vhbb_decorr.templates.event_stream import Events
 
 def scored(events: Events, model: Model) -> Events:
     """The events that no network of theirs trained on, with `score` and `fold`, weighted to stand for all."""
-    return events.map(partial(held_out_scores, model), folds=model.split.folds)
+    anew = partial(held_out_scores, model)
+    nominal = (
+        keeping_scores(model, events.scratch) if events.scratch else anew
+    )  # a variation is read only once
+    return events.then(lambda read, table: (anew if table else nominal)(read(table)), folds=model.split.folds)
 
 
 def categorised(events: Events, categories: Categories, group: str | None) -> Events:

@@ -1,6 +1,8 @@
 """A run directory's events, read in memory that does not grow with them."""
 
 import math
+import shutil
+import uuid
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack
 from functools import cached_property, partial
@@ -37,7 +39,8 @@ class StoredEvents:
         self._root, self._cluster = root.absolute(), cluster
         self._held = ExitStack()
         self._census: dict[str | None, Census] = {}
-        self._samples: dict[tuple[str, str | None], pd.DataFrame] = {}
+        self._samples: dict[tuple[str, str | None], tuple[pd.DataFrame, bool]] = {}
+        self._scratch = self._root / f".unfinished-{uuid.uuid4().hex}"
         self._told = False
 
     def close(self) -> None:
@@ -63,16 +66,19 @@ class StoredEvents:
     def events(self, signal: str, grouping: Grouping, columns: Collection[str] | None = None) -> Events:
         """Nominal rows have the columns PART and ENTRY too. Those of variations may have only `columns`."""
         census, parts = self.census(grouping), self.parts
-        shares = {**census.of_simulation(signal, SIMULATED), **census.of_data(COLLISIONS)}
         if (key := (signal, grouping.column)) not in self._samples:
-            self._samples[key] = census.draw(parts, shares)
-        sample = self._samples[key]
-        if all(share == 1 for share in shares.values()):
+            shares = {**census.of_simulation(signal, SIMULATED), **census.of_data(COLLISIONS)}
+            self._samples[key] = census.draw(parts, shares), all(share == 1 for share in shares.values())
+        sample, is_whole = self._samples[key]
+        if is_whole:
             return Events(lambda table: parts.read(table) if table else sample, parts.variations)
         needed = columns and {*columns, "dataset", "process", "weight", *IDENTITY, grouping.column or ""}
         spread = partial(self._spread, _pieces(parts, census), sample[:0].copy(), needed)
         return Events(
-            lambda table: parts.first(table, _OUTLINE) if table else sample, parts.variations, spread
+            lambda table: parts.first(table, _OUTLINE) if table else sample,
+            parts.variations,
+            spread,
+            scratch=self._scratch,
         )
 
     @cached_property
@@ -80,7 +86,11 @@ class StoredEvents:
         from vhbb_decorr.cluster.session import connect
 
         assert self._cluster is not None
-        return self._held.enter_context(connect(self._cluster)), self._held.enter_context(marked(self._root))
+        self._held.callback(
+            shutil.rmtree, self._scratch, ignore_errors=True
+        )  # after the workers have stopped
+        marker = self._held.enter_context(marked(self._scratch))
+        return self._held.enter_context(connect(self._cluster)), marker
 
     def _spread(
         self,

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,6 +33,8 @@ class Events:
     origins: Mapping[str, frozenset[str]] = field(default_factory=dict)
     """For a variation that was put together from other tables, their names."""
     steps: tuple[Step, ...] = ()
+    scratch: Path | None = None
+    """A folder in which steps may keep what is costly, if it exists."""
     known: dict[Any, Any] = field(default_factory=dict, init=False)
     """Sums that need not be made again."""
 

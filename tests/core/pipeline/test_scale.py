@@ -2,6 +2,7 @@
 
 import json
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,11 @@ import uproot
 
 from tests.core.toy_analysis import numbers
 from tests.runs import QUICK, small_fileset, undertrained
-from vhbb_decorr import Analysis, AnalysisWarning, ConfigError
+from vhbb_decorr import Analysis, AnalysisWarning, ConfigError, Model
 from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.foundation.markers import Marker
-from vhbb_decorr.pipeline import score_file, stored_events
+from vhbb_decorr.model.classifier import held_out_scores
+from vhbb_decorr.pipeline import kept_scores, score_file, stored_events
 from vhbb_decorr.selection import processor
 from vhbb_decorr.selection.event_store import Parts
 
@@ -68,6 +70,7 @@ def test_workers_give_the_results_of_events_in_memory(
     spread = run("spread", "differences", chunksize=3000)
     assert {("jes_up", False), (None, False)} <= readers and ("jes_up", True) not in readers
 
+    assert not list(spread.directory.glob(".unfinished-*"))
     assert stored(spread) == approximately(stored(whole), 1e-6)
     assert stored(spread, "templates.json") == approximately(stored(whole, "templates.json"), 1e-6)
     assert len({(own.directory / "cutflow.json").read_text() for own in (whole, spread)}) == 1
@@ -102,6 +105,28 @@ def test_choices_depend_on_no_chunk_and_no_worker(
         assert finished.results()["analyses"][name] == other.results()["analyses"][name]
     chosen = [(own.directory / "models/mind/categories.json").read_text() for own in (finished, other)]
     assert chosen[0] == chosen[1] and json.loads(chosen[0])["count"] == 3
+
+
+def test_a_score_is_kept_only_for_the_same_model_and_values(finished, tmp_path, monkeypatch):
+    folder, calls = finished.directory / "models/mind", []
+    model, table = Model.load(folder), finished.events()[::20].reset_index(drop=True)
+    other = replace(model, networks={group: own[::-1] for group, own in model.networks.items()})
+    monkeypatch.setattr(
+        kept_scores, "held_out_scores", lambda *both: calls.append(1) or held_out_scores(*both)
+    )
+
+    def scores_anew(own, rows, place=tmp_path):
+        calls.clear()
+        found = kept_scores.keeping_scores(own, place)(rows)
+        pd.testing.assert_frame_equal(found, held_out_scores(own, rows), check_exact=True)
+        return bool(calls)
+
+    assert scores_anew(model, table) and not scores_anew(Model.load(folder), table.assign(weight=2.0))
+    assert scores_anew(other, table) and scores_anew(model, table.assign(met=table["met"] + 1))
+    assert scores_anew(model, table.assign(event=table["event"] + 1))
+    for path in tmp_path.glob("*.npz"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert scores_anew(model, table) and scores_anew(model, table, tmp_path / "gone")
 
 
 def test_the_training_takes_a_sample_and_says_so(finished):

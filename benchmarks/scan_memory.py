@@ -5,7 +5,6 @@ import multiprocessing
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 from benchmarks.timing import Ratio, peak_memory
 from vhbb_decorr import Analysis, AnalysisWarning
@@ -38,7 +37,7 @@ def _peaks(repeats: int) -> dict[str, float]:
     whole = json.loads((SAMPLE / "fileset.json").read_text())
     fileset = {name: whole[name] | {"files": [str(SAMPLE / f"{name}_1.root")]} for name in ("WH", "WZ")}
     warnings.simplefilter("ignore", AnalysisWarning)
-    with tempfile.TemporaryDirectory() as folder, connect(ClusterSettings(workers=2), Path(folder)) as client:
+    with tempfile.TemporaryDirectory() as folder, connect(ClusterSettings(workers=2)) as client:
         analysis = Analysis(folder, scheduler=client.scheduler.address)
         analysis.select(fileset)
         analysis.scan(["mind"], LAMS, repeats=repeats, steps=2)

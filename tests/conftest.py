@@ -115,7 +115,7 @@ def reference_events(reference, once):
     from vhbb_decorr.selection.selector import select_events
 
     def select(folder):
-        with connect(ClusterSettings(workers=1), folder) as client:
+        with connect(ClusterSettings(workers=1)) as client:
             select_events(load_fileset(reference / "fileset.json"), Config(), folder, client)
 
     return read_events(once("reference_events", select)).nominal

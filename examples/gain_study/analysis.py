@@ -35,7 +35,7 @@ INPUTS = ("mbb", "dr_bb", "deta_bb", "met", "pt_b1", "pt_b2", "ht", "dphi_met_bb
 
 
 def one_worker() -> AbstractContextManager[Client]:
-    return connect(ClusterSettings(workers=1), None)
+    return connect(ClusterSettings(workers=1))
 
 
 def selected(fileset: Path, client: Client) -> pd.DataFrame:

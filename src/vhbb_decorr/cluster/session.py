@@ -5,7 +5,6 @@ import socket
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 from distributed import Client
@@ -22,10 +21,8 @@ from vhbb_decorr.foundation.errors import ClusterError
 
 
 @contextmanager
-def connect(
-    settings: ClusterSettings, shared: Path | None = None, files: Iterable[str] = ()
-) -> Iterator[Client]:
-    """Start or join the cluster, and stop what was started. Workers must be able to write to `shared`.
+def connect(settings: ClusterSettings, *, files: Iterable[str] = ()) -> Iterator[Client]:
+    """Start or join the cluster, and stop what was started.
 
     `files` are what the work reads, if that decides how many local workers are worth starting.
     """
@@ -47,7 +44,7 @@ def connect(
             stack.callback(client.close)
         tasks.patience[client] = settings.patience
         if foreign:
-            check_workers(client, shared, settings.patience)
+            check_workers(client, settings.patience)
         yield client
 
 

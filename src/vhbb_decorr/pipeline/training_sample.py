@@ -47,9 +47,8 @@ def _grouping(run: Run, settings: TrainingSettings) -> Grouping:
     return with_options(run.config, "training", group=settings.group or "none").grouping
 
 
-def training_data(run: Run, settings: TrainingSettings, table: pd.DataFrame | None = None) -> TrainingData:
-    """`table` is the `training_sample`, if that is at hand."""
-    table = training_sample(run, settings) if table is None else table
+def training_data(run: Run, settings: TrainingSettings) -> TrainingData:
+    table = training_sample(run, settings)
     is_signal = (table["process"] == run.signal).to_numpy()
     if not is_signal.any() or is_signal.all():
         missing = "background" if is_signal.any() else f"signal ({run.signal})"

@@ -116,7 +116,7 @@ def test_jobs_that_start_no_worker(commands, system, first, then, message):
 def test_a_job_script_starts_a_worker_that_works(commands, tmp_path):
     commands(sbatch='cp "$1" job; sh job > log 2>&1 & echo $! > pid; echo Submitted batch job 1', scancel=":")
     try:
-        with connect(settings("slurm", jobs=1, setup=["export FROM_SETUP=yes"]), tmp_path) as client:
+        with connect(settings("slurm", jobs=1, setup=["export FROM_SETUP=yes"])) as client:
             assert list(run_tasks(client, os.getenv, ["FROM_SETUP"])) == [("FROM_SETUP", "yes")]
             pauses = client.run(lambda dask_worker: dask_worker.memory_manager.memory_pause_fraction)
             assert list(pauses.values()) == [False]

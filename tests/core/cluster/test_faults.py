@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 import time
-from pathlib import Path
 
 import pytest
 from distributed import Client
@@ -35,7 +34,7 @@ def joining(cluster):
     return ClusterSettings(scheduler=cluster.scheduler.address)
 
 
-def test_another_version_on_a_worker(cluster, joining, tmp_path):
+def test_another_version_on_a_worker(cluster, joining):
     def set_version(version):
         import vhbb_decorr.cluster.tasks
 
@@ -45,25 +44,13 @@ def test_another_version_on_a_worker(cluster, joining, tmp_path):
     try:
         with (
             pytest.raises(ClusterError, match=r"worker tcp://.* has vhbb-decorr 0\.0\.9"),
-            connect(joining, tmp_path),
+            connect(joining),
         ):
             pass
         with pytest.raises(ClusterError, match=r"has vhbb-decorr 0\.0\.9"):  # as when it joins later
             list(run_tasks(cluster, abs, [1]))
     finally:
         cluster.run(set_version, tasks.__version__)
-
-
-@pytest.mark.skipif(not Path("/proc/self/cwd").exists(), reason="needs a path that differs between processes")
-def test_a_folder_that_workers_do_not_share(joining, tmp_path, monkeypatch):
-    with connect(joining, tmp_path / "shared"):
-        assert list((tmp_path / "shared").iterdir()) == []
-    monkeypatch.chdir(tmp_path)
-    with (
-        pytest.raises(ClusterError, match=r"cannot write to .* all machines share"),
-        connect(joining, Path("/proc/self/cwd/out")),
-    ):
-        pass
 
 
 def test_a_plugin_that_workers_lack(cluster, tmp_path, monkeypatch):
@@ -110,7 +97,7 @@ def test_a_killed_worker_changes_nothing(cluster, joining, tmp_path):
         left.append(60 - len(done))
 
     threading.Thread(target=kill_midway, daemon=True).start()
-    with connect(joining, tmp_path) as client:
+    with connect(joining) as client:
         selection = select_events(
             fileset, load_config({"input": {"chunksize": 40}}), tmp_path / "out", client
         )

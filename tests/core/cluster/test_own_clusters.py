@@ -143,7 +143,7 @@ def test_a_worker_that_is_heard_and_cannot_be_reached(monkeypatch):
             dask.config.set({"distributed.comm.timeouts.connect": "1500ms"}),
         ):
             with pytest.raises(ClusterError, match=refusal):
-                check_workers(client, None, 60)
+                check_workers(client, 60)
             with pytest.raises(ClusterError, match=refusal):  # as when it joins later
                 list(run_tasks(client, abs, [1]))
 

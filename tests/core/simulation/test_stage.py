@@ -38,7 +38,7 @@ def events_in(folder):
 
 @pytest.fixture(scope="module")
 def client():
-    with connect(ClusterSettings(workers=2), None) as client:
+    with connect(ClusterSettings(workers=2)) as client:
         yield client
 
 

@@ -11,9 +11,10 @@ import pandas as pd
 from vhbb_decorr.assessment.model_noise import NoiseOf, no_noise
 from vhbb_decorr.assessment.verdict import sculpting_entry, verdict
 from vhbb_decorr.config.fit_config import FitConfig
-from vhbb_decorr.config.fit_schema import Region
+from vhbb_decorr.config.fit_schema import Region, applies
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit.closure import Closure, closure, panels_of_spectra
+from vhbb_decorr.fit.fit_model import build_model
 from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.statistics.bins import effective_events
@@ -70,7 +71,8 @@ def assess_regions(
         found = Closure()
         if bounded:
             panels = panels_of_spectra(parts.split(spectra), processes, settings.keep_templates)
-            found = closure(panels, settings.transfer_order, settings.pooled_order, noise.variance)
+            known = _known_templates(config, processes, settings)
+            found = closure(panels, settings.transfer_order, settings.pooled_order, noise.variance, known)
         entry |= {
             "closure": found.entry() if bounded else None,
             "verdict": verdict(categories, found, settings),
@@ -111,6 +113,19 @@ def region_inverse_jsd(events: Events, config: FitConfig, signal: str, noise_of:
     spectra = fill_spectra(events, config, tuple(simulated_processes(events.sample, signal)))
     noise = _noise(spectra, noise_of)
     return {s.region.name: _measure(s, noise, _FEW_REPLICAS).flatness.inverse_jsd for s in spectra}
+
+
+def _known_templates(config: FitConfig, processes: Sequence[str], settings: FitSettings) -> list[int]:
+    """Where those stand among the templates that have no free factor in the fit with the closure term."""
+    if not (kept := [name for name in processes[1:] if name in settings.keep_templates]):
+        return []
+    model = build_model(config, processes)
+    free = [factor for factor in model.norm_factors if factor.name not in model.fixed]
+    return [
+        place
+        for place, name in enumerate(kept, 1)
+        if name in settings.fixed_normalisations or not any(applies(f.samples, name) for f in free)
+    ]
 
 
 def _noise(spectra: Sequence[Spectrum], noise_of: NoiseOf) -> TransformNoise:

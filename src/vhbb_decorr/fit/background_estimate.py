@@ -117,7 +117,7 @@ def _from_counts(counts: np.ndarray, family: Sequence[Spectrum]) -> Histogram:
     if visible.sum() < 2 or not counts[:, visible].any():
         raise ConfigError(
             "With no simulated background, a blinded fit needs data in two or more sideband bins, and "
-            f"{family[-1].region.name} has none. State a window as fit.blind that leaves some, or give --unblind."
+            f"{family[-1].region.name} has fewer. State a window as fit.blind that leaves more, or give --unblind."
         )
     left = (counts - stacked(family)[0][1:].sum(axis=0)).clip(0)
     values = interpolated(left, np.array(family[0].region.binning))

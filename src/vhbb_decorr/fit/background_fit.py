@@ -23,7 +23,7 @@ from vhbb_decorr.fit.range_cautions import signal_in_view, undefined_values
 from vhbb_decorr.fit.transfer_model import Panel, TransferModel, cells
 from vhbb_decorr.fit.transfer_order import f_tests, order_warnings
 from vhbb_decorr.fit.transfer_workspace import Replacement
-from vhbb_decorr.fit.workspace import MC_STATISTICS, SYSTEMATICS, Workspaces
+from vhbb_decorr.fit.workspace import SYSTEMATICS, Workspaces
 from vhbb_decorr.foundation.atomic import writing
 from vhbb_decorr.foundation.documents import plain, write_json
 from vhbb_decorr.foundation.errors import FitError
@@ -72,9 +72,7 @@ def fit_from_data(
         scale = max(1 / max(significance, 1e-6), closure or 0)
         builder = Workspaces(model, channels, names, regions, scale, settings.inject)
         fixed = [name for name in settings.fixed_normalisations if name in model.processes[1:-1]]
-        templated = builder.write(Path(scratch), fixed)
-    if closure is not None:
-        templated.setdefault(SYSTEMATICS, templated[MC_STATISTICS])
+        templated = builder.write(Path(scratch), fixed, all_three=closure is not None or bool(fixed))
     families = found.parts.split([region.name for region in regions])
     excess = _excess(found, fast, asimov, max((1, *settings.inject)))
     swap = Replacement(fast, asimov, families, names.samples[model.processes[-1]], excess)

@@ -34,12 +34,19 @@ class Closure:
 
 
 def closure(
-    panels: Sequence[Panel], order: int = 1, spectrum_order: int | None = None, noise: float = 1.0
+    panels: Sequence[Panel],
+    order: int = 1,
+    spectrum_order: int | None = None,
+    noise: float = 1.0,
+    known: Sequence[int] = (),
 ) -> Closure:
-    """Over all panels at once. `noise` is the variance with a transform's, as a multiple of the sample's own."""
+    """Over all panels at once. `noise` is the variance with a transform's, as a multiple of the sample's own.
+
+    `known` are the places of the templates that have no free factor.
+    """
     if not panels:
         return Closure()
-    model = TransferModel(panels, order, spectrum_order)
+    model = TransferModel(panels, order, spectrum_order, known)
     try:
         best = model.fit(model.simulated)
         asimov = model.asimov()

@@ -170,6 +170,14 @@ def _undetermined(fits: dict[str, Fit]) -> list[str]:
         return []
     poi = fit.pdf.config.poi_name
     others = listing([name for name in fit.undetermined if name != poi]) or "the other parameters"
+    if (
+        all(own.is_determined for key, own in fits.items() if key in (SYSTEMATICS, "observed"))
+        and SYSTEMATICS in fits
+    ):
+        return [
+            f"Only the fit with systematics determines the signal strength. Without them, a change of {poi} can be "
+            f"made up for by {others}, so the other significances mean nothing."
+        ]
     return [
         f"The signal strength is undetermined, so it has no uncertainty: in these bins, a change of {poi} can be "
         f"made up for by {others}. Any significance comes from their bounds alone. Use more bins or regions, or "

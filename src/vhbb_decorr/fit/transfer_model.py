@@ -84,11 +84,18 @@ class TransferModel:
     """The fit of several panels. Parameter 0 is μ, of either sign; the other templates' factors follow.
 
     With a `spectrum_order` it is the `pooled` model, and without one the `data` model. Data are all panels'
-    cells in one row, as `cells` makes them.
+    cells in one row, as `cells` makes them. The templates at the places `known` have no free factor.
     """
 
-    def __init__(self, panels: Sequence[Panel], order: int, spectrum_order: int | None = None) -> None:
+    def __init__(
+        self,
+        panels: Sequence[Panel],
+        order: int,
+        spectrum_order: int | None = None,
+        known: Sequence[int] = (),
+    ) -> None:
         self.panels, self.order, self.spectrum_order = panels, order, spectrum_order
+        self._known = list(known)
         self.templates = np.concatenate([p.templates.reshape(len(p.templates), -1) for p in panels], axis=1)
         self.terms: list[Terms] = []
         size, cell = len(self.templates), 0
@@ -110,12 +117,10 @@ class TransferModel:
         """All of the panels' background."""
         return cells([panel.background.values for panel in self.panels]) + self.templates[1:].sum(axis=0)
 
-    def fit(
-        self, data: np.ndarray, strength: float | None = None, exact_spectrum: bool = False
-    ) -> np.ndarray:
-        """The best parameters, with μ free or at `strength`. `exact_spectrum` holds the MC errors at zero."""
+    def fit(self, data: np.ndarray, strength: float | None = None) -> np.ndarray:
+        """The best parameters, with μ free or at `strength`."""
         start, fixed = self.start.copy(), np.zeros(len(self.start), bool)
-        start[0], fixed[0], fixed[self.pulls] = strength or 0, strength is not None, exact_spectrum
+        start[0], fixed[0], fixed[self._known] = strength or 0, strength is not None, True
         return minimise(self, np.maximum(data, self._floor), start, self.bounds, fixed)
 
     def asimov(self) -> np.ndarray:
@@ -178,6 +183,7 @@ class TransferModel:
     def _jacobian(self, parameters: np.ndarray) -> np.ndarray:
         jacobian = np.zeros((len(parameters), self.templates.shape[1]))
         jacobian[: len(self.templates)] = self.templates
+        jacobian[self._known] = 0
         for terms in self.terms:
             transfer, spectrum, noise = terms.factors(parameters)
             for rows, cell, flat in self._upper(terms):

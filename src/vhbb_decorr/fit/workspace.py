@@ -50,11 +50,13 @@ class Workspaces:
         self.nuisances = [n for n in model.nuisances if self._reach(n)]
         """The systematics that act on something."""
 
-    def write(self, folder: Path, fixed_normalisations: Sequence[str]) -> dict[str, dict[str, Any]]:
-        """Write all files, and return each model's workspace."""
+    def write(
+        self, folder: Path, fixed_normalisations: Sequence[str], all_three: bool = False
+    ) -> dict[str, dict[str, Any]]:
+        """Write all files, and return each model's workspace. With `all_three`, also if there is no systematic."""
         self._write_histograms(folder / _HISTOGRAMS)
         workspaces = {}
-        for suffix in (STATISTICAL, MC_STATISTICS, *([SYSTEMATICS] if self.nuisances else [])):
+        for suffix in (STATISTICAL, MC_STATISTICS, *([SYSTEMATICS] if self.nuisances or all_three else [])):
             document = self._document(suffix, fixed_normalisations if suffix == SYSTEMATICS else ())
             text = _HEADER.format(suffix=suffix) + to_yaml(document)
             document["General"]["HistogramFolder"] = str(folder / _HISTOGRAMS)

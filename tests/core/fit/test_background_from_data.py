@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyhf
 import pytest
 
 from tests.core.toy_analysis import (
@@ -205,3 +206,25 @@ def test_a_configs_samples_are_weighed_but_cannot_be_filtered(fit, table):
     )
     with pytest.raises(ConfigError, match="in every category"):
         fit(table, REGIONS | {"Samples": [signal, z, top | {"Filter": cut}]}, settings=settings)
+
+
+def test_a_known_background_under_the_peak_is_known_to_the_closure_too(fit, table):
+    twin = table[table["process"] == "VH"].assign(process="H", weight=lambda t: t["weight"] / 10)
+    settings = {"background": "data", "keep_templates": "H", "fixed_normalisations": "H"}
+    entry = fit(pd.concat([table, twin], ignore_index=True), REGIONS, settings=settings)
+    alone = fit(table, REGIONS, settings={"background": "data"})
+    assert entry["closure"] == pytest.approx(alone["closure"], rel=0.03, abs=0.005)
+    key = "asimov_significance_systematics"
+    assert entry[key] == pytest.approx(alone[key], rel=0.03) and warned(
+        entry, "Only the fit with systematics"
+    )
+
+
+@pytest.mark.parametrize("background", ["data", "pooled"])
+def test_the_closure_is_what_stock_pyhf_finds_in_the_background_alone(fit, table, tmp_path, background):
+    factors = {"NormFactors": [{"Name": "mu", "Samples": "VH", "Bounds": [-5, 5]}]}
+    events = pd.concat([table, table[table["process"] != "VH"].assign(process=DATA)], ignore_index=True)
+    entry = fit(events, REGIONS | factors, settings={"background": background}, unblind=True)
+    pdf, data = stock_model(stored(tmp_path), asimov=False)
+    stock = pyhf.infer.mle.fit(data, pdf, tolerance=1e-10)[pdf.config.poi_index]
+    assert entry["closure"]["value"] == pytest.approx(stock, abs=0.005)

@@ -1,6 +1,7 @@
 """Warnings about a model that can be fitted but may not mean what its author thinks."""
 
 from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,23 @@ def implausible_variations(model: FitModel, channels: Sequence[Channel]) -> list
                         found.append(f"{name} multiplies the yield of {process} by {after / before:.2g}")
     cure = "A systematic's Weight replaces the whole event weight, so it must include `weight` or its normalisation."
     return [f"The systematic {listing(found, 3)}. {cure}"] if found else []
+
+
+def repeated_variations(model: FitModel, channels: Sequence[Channel]) -> list[str]:
+    """Two systematics that give a process the very same change of shape are one, spelt in two ways."""
+    pairs = []
+    for channel in channels:
+        nominal = channel.nominal.values
+        for (one, (up, _)), (other, (same, _)) in combinations(channel.variations.items(), 2):
+            is_equal = np.isclose(up, same, rtol=1e-6, atol=0).all(axis=1)
+            scaled = nominal * up.sum(axis=1, keepdims=True) / nominal.sum(axis=1, keepdims=True).clip(1e-300)
+            for process in np.flatnonzero(is_equal & ~np.isclose(up, scaled, rtol=1e-4, atol=0).all(axis=1)):
+                pairs.append(f"{one} and {other} on {model.processes[process]}")
+    return (
+        [f"These systematics have the same templates, so one uncertainty is fitted twice: {listing(pairs)}."]
+        if pairs
+        else []
+    )
 
 
 def raw_weights(config: FitConfig) -> list[str]:

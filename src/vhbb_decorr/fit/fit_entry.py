@@ -9,7 +9,12 @@ import numpy as np
 
 from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.config.fit_settings import FitSettings
-from vhbb_decorr.fit.cautions import implausible_variations, noise_entry, noisy_systematics
+from vhbb_decorr.fit.cautions import (
+    implausible_variations,
+    noise_entry,
+    noisy_systematics,
+    repeated_variations,
+)
 from vhbb_decorr.fit.channels import Channel
 from vhbb_decorr.fit.examination import examine
 from vhbb_decorr.fit.figures_of_merit import binned_figures
@@ -65,6 +70,7 @@ class Built:
         )
         noise = noise_entry(model, self.channels)
         doubts = noisy_systematics(noise) + implausible_variations(model, self.channels)
+        doubts += repeated_variations(model, self.channels)
         return {
             **examined.entry,
             **binned_figures(self.spectra),

@@ -190,3 +190,12 @@ def test_samples_of_a_config_for_the_original_files_do_not_pass_in_silence(fit):
     twins = [z | {"Name": tree, "Tree": tree, "SamplePath": "Zjets.root"} for tree in ("light", "heavy")]
     with pytest.raises(ConfigError, match="'light' and 'heavy' would hold the same events"):
         fit(table, {"Samples": [signal, top, *twins]})
+
+
+def test_one_variation_spelt_in_two_ways_is_pointed_out(fit):
+    table, options = varied(toy_events(300))
+    table = table.assign(factor=table["weight_bump_up"] / table["weight"])
+    blocks = [shape("hump", "Zjets", {"Weight": "weight * factor"})]
+    blocks += [shape(name, "ttbar", {"Weight": "1.02 * weight"}) for name in ("lumi", "trigger")]
+    entry = fit(table, {"Systematics": blocks}, systematics=options["systematics"][:1])
+    assert warned(entry, "fitted twice: hump and bump on Zjets.")

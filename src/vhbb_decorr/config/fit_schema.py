@@ -106,11 +106,16 @@ class NormFactor(Block):
     name: Name
     samples: Names | None = None
     regions: Names | None = None
-    nominal: float | None = Field(None, gt=0)
+    nominal: float | None = None
     bounds: tuple[float, float] | None = None
 
     @model_validator(mode="after")
     def _starts_inside(self) -> Self:
+        if self.nominal is not None and self.nominal <= 0:
+            raise ValueError(
+                f"the Nominal value of '{self.name}' is its value in the Asimov data, so it must be above 0. Leave it "
+                "out: expected limits are for data without signal anyway"
+            )
         low, high = self.bounds or (0, float("inf"))
         if not (low <= (self.nominal or 1) <= high and low < high):
             raise ValueError(f"the Bounds of '{self.name}' must be [low, high] around its Nominal value")

@@ -14,6 +14,7 @@ from vhbb_decorr.fit.fit_model import FitModel
 from vhbb_decorr.fit.norm_factors import is_edited_copy
 from vhbb_decorr.foundation.expressions import Expression
 from vhbb_decorr.statistics.bins import effective_events
+from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.statistics.significance import binned_significance
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.formulas import is_process
@@ -51,6 +52,28 @@ def sparse_bins(channels: Sequence[Channel]) -> list[str]:
         f"{sparse / total:.0%} of the squared binned significance comes from bins with fewer than "
         f"{_FEW_EVENTS} effective background events, so the significance is likely too high. "
         "Simulate more, or use wider bins."
+    ]
+
+
+def swamped_errors(model: FitModel, channels: Sequence[Channel], limit: bool) -> list[str]:
+    """A bin's staterror is the relative error of all its samples at a signal strength of 1. Where the signal swamps
+    the background, that is wrong for a limit, or for a Nominal value, which lie at a far lower strength."""
+    start = next(model.start(factor) for factor in model.norm_factors if factor.name == model.poi)
+    exact = any(
+        own.disable_staterror for own in model.config.blocks.samples if own.name == model.processes[0]
+    )
+    if exact or not (limit or start < 0.5):
+        return []
+    whole = Histogram(*(np.hstack([channel.nominal[part] for channel in channels]) for part in (0, 1)))
+    signal, (values, variances) = whole.values[0], background(whole)
+    fitted = whole.variances.sum(axis=0) * (values / (signal + values)) ** 2
+    wrong = (signal > 3 * values) & (np.abs(fitted - variances) > 0.1 * (values + variances))
+    if np.average(wrong, weights=signal**2 / values + 1e-300) < 0.5:
+        return []
+    return [
+        "The signal as it is weighted is far above the background, so the MC-statistical parameters carry its "
+        "relative error in place of the background's. Scale its Weight down to about the strength that is tested, "
+        "or give it DisableStaterror."
     ]
 
 

@@ -15,6 +15,7 @@ from vhbb_decorr.fit.cautions import (
     small_simulation,
     sparse_bins,
     surprising_blocks,
+    swamped_errors,
     trained_alternatives,
     uncovered_groups,
 )
@@ -78,6 +79,7 @@ def fit_analysis(
         with fitting():
             warnings += folded_overflow(model, spectra, fast)
     warnings += uncovered_groups(table, model, spectra) + sparse_bins(channels)
+    warnings += swamped_errors(model, channels, settings.limit)
     warnings += small_simulation(entry["asimov_significance"], entry["asimov_significance_mcstat"])
     warnings += idle_systematics(model, builder.nuisances, settings.fixed_normalisations)
     return plain(entry | {"asimov_significance_error": error, "warnings": warnings})

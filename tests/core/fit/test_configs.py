@@ -199,3 +199,23 @@ def test_one_variation_spelt_in_two_ways_is_pointed_out(fit):
     blocks += [shape(name, "ttbar", {"Weight": "1.02 * weight"}) for name in ("lumi", "trigger")]
     entry = fit(table, {"Systematics": blocks}, systematics=options["systematics"][:1])
     assert warned(entry, "fitted twice: hump and bump on Zjets.")
+
+
+def test_a_signal_that_swamps_the_backgrounds_mc_error_is_pointed_out(fit):
+    table, others = toy_events(1000), [{"Name": name, "Samples": name} for name in ("Zjets", "ttbar")]
+
+    def fitted(scale, **signal):
+        samples = [{"Name": name, "Weight": "weight"} for name in ("Zjets", "ttbar")]
+        samples.append({"Name": "VH", "Weight": f"{scale} * weight", **signal})
+        return fit(
+            table,
+            {
+                "Samples": samples,
+                "NormFactors": [{"Name": "mu", "Samples": "VH", "Nominal": 1 / scale}, *others],
+            },
+        )
+
+    usual, swamped, cured = fitted(1), fitted(100), fitted(100, DisableStaterror=True)
+    key = "asimov_significance_mcstat"
+    assert swamped[key] > 1.1 * usual[key] and cured[key] == pytest.approx(usual[key], rel=0.1)
+    assert [warned(own, "DisableStaterror") for own in (usual, swamped, cured)] == [False, True, False]

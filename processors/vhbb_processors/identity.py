@@ -37,10 +37,7 @@ def event_numbers(
         return values.astype(dtype)
 
     if renumber or "event" not in layout.singles:
-        tree = branches.tree
-        digest = hashlib.sha256(tree.uuid + f"{tree.name} {copy}".encode()).digest()
-        first = int.from_bytes(digest[:8]) >> 2  # leaves room below the sign bit of other people's int64
-        event = (first + tree.file_entries(branches.start + rows)).astype(np.uint64)
+        event = within_file(branches.tree, copy, branches.tree.file_entries(branches.start + rows))
     else:
         event = read("event", np.uint64)
     return {
@@ -48,6 +45,13 @@ def event_numbers(
         "luminosityBlock": read("luminosity_block", np.uint32),
         "event": event,
     }
+
+
+def within_file(tree: Tree, copy: int, numbers: np.ndarray) -> np.ndarray:
+    """Numbers that tell this file's rows apart, made to differ from those of every other file."""
+    digest = hashlib.sha256(tree.uuid + f"{tree.name} {copy}".encode()).digest()
+    first = int.from_bytes(digest[:8]) >> 2  # leaves room below the sign bit of other people's int64
+    return np.uint64(first) + numbers.astype(np.uint64)
 
 
 def jet_normals(numbers: dict[str, np.ndarray], offsets: np.ndarray, name: str) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Whether a file has what the selection needs, in the right units, and what its weights sum to."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,11 @@ from vhbb_processors.file_cautions import object_notes, simulation_notes
 from vhbb_processors.identity import event_numbers
 from vhbb_processors.layouts import Layout, recognise
 from vhbb_processors.objects import Objects
+from vhbb_processors.quality import quality_formulas, trigger_notes
 from vhbb_processors.tagging import JetSettings, tag_formula
-from vhbb_processors.weight_sums import weight_sum
+from vhbb_processors.weight_sums import added_sum, weight_sum
 
 _HEAD = 200  # events that show the units, and whether numbers start afresh in each file
-_STEP = 1_000_000
 _SKIM_FACTOR = "skimRescaleGenWeight"  # with it, the weights of PocketCoffea's skims add up to the sum before
 _GREATEST_MEDIAN = 3000.0  # GeV. No sample of LHC events is harder, and none in MeV is softer.
 
@@ -37,12 +36,7 @@ def inspect_file(
         needed = _check_branches(head, layout, is_mc, inputs, jets)
         objects = Objects(head, layout)
         _check_units(objects, path, layout)
-        notes = [
-            f"the trigger {trigger} is not in every file, and counts as not fired there"
-            for trigger in inputs.triggers
-            if head.lacks(trigger)
-        ]
-        notes += object_notes(objects, layout)
+        notes = trigger_notes(head, inputs) + object_notes(objects, layout)
         known["applied"] = layout.identification.applied
         if is_mc:
             notes += _check_weight(head, layout, stored, inputs) + simulation_notes(head, layout, config)
@@ -92,14 +86,8 @@ def _check_branches(head: Branches, layout: Layout, is_mc: bool, inputs: Any, je
         if field in fields
     ]
     tagger = "input.jets.flavour" if jets.tagging == "truth" else "selection.discriminant"
-    formulas += [(tagger, tag_formula(jets, layout)), *(("input.flags", flag) for flag in inputs.flags)]
+    formulas += [(tagger, tag_formula(jets, layout)), *quality_formulas(head, layout.singles, inputs, is_mc)]
     formulas += [(f"input.{key}", text) for key, text in layout.singles.items() if is_mc or key != "weight"]
-    if all(head.lacks(trigger) for trigger in inputs.triggers):
-        formulas += [("input.triggers", trigger) for trigger in inputs.triggers]
-    if inputs.lumi_mask and not is_mc:
-        formulas += [
-            (f"input.{key}", key) for key in ("run", "luminosity_block") if key not in layout.singles
-        ]
     lacking = [(key, name) for key, text in formulas for name in head.lacks(text)]
     required = [fields["require"] for fields in layout.collections.values() if "require" in fields]
     own = {name for text in required for name in head.lacks(text)} & {"pt", "eta", "phi", "mass"}
@@ -171,12 +159,7 @@ def _check_weight(head: Branches, layout: Layout, stored: float | None, inputs: 
 def _add_weights(tree: Tree, layout: Layout) -> float:
     if "weight" not in layout.singles:
         return float(tree.entries)
-    total, size, formula = 0.0, 0.0, layout.singles["weight"]
+    formula = layout.singles["weight"]
     if _SKIM_FACTOR in tree.names:
         formula = f"({formula}) * {_SKIM_FACTOR}"
-    for start in range(0, tree.entries, _STEP):
-        weights = Branches(tree, start, min(start + _STEP, tree.entries)).per_event(formula)
-        weights = weights[np.isfinite(weights)].astype(np.float64)
-        total, size = total + weights.sum(), size + np.abs(weights).sum()
-    # Weights that cancel leave the rounding of float32 behind.
-    return 0.0 if math.fabs(total) < 1e-7 * size else float(total)
+    return added_sum(tree.entries, lambda *span: Branches(tree, *span).per_event(formula))

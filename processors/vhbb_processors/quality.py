@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from vhbb_decorr import Branches, ConfigError
+from vhbb_processors.objects import holds
 
 
 class LuminosityMask:
@@ -41,17 +42,32 @@ def quality_cuts(
     branches: Branches, singles: Mapping[str, str], settings: Any, mask: LuminosityMask | None, is_mc: bool
 ) -> dict[str, np.ndarray]:
     """For each of these cuts that is configured, which events pass it. `singles` names the run and block."""
-
-    def holds(formula: str) -> np.ndarray:
-        return np.nan_to_num(branches.per_event(formula), nan=0) != 0
-
     cuts = {}
     if mask is not None:
         numbers = (branches.per_event(singles[key]) for key in ("run", "luminosity_block"))
         cuts["lumi_mask"] = np.ones(len(branches), bool) if is_mc else mask(*numbers)
     if settings.triggers:  # a path that is not in a file's menu did not fire
         menu = [path for path in settings.triggers if not branches.lacks(path)] or settings.triggers
-        cuts["trigger"] = np.any([holds(path) for path in menu], axis=0)
+        cuts["trigger"] = np.any([holds(branches.per_event(path)) for path in menu], axis=0)
     if settings.flags:
-        cuts["flags"] = np.all([holds(flag) for flag in settings.flags], axis=0)
+        cuts["flags"] = np.all([holds(branches.per_event(flag)) for flag in settings.flags], axis=0)
     return cuts
+
+
+def quality_formulas(
+    head: Branches, singles: Mapping[str, str], settings: Any, is_mc: bool
+) -> list[tuple[str, str]]:
+    """What a file must have for these cuts, each after its key in the config."""
+    formulas = [("input.flags", flag) for flag in settings.flags]
+    if all(map(head.lacks, settings.triggers)):
+        formulas += [("input.triggers", trigger) for trigger in settings.triggers]
+    if settings.lumi_mask and not is_mc:
+        formulas += [(f"input.{key}", key) for key in ("run", "luminosity_block") if key not in singles]
+    return formulas
+
+
+def trigger_notes(head: Branches, settings: Any) -> list[str]:
+    lacking = filter(head.lacks, settings.triggers)
+    return [
+        f"the trigger {trigger} is not in every file, and counts as not fired there" for trigger in lacking
+    ]

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from vhbb_decorr import ConfigError, InputError, SelectedChunk, Tree, event_keys
+from vhbb_processors.identity import within_file
 from vhbb_processors.table_columns import kept_columns, roles, stand_ins, varied_tree
 from vhbb_processors.table_cuts import Columns, cuts_and_columns, one_type
 from vhbb_processors.table_events import TableEvents
-from vhbb_processors.table_identity import file_entries, row_numbers, within_file
+from vhbb_processors.table_identity import file_entries, row_numbers
 from vhbb_processors.table_weights import TableWeights
 
 if TYPE_CHECKING:

@@ -6,6 +6,7 @@ import awkward as ak
 import numpy as np
 
 from vhbb_decorr import ConfigError, MethodError
+from vhbb_processors.objects import holds
 from vhbb_processors.quality import quality_cuts
 from vhbb_processors.table_columns import is_reserved, roles
 from vhbb_processors.table_events import TableEvents
@@ -27,7 +28,7 @@ def cuts_and_columns(owner: "TableProcessor", events: TableEvents, is_mc: bool) 
             raise MethodError(f"{where} must return two dicts: the cuts and the columns.")
     if taken := [name for name in own_cuts if name in (*cuts, "all", "filter", "distinct")]:
         raise MethodError(f"{where}: the cutflow has its own '{taken[0]}'. Give the cut another name.")
-    cuts |= {name: _holds(_flat(values, events, f"{where}: '{name}'")) for name, values in own_cuts.items()}
+    cuts |= {name: holds(_flat(values, events, f"{where}: '{name}'")) for name, values in own_cuts.items()}
     columns = {name: _flat(values, events, f"{where}: '{name}'") for name, values in own_columns.items()}
     for name in (*columns, *inputs.columns):
         if is_reserved(name) or (name in columns and name in inputs.columns):
@@ -40,7 +41,7 @@ def cuts_and_columns(owner: "TableProcessor", events: TableEvents, is_mc: bool) 
     if inputs.filter:
         if (passes := events.evaluate(inputs.filter, columns)).dtype.kind == "U":
             raise ConfigError(f"input.filter: '{inputs.filter}' holds text. Compare it: NAME == 'ee'.")
-        cuts["filter"] = _holds(passes)
+        cuts["filter"] = holds(passes)
     # A column that is just its branch is no second meaning of the name.
     return cuts, columns | {name: events.evaluate(name) for name in inputs.columns.keys() - columns}
 
@@ -48,10 +49,6 @@ def cuts_and_columns(owner: "TableProcessor", events: TableEvents, is_mc: bool) 
 def one_type(values: np.ndarray) -> np.ndarray:
     """Numbers in double precision, since files may store one branch in different types."""
     return values if values.dtype.kind == "U" else values.astype(np.float64)
-
-
-def _holds(values: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(values, nan=0) != 0
 
 
 def _flat(values: Any, events: TableEvents, where: str) -> np.ndarray:

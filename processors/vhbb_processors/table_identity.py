@@ -5,7 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from vhbb_decorr import Tree, event_keys
+from vhbb_decorr import event_keys
+from vhbb_processors.identity import within_file
 from vhbb_processors.table_columns import LIKE_A_WEIGHT
 from vhbb_processors.table_events import TableEvents
 
@@ -27,12 +28,6 @@ def row_numbers(events: TableEvents, roles: Mapping[str, str]) -> dict[str, np.n
 
 def file_entries(events: TableEvents) -> np.ndarray:
     return events.tree.file_entries(events.branches.start + np.arange(len(events)))
-
-
-def within_file(tree: Tree, copy: int, numbers: np.ndarray) -> np.ndarray:
-    """Numbers that tell this file's rows apart, made to differ from those of every other file."""
-    digest = hashlib.sha256(tree.uuid + f"{tree.name} {copy}".encode()).digest()
-    return np.uint64(int.from_bytes(digest[:8])) // np.uint64(4) + numbers.astype(np.uint64)
 
 
 def _whole(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Whether a table has what the config names, which columns it offers, and what its weights sum to."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from vhbb_decorr import FileSummary, InputError, Tree
 from vhbb_processors.generator_scales import scale_notes
+from vhbb_processors.quality import quality_formulas, trigger_notes
 from vhbb_processors.table_columns import (
     LIKE_A_WEIGHT,
     SCORING,
@@ -20,13 +20,12 @@ from vhbb_processors.table_columns import (
 from vhbb_processors.table_cuts import cuts_and_columns
 from vhbb_processors.table_events import TableEvents
 from vhbb_processors.table_identity import row_numbers
-from vhbb_processors.weight_sums import weight_sum
+from vhbb_processors.weight_sums import added_sum, weight_sum
 
 if TYPE_CHECKING:
     from vhbb_processors.table import TableProcessor
 
 _HEAD = 200
-_STEP = 1_000_000
 
 
 def inspect_table(owner: "TableProcessor", tree: Tree, is_mc: bool) -> FileSummary:
@@ -42,12 +41,12 @@ def inspect_table(owner: "TableProcessor", tree: Tree, is_mc: bool) -> FileSumma
     _check_branches(head, formulas, inputs, is_mc)
     kept, derived = kept_columns(tree, config, owner._keep), cuts_and_columns(owner, head, is_mc)[1]
     check_named(tree, config, {*kept, *derived}, is_mc)
-    notes = [*tree.notes, *_unused(head, inputs)]
+    notes = [*tree.notes, *trigger_notes(head.branches, inputs), *_unused(head, inputs)]
     if is_mc:
         notes += _weight_notes(tree, formulas.get("weight"), inputs)
         notes += [note for item in config.systematics for note in scale_notes(tree, item)]
         notes += _lopsided(tree, config.systematics)
-        known["added_sumw"] = _add_weights(tree, formulas.get("weight", "1"))
+        known["added_sumw"] = _add_weights(head, formulas.get("weight", "1"))
     if "event" in formulas:
         known["first_events"] = np.column_stack(list(row_numbers(head, formulas).values()))
     return FileSummary(
@@ -63,25 +62,16 @@ def inspect_table(owner: "TableProcessor", tree: Tree, is_mc: bool) -> FileSumma
 
 
 def _check_branches(head: TableEvents, formulas: Mapping[str, str], inputs: Any, is_mc: bool) -> None:
-    wanted = [(key, formula) for key, formula in formulas.items() if is_mc or key != "weight"]
-    wanted += [("flags", flag) for flag in inputs.flags]
-    if all(map(head.branches.lacks, inputs.triggers)):
-        wanted += [("triggers", trigger) for trigger in inputs.triggers]
-    if inputs.lumi_mask and not is_mc:
-        wanted += [(key, key) for key in ("run", "luminosity_block") if key not in formulas]
-    for key, formula in wanted:
+    wanted = [(f"input.{key}", formula) for key, formula in formulas.items() if is_mc or key != "weight"]
+    for key, formula in [*wanted, *quality_formulas(head.branches, formulas, inputs, is_mc)]:
         if lacking := [name for name in head.needs(formula) if name not in head]:
-            cure = " If this is collision data, set isMC: false in its metadata." * (key == "weight")
-            raise head.branches.missing(lacking, f"Name the right one as input.{key}.{cure}")
+            cure = " If this is collision data, set isMC: false in its metadata." * (key == "input.weight")
+            raise head.branches.missing(lacking, f"Name the right one as {key}.{cure}")
 
 
 def _unused(head: TableEvents, inputs: Any) -> list[str]:
     renamed = {name for formula in inputs.columns.values() for name in head.needs(formula)}
     return [
-        f"the trigger {trigger} is not in every file, and counts as not fired there"
-        for trigger in inputs.triggers
-        if head.branches.lacks(trigger)
-    ] + [
         f"the branch {name} is left out, since in regions that name is the classifier's: input.columns can "
         "give it another"
         for name in SCORING
@@ -108,12 +98,8 @@ def _weight_notes(tree: Tree, weight: str | None, inputs: Any) -> list[str]:
     return [f"input.weight is not set, so each row weighs {f'its {weight}' if weight else 1}{others}"]
 
 
-def _add_weights(tree: Tree, formula: str) -> float:
-    total = size = 0.0
-    for start in range(0, tree.entries, _STEP):
-        weights = TableEvents(tree, start, min(start + _STEP, tree.entries)).evaluate(formula)
-        if weights.dtype.kind == "U":
-            raise InputError(f"{tree.path}: the weight '{formula}' holds text. Correct it, or input.weight.")
-        weights = weights[np.isfinite(weights)].astype(np.float64)
-        total, size = total + math.fsum(weights), size + np.abs(weights).sum()
-    return 0.0 if abs(total) < 1e-7 * size else total  # weights that cancel leave their rounding behind
+def _add_weights(head: TableEvents, formula: str) -> float:
+    tree = head.tree
+    if head.evaluate(formula).dtype.kind == "U":
+        raise InputError(f"{tree.path}: the weight '{formula}' holds text. Correct it, or input.weight.")
+    return added_sum(tree.entries, lambda start, stop: TableEvents(tree, start, stop).evaluate(formula))

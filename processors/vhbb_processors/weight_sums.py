@@ -1,6 +1,7 @@
 """The sum of generator weights that a file stores, beside its events or in each of them."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from vhbb_decorr import Branches, InputError, Tree
 
 IN_EVENTS = ("SumWeights", "sum_of_weights")  # ATLAS Open Data of 2020 and of 2025
+_STEP = 1_000_000
 
 
 def weight_sum(events: Tree, where: str | None, weight: str | None = "genWeight") -> dict[str, Any]:
@@ -27,6 +29,18 @@ def weight_sum(events: Tree, where: str | None, weight: str | None = "genWeight"
             found = _from_events(events, min(usual), weight)
             return found if found["stored_sumw"] else {"stored_sumw": None}
     return {"stored_sumw": stored}
+
+
+def added_sum(entries: int, read: Callable[[int, int], np.ndarray]) -> float:
+    """The sum of the finite weights that `read(start, stop)` gives."""
+    total = size = 0.0
+    for start in range(0, entries, _STEP):
+        weights = read(start, min(start + _STEP, entries)).astype(np.float64)
+        weights = weights[np.isfinite(weights)]
+        total, size = total + weights.sum(), size + np.abs(weights).sum()
+    return (
+        0.0 if abs(total) < 1e-7 * size else float(total)
+    )  # weights that cancel leave their rounding behind
 
 
 def _from_events(events: Tree, branch: str, weight: str | None) -> dict[str, Any]:

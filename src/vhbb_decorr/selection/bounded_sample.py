@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from vhbb_decorr.config.naming_settings import Grouping
 from vhbb_decorr.foundation.events import DATA, IDENTITY, is_varied_weight
-from vhbb_decorr.model.identity import draws, event_keys
+from vhbb_decorr.model.identity import draws
 from vhbb_decorr.selection.event_store import Parts, joined
+from vhbb_decorr.selection.parts import keys_of
 
 _SEED = 2**63 + 1  # beyond those of a training, so that the sample is independent of the scores' draws
 _FEWEST = 100
@@ -71,10 +72,13 @@ class Census:
     def of_data(self, most: float) -> Shares:
         return _shares({key: own for key, own in self.strata.items() if own.process == DATA}, most)
 
+    def completed(self, columns: Collection[str] | None) -> Collection[str] | None:
+        """With the columns that are always read. None stands for all."""
+        return columns and {*columns, "dataset", "process", "weight", *IDENTITY, self.grouping.column or ""}
+
     def draw(self, parts: Parts, shares: Shares, columns: Collection[str] | None = None) -> pd.DataFrame:
         """The sample, in the table's order, with weights that make it stand for all events of its strata."""
-        wanted = columns and {*columns, "dataset", "process", "weight", *IDENTITY, self.grouping.column or ""}
-        tables = parts.each(None, wanted, located=not columns)
+        tables = parts.each(None, self.completed(columns), located=not columns)
         return joined(self._thinned(table, shares) for table in tables).to_pandas(use_threads=False)
 
     def _thinned(self, table: pa.Table, shares: Shares) -> pa.Table:
@@ -83,7 +87,7 @@ class Census:
             share[member] = shares.get((table["dataset"][0].as_py(), group), 0)
         if (share == 1).all():
             return table
-        kept = draws(event_keys(*(table[name].to_numpy() for name in IDENTITY)), _SEED)[0] < share
+        kept = draws(keys_of(table), _SEED)[0] < share
         table = table.filter(kept)
         for place, name in enumerate(table.column_names):
             if name == "weight" or is_varied_weight(name):

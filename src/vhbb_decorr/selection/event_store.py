@@ -96,9 +96,13 @@ class Parts:
         return Parts(self.folder, tables)
 
     def each(
-        self, table: str | None = None, columns: Collection[str] | None = None, located: bool = False
+        self,
+        table: str | None = None,
+        columns: Collection[str] | None = None,
+        located: bool = False,
+        most: int | None = None,
     ) -> Iterator[pa.Table]:
-        """Part by part. If `located`, with the columns PART and ENTRY."""
+        """Part by part, or the first `most` rows of each. If `located`, with the columns PART and ENTRY."""
         for path, place in zip(self.paths(table), self.names(table).values(), strict=True):
             with _opened(path) as part:
                 kept = columns and {
@@ -107,17 +111,18 @@ class Parts:
                     *(differences.CODED + name for name in columns),
                 }
                 wanted = kept and [name for name in part.schema_arrow.names if name in kept]
-                rows = part.read(wanted, use_threads=False)
+                rows = _head(part, wanted, most)
                 entries = read_entries(part) if located else None
             if differences.ROW in rows.column_names:
                 with _opened(part_path(self.folder, path.stem)) as part:
                     coded = [name[1:] for name in rows.column_names if name.startswith(differences.CODED)]
-                    nominal = part.read(coded, use_threads=False)
+                    reach = most and int(rows[differences.ROW].to_numpy().max(initial=0)) + 1
+                    nominal = _head(part, coded, reach)
                 rows = differences.decode(rows, nominal)
             if located:
                 rows = rows.append_column(PART, pa.array(np.full(len(rows), place, np.int32)))
                 rows = rows.append_column(
-                    ENTRY, pa.array(np.full(len(rows), -1) if entries is None else entries)
+                    ENTRY, pa.array(np.full(len(rows), -1) if entries is None else entries[:most])
                 )
             yield rows
 
@@ -132,8 +137,7 @@ class Parts:
             with _opened(path) as part:
                 head = next(part.iter_batches(1, columns=["dataset"], use_threads=False), None)
             if (dataset := head["dataset"][0].as_py() if head else "") not in found:
-                whole = next(self.only([name]).each(table))
-                found[dataset] = whole.take(np.arange(min(rows, len(whole))))
+                found[dataset] = next(self.only([name]).each(table, most=rows))
         return pa.concat_tables(found.values()).to_pandas()
 
     def files(self) -> list[str] | None:
@@ -155,6 +159,12 @@ def _opened(path: Path) -> Iterator[pq.ParquetFile]:
             yield part
     except (OSError, ValueError) as error:
         raise StorageError(f"{path}: is damaged ({error}). Delete it and select the events again.") from None
+
+
+def _head(part: pq.ParquetFile, columns: Any, most: int | None) -> pa.Table:
+    if most is None or most >= part.metadata.num_rows:
+        return part.read(columns, use_threads=False)
+    return pa.table(next(part.iter_batches(most, columns=columns, use_threads=False)))
 
 
 def joined(tables: Iterable[pa.Table]) -> pa.Table:

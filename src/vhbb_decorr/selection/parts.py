@@ -18,6 +18,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from vhbb_decorr.config.naming_settings import Grouping
+from vhbb_decorr.foundation.events import IDENTITY
+from vhbb_decorr.model.identity import event_keys
 
 COUNTS = b"vhbb_decorr.counts"
 ENTRIES = b"vhbb_decorr.entries"
@@ -32,6 +34,10 @@ def table_folder(folder: Path, variation: str | None = None) -> Path:
 
 def part_path(folder: Path, part: str, variation: str | None = None) -> Path:
     return table_folder(folder, variation) / f"{part}.parquet"
+
+
+def keys_of(table: Mapping[str, Any] | pa.Table) -> np.ndarray:
+    return event_keys(*(np.asarray(table[name]) for name in IDENTITY))
 
 
 def count(

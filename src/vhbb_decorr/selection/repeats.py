@@ -9,9 +9,8 @@ import numpy as np
 import pyarrow.parquet as pq
 
 from vhbb_decorr.foundation.atomic import writing
-from vhbb_decorr.model.identity import event_keys
-
-_NUMBERS = ["run", "luminosityBlock", "event"]
+from vhbb_decorr.foundation.events import IDENTITY
+from vhbb_decorr.selection.parts import keys_of
 
 
 def numbers_repeat(paths: Sequence[Path], rows: int, scratch: Path, at_once: int = 1_000_000) -> bool:
@@ -36,8 +35,8 @@ def _sorted_keys(paths: Sequence[Path], at_once: float) -> Iterator[np.ndarray]:
     size = 0
     for index, path in enumerate(paths, 1):
         with pq.ParquetFile(path) as part:
-            table = part.read(_NUMBERS, use_threads=False)
-        held.append(event_keys(*(table[name].to_numpy() for name in _NUMBERS)))
+            table = part.read(IDENTITY, use_threads=False)
+        held.append(keys_of(table))
         size += table.num_rows
         if size >= at_once or index == len(paths):
             keys, held, size = np.concatenate(held), [], 0

@@ -180,7 +180,8 @@ def test_trees_named_after_merged_samples(table, tmp_path):
         trees = {f"{name}_NoSys": own, f"{name}_JER__1up": own | {"mass": own["mass"] + 3}}
         files[name] = {"files": {write(tmp_path / f"{name}.root", own, **trees): f"{name}_NoSys"}}
     systematic = {"name": "jer", "type": "tree", "up": "_JER__1up", "nominal": "_NoSys"}
-    events = table(files, input=INPUT, systematics=[systematic])
+    events = table(files, input=INPUT | {"chunksize": 130}, systematics=[systematic])
+    assert events.variations["jer_up"][NUMBERS].equals(events.nominal[NUMBERS])  # and so the folds
     assert (events.variations["jer_up"]["mass"] - events.nominal["mass"]).tolist() == pytest.approx(
         [3] * 600, 1e-4
     )

@@ -1,5 +1,6 @@
 """Filesets, in every form that coffea takes."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from vhbb_decorr.foundation.documents import read_document
-from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.selection.dataset import SPELLINGS, Dataset, describe
@@ -16,6 +17,7 @@ from vhbb_decorr.selection.files import list_files
 
 _DATASET_KEYS = ("files", "metadata", "treename", "preload", "form", "compressed_form", "format", "did")
 _SIGNAL_NAMES = (("vh", "signal"), ("sig",))
+_ONE_SIGNAL = "Give all signals one 'process' to fit their sum, or leave the others out of the fileset."
 
 
 @dataclass(frozen=True)
@@ -43,19 +45,30 @@ class Fileset:
     def signal(self, configured: str | None = None) -> str:
         """The signal process: as configured, else as flagged in the metadata, else the one named like it."""
         processes = sorted({dataset.label for dataset in self.datasets} - {DATA})
+        found = sorted({dataset.label for dataset in self.datasets if dataset.signal} - {DATA})
         if configured is not None:
             if configured not in processes:
                 raise ConfigError(
                     f"signal: {self.source} has no process '{configured}'. {suggest(configured, processes)}"
                 )
+            if others := ", ".join(name for name in found if name != configured):
+                warnings.warn(
+                    f"{self.source} marks {others} as signal, but the config's signal is {configured}, so they are "
+                    f"BACKGROUND in the training and the fit. {_ONE_SIGNAL}",
+                    AnalysisWarning,
+                    stacklevel=2,
+                )
             return configured
-        found = sorted({dataset.label for dataset in self.datasets if dataset.signal} - {DATA})
         for usual in _SIGNAL_NAMES:
             found = found or [name for name in processes if name.lower() in usual]
-        if len(found) != 1:
-            cause = f"{' and '.join(found)} could each be the signal" if found else "no process is the signal"
+        if len(found) > 1:
             raise ConfigError(
-                f"{self.source}: {cause}. Set 'signal' in the config to one of: {', '.join(processes)}."
+                f"{self.source}: {' and '.join(found)} could each be the signal. {_ONE_SIGNAL} If the others are "
+                f"backgrounds, set 'signal' in the config to one of: {', '.join(found)}."
+            )
+        if not found:
+            raise ConfigError(
+                f"{self.source}: no process is the signal. Set 'signal' in the config to one of: {', '.join(processes)}."
             )
         return found[0]
 

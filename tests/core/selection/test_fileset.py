@@ -5,7 +5,7 @@ import unicodedata
 import pytest
 
 from tests.core.selection.toys import dataset, events, write
-from vhbb_decorr import ConfigError, load_config
+from vhbb_decorr import AnalysisWarning, ConfigError, load_config
 from vhbb_decorr.selection.fileset import load_fileset
 from vhbb_decorr.selection.fingerprint import fingerprint
 
@@ -111,9 +111,10 @@ def test_which_process_is_the_signal():
 
     assert fileset(VH=False, top=False).signal() == "VH"
     assert fileset(VH=False, top="True").signal() == "top"
-    assert fileset(VH=False, top=True).signal("VH") == "VH"
+    with pytest.warns(AnalysisWarning, match="marks top as signal, .* BACKGROUND"):
+        assert fileset(VH=False, top=True).signal("VH") == "VH"
     for flags in ({"a": False, "b": False}, {"a": True, "b": True}):
-        with pytest.raises(ConfigError, match="Set 'signal' in the config to one of: a, b"):
+        with pytest.raises(ConfigError, match=r"[Ss]et 'signal' in the config to one of: a, b"):
             fileset(**flags).signal()
     with pytest.raises(ConfigError, match="Did you mean 'top'"):
         fileset(top=False).signal("tops")

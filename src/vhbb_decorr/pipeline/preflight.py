@@ -22,6 +22,7 @@ from vhbb_decorr.model.ranges import check_ranges
 from vhbb_decorr.templates.regions import category_config, classifier_regions, regions_of
 
 _ENOUGH = 30  # events from which the place of their mass is known
+_LEAST_SHARE = 0.02
 
 
 def check_columns(config: Config, events: pd.DataFrame) -> None:
@@ -99,19 +100,18 @@ def check_fits(
             warnings.warn(message, AnalysisWarning, stacklevel=2)
     if fit.background != SIMULATION and fit.binning:
         fit.require_bins(len(fit.binning) - 1, "fit.binning")
-    backgrounds = set(events["process"]) - {signal, DATA}
     mass = (
         events.loc[events["process"] == signal, config.mass].dropna().to_numpy()
         if config.mass
         else np.empty(0)
     )
-    if len(mass) >= _ENOUGH and backgrounds:
+    if len(mass) >= _ENOUGH and (events["process"] != signal).any():
         blinding = fit.blind if not unblind and (events["process"] == DATA).any() else None
         for key, low, high in _ranges(analyses, blinding):
-            if not ((mass >= low) & (mass <= high)).any():
+            if (share := ((mass >= low) & (mass <= high)).mean()) < _LEAST_SHARE:
                 raise ConfigError(
-                    f"{key} runs from {low:g} to {high:g} and holds none of the signal, whose '{config.mass}' "
-                    f"is about {np.median(mass):.4g}. Give it in the units of the files."
+                    f"{key} runs from {low:g} to {high:g} and holds {'almost ' * bool(share)}none of the signal, "
+                    f"whose '{config.mass}' is about {np.median(mass):.4g}. Give it in the units of the files."
                 )
     if (
         fit.binning

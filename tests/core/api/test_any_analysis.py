@@ -114,6 +114,7 @@ def test_cuts_are_optimised_in_the_configs_variables(copy, count):
         ({"fit": {"binning": None}}, "fit.binning"),
         ({"fit": {"binning": [50e3, 100e3, 150e3, 200e3]}}, "binning.*units of the files"),
         ({"fit": {"blind": [110e3, 140e3]}}, "fit.blind.*units of the files"),
+        ({"fit": {"blind": [50, 85]}}, "fit.blind.*none of the signal"),
         ({"fit": {"cuts": {"paper": "cuts_paper"}}}, "cuts_paper.*no column 'dr_bb'"),
         ({"cut_search": {"pt": [0, 1]}}, "cut_search.*'pt'"),
     ],

@@ -18,14 +18,18 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputError
 from vhbb_decorr.foundation.settings import suggest, validate
+from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.columns import numbers
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.selection.labels import is_plainly_signal
+from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.training.learning import Labelled, learn
+from vhbb_decorr.training.tuning import is_paired
 
 Selector = str | int | Sequence[str | int] | None
 _OWN_KEYS = {"inputs", "protect", "discrete", "method", "lam", "steps", "folds", "split", "seed"}
+_MOST_PAIRS = 50
 _EDGE = 1e-12
 _LEAST_SLOPE = 1e-3
 
@@ -40,8 +44,8 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
     - `features`: the columns that the network sees; None is all of them, the protected ones included.
     - `discrete`: those of the protected columns that are categories.
     - `method`, `lam`, `steps`: as in `TrainingSettings`; None is the tuned value.
-    - `folds`: None trains one network on all rows. With a number, a training row is later scored by a
-      network that did not see it.
+    - `folds`: None trains one network, to be judged on other rows. With a number, so many are trained, and a
+      training row is later scored by one that did not see it.
     - `settings`: further keys of `TrainingSettings`, such as `{"hidden": (64, 64)}`.
     - `random_state`: the seed.
 
@@ -97,13 +101,17 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         )
         columns = self._columns(X, identity.columns)
         rows = _merged(Labelled(columns, codes == 1, weights.astype(float), identity.keys(columns)))
-        model = learn(rows, identity, settings)
+        size = np.abs(rows.weights[~rows.is_signal])
+        background = float(effective_events(size.sum(), size @ size))
+        model = learn(rows, identity, _calibrated(settings, background))
         self.slope_, self.intercept_ = _calibrate(
             _logit(model, model._score(rows.columns, rows.keys, unseen=True)), rows
         )
         self.classes_, self.model_ = classes, model
-        unprotected = [] if settings.protect or self.method == "plain" else [_UNPROTECTED]
-        for message in (*unprotected, *_doubted(classes, y), *model.info["warnings"]):
+        doubts = [] if settings.protect or self.method == "plain" else [_UNPROTECTED]
+        if model.is_decorrelated and background < _FEW:
+            doubts.append(_TOO_FEW.format(background))
+        for message in (*doubts, *_doubted(classes, y), *model.info["warnings"]):
             warnings.warn(message, AnalysisWarning, stacklevel=2)
         return self
 
@@ -185,6 +193,20 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
 
 _W = "sample_weight"
 _UNPROTECTED = "No column is protected, so this is a plain classifier. Name the columns in `protect`."
+_FEW = 2000
+_TOO_FEW = (
+    "There are only {:.0f} effective background rows. A classifier overfits so few, and the output can then be far "
+    "from flat on new rows. Check it on those, or use `decorrelate`, which judges the flatness."
+)
+
+
+def _calibrated(settings: TrainingSettings, background: float) -> TrainingSettings:
+    """Each fold as a pair. No verdict follows a `fit`, so a bump from overfitting would pass unseen."""
+    if settings.split != "folds" or settings.paired is not None or settings.folds > _MOST_PAIRS:
+        return settings
+    if not is_paired(settings, resolve(settings.method, settings.options), background):
+        return settings
+    return settings.model_copy(update={"paired": True, "folds": 2 * settings.folds})
 
 
 def _doubted(classes: np.ndarray, y: Any) -> list[str]:

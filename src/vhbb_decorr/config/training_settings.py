@@ -110,7 +110,8 @@ class TrainingSettings(Settings):
     paired: bool | None = Field(
         None,
         description="Two folds share a network that trains on neither, and each calibrates the other's transform. "
-        "null does so where the folds are tuned and each group has 2000 effective background events.",
+        "With the split 'none', a fifth of the events does. null does so where `folds` is not set and each group has "
+        "400 effective background events.",
     )
     working_point: float = Field(
         0.4, gt=0, lt=1, description="The signal efficiency at which flatness is checked and targeted."

@@ -1,6 +1,7 @@
 """Which events each network learns from, and which it is judged on."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,9 +9,12 @@ from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.methods.protocol import Sample
 from vhbb_decorr.methods.recipe import Recipe
 from vhbb_decorr.model.gaps import Gaps
+from vhbb_decorr.model.identity import folds
 from vhbb_decorr.model.scaling import Scaling
 from vhbb_decorr.model.split import Split
 from vhbb_decorr.training.data import TrainingData
+
+_SPARE = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +30,10 @@ class Portion:
     gaps: Gaps
     weight: np.ndarray
     """Of the `train` events, for learning only: a method may have changed it."""
+    calibration: np.ndarray | None = None
+    """Events that are neither trained on nor held out, and correct the last transform."""
     twin: "Portion | None" = None
-    """Of a pair of folds, the second. It differs in its `held_out` events alone."""
+    """Of a pair of folds, the second. Its `held_out` and `calibration` events are this one's, swapped."""
 
 
 def portions(
@@ -35,25 +41,33 @@ def portions(
 ) -> list[Portion]:
     """Divide the events, and refuse a division that leaves a network nothing to learn.
 
-    If `paired`, folds 0 and 1 share a network that trains on neither, and so on.
+    If `paired`, folds 0 and 1 share a network that trains on neither, and so on. Without folds, the
+    one network leaves out a fifth of the events instead.
     """
     if not len(data.keys):
         raise InputError("There are no events to train on.")
     fold = split.fold(data.keys)
-    found = []
+    spare = folds(data.keys, _SPARE) == 0 if paired and split.kind == "none" else None
+    size, found = 1 + (paired and spare is None), []
     for group, value in enumerate(data.group_values):
         member = data.groups == group
-        for first in range(0, split.networks, 1 + paired):
-            served = range(first, first + 1 + paired)
+        for first in range(0, split.networks, size):
+            served = range(first, first + size)
             trains = [split.trains(index, fold) for index in served]
             labels = [_label(data.group, value, index if split.networks > 1 else None) for index in served]
             train = np.flatnonzero(member & np.all(trains, axis=0))
+            held_out = [np.flatnonzero(member & ~own) for own in trains]
+            others: list[Any] = held_out[::-1] if paired else [None]
+            if spare is not None:
+                train, others = train[~spare[train]], [train[spare[train]]]
             _require_both_classes(data, train, labels[0])
             scaling = Scaling.fit([data.columns[name] for name in data.inputs], train)
             shared = scaling, Gaps.fit(data.placeholders, data.columns, train), _weight(data, train, recipe)
             part = None
-            for index, label, own in reversed(list(zip(served, labels, trains, strict=True))):
-                part = Portion(group, index, label, train, np.flatnonzero(member & ~own), *shared, part)
+            for index, label, own, other in reversed(
+                list(zip(served, labels, held_out, others, strict=True))
+            ):
+                part = Portion(group, index, label, train, own, *shared, other, part)
             assert part
             found.append(part)
     return found

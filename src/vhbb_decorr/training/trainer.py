@@ -114,11 +114,12 @@ def _require(data: TrainingData, settings: TrainingSettings, recipe: Recipe, spl
             f"training.{needs_penalty[0]} needs a penalty, and the method '{recipe.name}' has none. "
             "Leave it out, or choose a method such as 'mind'."
         )
-    if settings.paired and not (calibrates(recipe) and split.kind == "folds"):
+    if settings.paired and not (calibrates(recipe) and split.kind != "third"):
         raise ConfigError(
-            "training.paired needs the split 'folds' and a transform that can be calibrated, such as 'quantile'."
+            "training.paired needs the split 'folds' or 'none' and a transform that can be calibrated, such as "
+            "'quantile'."
         )
-    if settings.paired and (split.folds % 2 or split.folds < 4):
+    if settings.paired and split.kind == "folds" and (split.folds % 2 or split.folds < 4):
         raise ConfigError(f"training.paired needs an even number of folds from 4 up, and not {split.folds}.")
     if settings.trees and recipe.penalty and not recipe.giving("transform"):
         raise ConfigError(

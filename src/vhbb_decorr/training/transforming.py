@@ -24,11 +24,12 @@ def with_transforms(
         before, sample = network, _scored(network, data, part.train)
         transform = recipe.fit_transform(name, sample)
         network = replace(before, transforms=before.transforms + transform.steps)
-    if part.twin is None:
+    if part.calibration is None:
         return [(part, network)]
     finished = []
-    for own, other in (part, part.twin), (part.twin, part):
-        unseen = _scored(before, data, other.held_out)
+    for own in filter(None, (part, part.twin)):
+        assert own.calibration is not None
+        unseen = _scored(before, data, own.calibration)
         with blame(name):
             steps = recipe.parts[name].calibrate(transform, sample, unseen).steps
         finished.append((own, replace(before, transforms=before.transforms + steps)))

@@ -16,7 +16,7 @@ _GENTLE, _FIRM = 0.1, 0.8  # of a method's own λ where a transform follows, in 
 _SMALL, _LARGE = 3000, 50_000  # effective training rows
 _SHRINKAGE, _MOST_SHRINKAGE = 0.35, 0.4
 FOLDS = 5
-_PAIRED_BACKGROUND = 2000  # effective events in a group; fewer would make a calibration mostly noise
+_PAIRED_BACKGROUND = 400  # effective events in a group; with fewer, too few of a fold pass any cut
 _HUGE = 2_000_000  # rows, at which more folds only cost memory
 _POOR, _RICH = 300, 1500  # effective training rows for each input
 _TREES = 400
@@ -39,6 +39,8 @@ def attempts(
     )  # as noisy as so many balanced, unweighted ones
     if first.split in (None, "folds"):
         rows *= 1 - (2 if first.paired else 1) / first.folds
+    elif first.paired:
+        rows *= 0.8
     rows = 2 ** (round(2 * math.log2(max(rows, 1))) / 2)  # in steps, so that no single event decides
 
     richness = 0.0
@@ -82,6 +84,13 @@ def is_tuned(settings: TrainingSettings, recipe: Recipe) -> bool:
     )
 
 
+def is_paired(settings: TrainingSettings, recipe: Recipe, background: float) -> bool:
+    """Whether a tuned training calibrates its transform, given so many effective background events."""
+    if settings.paired is not None:
+        return settings.paired
+    return is_tuned(settings, recipe) and calibrates(recipe) and background >= _PAIRED_BACKGROUND
+
+
 def _filled(settings: TrainingSettings, tuned: dict[str, Any]) -> TrainingSettings:
     return settings.model_copy(update={key: tuned[key] for key in tuned.keys() & settings.open_keys})
 
@@ -89,11 +98,11 @@ def _filled(settings: TrainingSettings, tuned: dict[str, Any]) -> TrainingSettin
 def _division(
     data: TrainingData, settings: TrainingSettings, recipe: Recipe, background: float
 ) -> dict[str, Any]:
+    paired = is_paired(settings, recipe, background)
+    if settings.split == "none":
+        return {"paired": paired}
     if settings.split not in (None, "folds") or "folds" not in settings.open_keys:
         return {}
-    paired = settings.paired
-    if paired is None:
-        paired = calibrates(recipe) and background >= _PAIRED_BACKGROUND
     networks = 2 if len(data.keys) > _HUGE and calibrates(recipe) else FOLDS
     return {"paired": paired, "folds": networks * (1 + paired)}
 

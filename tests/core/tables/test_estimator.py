@@ -79,6 +79,7 @@ def test_names_pass_through_a_pipeline_that_keeps_them(toy):
     pipeline.set_output(transform="pandas").fit(table[FEATURES], table["label"])
     assert pipeline[-1].model_.protected == ("mass",)
     assert all(check["held_out"] for check in pipeline[-1].model_.info["checks"])
+    assert pipeline[-1].model_.info["settings"]["paired"]
 
 
 def test_protecting_nothing_is_not_silent(toy):
@@ -132,3 +133,21 @@ def test_words_that_may_sort_the_wrong_way_round_are_told(toy, signal, other):
         DecorrelatedClassifier("mass", steps=400).fit(
             table[FEATURES], np.where(table["label"], signal, other)
         )
+
+
+@pytest.mark.filterwarnings("ignore:The network is overtrained")
+def test_overfitting_a_small_table_leaves_little_bump_under_the_peak():
+    def draw(count, seed):
+        rng = np.random.default_rng(seed)
+        y = rng.random(count) < 0.5
+        mass = np.where(y, rng.normal(125, 10, count), 40 + rng.exponential(80, count))
+        X = rng.normal(size=(count, 8)) + y[:, None] * np.linspace(0, 0.6, 8)
+        return np.column_stack([X[:, 0] + mass / 100, X[:, 1:], mass]), y
+
+    (X, y), ratios = draw(50_000, 99), []
+    for seed in range(3):
+        with pytest.warns(AnalysisWarning, match="only 1... effective background rows"):
+            score = DecorrelatedClassifier(-1).fit(*draw(3000, seed)).score_samples(X)
+        passes = score[~y] > np.quantile(score[y], 0.6)
+        ratios.append(passes[np.abs(X[~y, -1] - 125) < 15].mean() / passes.mean())
+    assert np.mean(ratios) < 1.45  # 2.3 if the transform is not calibrated

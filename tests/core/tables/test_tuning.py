@@ -3,7 +3,9 @@ import pytest
 
 from vhbb_decorr import AnalysisWarning, TrainingData, TrainingSettings, decorrelate
 from vhbb_decorr.methods.recipe import resolve
+from vhbb_decorr.model.split import Split
 from vhbb_decorr.training import learning
+from vhbb_decorr.training.portions import portions
 from vhbb_decorr.training.tuning import attempts
 
 
@@ -43,8 +45,17 @@ def test_there_are_no_trees_where_the_user_relies_on_the_penalty():
 
 
 def test_folds_are_paired_where_there_is_background_to_calibrate_on():
-    found = [tuned(rows, **given)[0] for rows, given in [(20_000, {}), (2000, {}), (20_000, {"folds": 4})]]
+    found = [tuned(rows, **given)[0] for rows, given in [(2000, {}), (600, {}), (20_000, {"folds": 4})]]
     assert [(each.folds, bool(each.paired)) for each in found] == [(10, True), (5, False), (4, False)]
+
+
+def test_a_single_network_leaves_out_a_fifth_to_calibrate_on(toy):
+    table = toy()
+    data = TrainingData.from_columns(table, inputs=["shape"], protect=["mass"], labels=table["label"])
+    settings = attempts(data, TrainingSettings(split="none"))[0]
+    (part,) = portions(data, Split.of("none", 1), paired=settings.paired)
+    assert len(part.calibration) == pytest.approx(1200, rel=0.1) and not len(part.held_out)
+    assert sorted([*part.train, *part.calibration]) == list(range(6000))
 
 
 def test_an_emptied_network_is_trained_again_and_the_user_told(toy, monkeypatch):

@@ -86,6 +86,11 @@ def _write(path: Path, entries: int, tables: Iterable[pd.DataFrame]) -> None:
         "entry": np.arange(entries),
     }
     for rows in tables:
+        if not rows[ENTRY].is_unique:
+            raise StorageError(
+                f"{path}: a friend tree has one score for each entry, and the processor made several rows of one. "
+                "Use the file of scores, which has them all."
+            )
         for key in ("score", "category"):
             branches[key][rows[ENTRY].to_numpy()] = rows[key].to_numpy()
     with atomic_file(path) as scratch, uproot.recreate(scratch.open("w+b")) as file:

@@ -180,8 +180,8 @@ def _undetermined(fits: dict[str, Fit]) -> list[str]:
         ]
     return [
         f"The signal strength is undetermined, so it has no uncertainty: in these bins, a change of {poi} can be "
-        f"made up for by {others}. Any significance or limit comes from their bounds alone. Use more bins or regions, or "
-        "fix or constrain a background."
+        f"made up for by {others}. Any significance or limit comes from their bounds alone. Use more bins or "
+        "regions, or fix or constrain a background."
     ]
 
 

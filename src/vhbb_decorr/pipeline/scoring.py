@@ -30,9 +30,8 @@ from vhbb_decorr.templates.event_stream import Events
 def scored(events: Events, model: Model) -> Events:
     """The events that no network of theirs trained on, with `score` and `fold`, weighted to stand for all."""
     anew = partial(held_out_scores, model)
-    nominal = (
-        keeping_scores(model, events.scratch) if events.scratch else anew
-    )  # a variation is read only once
+    # Only nominal scores are kept, since a variation is read once.
+    nominal = keeping_scores(model, events.scratch) if events.scratch else anew
     return events.then(lambda read, table: (anew if table else nominal)(read(table)), folds=model.split.folds)
 
 

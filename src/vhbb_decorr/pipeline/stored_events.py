@@ -86,9 +86,8 @@ class StoredEvents:
         from vhbb_decorr.cluster.session import connect
 
         assert self._cluster is not None
-        self._held.callback(
-            shutil.rmtree, self._scratch, ignore_errors=True
-        )  # after the workers have stopped
+        # Registered first, so that it runs after the workers have stopped.
+        self._held.callback(shutil.rmtree, self._scratch, ignore_errors=True)
         marker = self._held.enter_context(marked(self._scratch))
         return self._held.enter_context(connect(self._cluster)), marker
 

@@ -19,9 +19,8 @@ _EXACT = [Fraction(10) ** power for power in range(-_REACH, _REACH + 1)]
 _POWERS = np.array([(float(power), float(power - Fraction(float(power)))) for power in _EXACT])
 
 _kernel = numba.njit(cache=True, nogil=True)
-_inline = numba.njit(
-    forceinline=True, error_model="numpy", _nrt=False
-)  # counting references to `text` would slow it by half
+# Without the runtime, since counting references to `text` would slow it by half.
+_inline = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
 U = np.uint64  # numba checks the sign of any other index
 
 

@@ -68,7 +68,8 @@ class Fileset:
             )
         if not found:
             raise ConfigError(
-                f"{self.source}: no process is the signal. Set 'signal' in the config to one of: {', '.join(processes)}."
+                f"{self.source}: no process is the signal. Set 'signal' in the config to one of: "
+                f"{', '.join(processes)}."
             )
         return found[0]
 

@@ -147,6 +147,23 @@ def test_a_friend_tree_replaces_no_other_file(copy, files, tmp_path):
     assert mine.read_bytes() == Path(files["run"]["files"][0]).read_bytes()
 
 
+class TwoRowsAnEvent(Flat):
+    def select(self, metadata, handle=None):
+        chunk = super().select(metadata, handle)
+        columns = {name: np.repeat(values, 2) for name, values in chunk.columns.items()}
+        columns["x"][1::2] += 1
+        return SelectedChunk(chunk.cutflow, columns, entries=np.repeat(chunk.entries, 2))
+
+
+def test_several_rows_of_one_entry_make_no_friend_tree(done, files, client, tmp_path):  # noqa: F811
+    settings = config() | {"processor": TwoRowsAnEvent}
+    analysis = Analysis(tmp_path / "out", settings, scheduler=client.scheduler.address)
+    analysis.run(files, model=done / "models/mind", report=False)
+    with pytest.raises(StorageError, match="several rows of one"):
+        analysis.score(friends=tmp_path / "f")
+    assert list((tmp_path / "f").rglob("*.root")) == []
+
+
 def test_a_method_may_be_a_class(copy, client):  # noqa: F811
     analysis = Analysis(copy, scheduler=client.scheduler.address)
     assert analysis.train(method=[Covariance, "quantile"]).info["method"] == "covariance+quantile"

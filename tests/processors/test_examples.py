@@ -61,7 +61,8 @@ def test_an_own_runner_fills_the_histograms_of_the_fit(client, reference, tmp_pa
 def test_on_coffeas_own_dask_executor_with_data_blinded(client, select, tmp_path):
     simulated = write(tmp_path / "mc.root", recorded(genWeight=np.ones(400)), [1000])
     fileset = {"mc": dataset(simulated), "run": collisions(write(tmp_path / "data.root", recorded()))}
-    settings = {"selection": TAGGER, "systematics": [{"type": "jet_scale", "name": "jes", "size": 0.1}]}
+    jes = {"type": "jet_scale", "name": "jes", "size": 0.1}
+    settings = {"luminosity": 140, "selection": TAGGER, "systematics": [jes]}
     stage = select(fileset, **settings)
     runner = Runner(
         DaskExecutor(client=client, status=False), schema=BaseSchema, chunksize=150, metadata_cache={}

@@ -19,7 +19,7 @@ from vhbb_decorr.model.groups import check_groups
 from vhbb_decorr.model.identity import as_keys, object_keys
 from vhbb_decorr.model.model_files import read_model, write_model
 from vhbb_decorr.model.network import Network
-from vhbb_decorr.model.ranges import GLANCE, Range, check_ranges, trained_ranges
+from vhbb_decorr.model.ranges import GLANCE, Range, check_ranges, scaled_ranges
 from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.model.split import Split
@@ -86,7 +86,18 @@ class Model:
 
     @cached_property
     def _ranges(self) -> dict[str, Range]:
-        return trained_ranges(self)
+        """Each column's range over all networks."""
+        found: dict[str, Range] = {}
+        for network in (network for group in self.networks.values() for network in group):
+            knots = [column for step in network.transforms for column in step.knots.items()]
+            seen = [
+                *zip(self.inputs, scaled_ranges(network.scaling), strict=False),
+                *((name, Range.of_knots(own)) for name, own in knots),
+            ]
+            for name, own in seen:
+                old = found.get(name, own._replace(placeholders=self.placeholders.get(name, ())))
+                found[name] = old._replace(low=min(own.low, old.low), high=max(own.high, old.high))
+        return found
 
     @property
     def placeholders(self) -> dict[str, tuple[float, ...]]:
@@ -213,7 +224,7 @@ class Model:
             check_groups(self.group, groups[rows], self.networks)
             rows = rows[np.logical_or.reduce([groups[rows] == group for group in self.networks])]
         rows = thin(rows, GLANCE)
-        doubts = check_ranges(self, {name: values[name][rows] for name in self._numeric})
+        doubts = check_ranges(self._ranges, {name: values[name][rows] for name in self._numeric})
         for doubt in doubts if len(rows) >= _TELLING else ():
             warnings.warn(doubt, AnalysisWarning, stacklevel=2)
 

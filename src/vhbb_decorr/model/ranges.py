@@ -1,16 +1,13 @@
 """Whether new events lie where a model's training events lay, which they do not in other units."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.model.scaling import Scaling, thin
 from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
-
-if TYPE_CHECKING:
-    from vhbb_decorr.model.model import Model
 
 _OTHER_UNIT = 100  # the factor from which a column is taken to be in another unit
 _ENOUGH = 20  # values from which that is certain enough to refuse them
@@ -31,7 +28,9 @@ class Range(NamedTuple):
     @classmethod
     def of(cls, values: np.ndarray, placeholders: Sequence[float] = ()) -> "Range":
         known = np.where(is_missing(values, placeholders), np.nan, values)
-        return next(_scaled(Scaling.fit([known], np.arange(len(known)))))._replace(placeholders=placeholders)
+        return next(scaled_ranges(Scaling.fit([known], np.arange(len(known)))))._replace(
+            placeholders=placeholders
+        )
 
     @classmethod
     def of_knots(cls, knots: np.ndarray) -> "Range":
@@ -52,7 +51,9 @@ class Range(NamedTuple):
         if not len(known := values[values != 0]) or not self.typical:
             return doubts
         sizes = np.abs(known)
-        factor = (np.exp(np.log(sizes).mean()) if self.is_log else np.sqrt(np.mean(values**2))) / self.typical
+        with np.errstate(over="ignore"):  # an infinite factor is as telling as a huge one
+            typical = np.exp(np.log(sizes).mean()) if self.is_log else np.sqrt(np.mean(values**2))
+            factor = typical / self.typical
         is_scaled = not 1 / _OTHER_UNIT < factor < _OTHER_UNIT and len(known) >= _ENOUGH
         is_outside = np.mean((known < self.low) | (known > self.high)) > 0.5
         if not (is_outside or (is_scaled and factor < 1)):
@@ -66,31 +67,17 @@ class Range(NamedTuple):
         return [*doubts, f"{found} Check its units: the scores mean little outside the model's experience."]
 
 
-def check_ranges(model: "Model", columns: Mapping[str, Any]) -> list[str]:
-    """The `Range.doubts` of all the model's columns that are there."""
+def check_ranges(ranges: Mapping[str, Range], columns: Mapping[str, Any]) -> list[str]:
+    """The `Range.doubts` of the columns that are there."""
     return [
         doubt
-        for name, known in model._ranges.items()
+        for name, known in ranges.items()
         if name in columns
         for doubt in known.doubts(name, columns[name])
     ]
 
 
-def trained_ranges(model: "Model") -> dict[str, Range]:
-    """Each column's range over all networks."""
-    found: dict[str, Range] = {}
-    for network in (network for group in model.networks.values() for network in group):
-        seen = [
-            *zip(model.inputs, _scaled(network.scaling), strict=False),
-            *((name, Range.of_knots(own)) for step in network.transforms for name, own in step.knots.items()),
-        ]
-        for name, own in seen:
-            old = found.get(name, own._replace(placeholders=model.placeholders.get(name, ())))
-            found[name] = old._replace(low=min(own.low, old.low), high=max(own.high, old.high))
-    return found
-
-
-def _scaled(scaling: Scaling) -> Iterator[Range]:
+def scaled_ranges(scaling: Scaling) -> Iterator[Range]:
     for low, high, is_log, mean, scale in zip(
         scaling.low, scaling.high, scaling.log, scaling.mean, scaling.scale, strict=True
     ):

@@ -56,7 +56,7 @@ def check_training(config: Config) -> None:
 def check_model(model: Model, config: Config, events: pd.DataFrame) -> None:
     """A model from elsewhere can score these events."""
     _require("The saved model", model.columns, events, numbers=False)
-    for doubt in check_ranges(model, events):
+    for doubt in check_ranges(model._ranges, events):
         warnings.warn(doubt, AnalysisWarning, stacklevel=2)
     if model.group != config.training.group:
         raise ConfigError(

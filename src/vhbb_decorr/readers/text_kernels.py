@@ -20,7 +20,7 @@ _POWERS = np.array([(float(power), float(power - Fraction(float(power)))) for po
 
 _kernel = numba.njit(cache=True, nogil=True)
 # Without the runtime, since counting references to `text` would slow it by half.
-_inline = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
+_inline = numba.njit(forceinline=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
 U = np.uint64  # numba checks the sign of any other index
 
 
@@ -97,7 +97,7 @@ def _number(text: np.ndarray, at: int, end: int) -> tuple[int, float, int]:
         sign = text[U(at + 1)]
         first = at + 1 + (sign in (_MINUS, _PLUS))
         at, exponent = _digits(text, first, U(0))
-        power += -np.int64(exponent) if sign == _MINUS else np.int64(exponent)
+        power += -np.int64(exponent) if sign == _MINUS else np.int64(exponent)  # type: ignore[assignment]
         kind |= _REAL if 1 <= at - first <= 3 else OTHER
     if count > 19 or abs(power) > _REACH or kind & OTHER or (not kind and digits > U(2**53)):
         return at, np.nan, OTHER

@@ -17,7 +17,7 @@ from tests.core.api import toy_search
 from tests.core.api.toy_search import CONFIG, EDGES, Covariance, Flat
 from tests.core.selection.toys import client  # noqa: F401
 from tests.runs import cli, undertrained
-from vhbb_decorr import Analysis, AnalysisWarning, ConfigError, StorageError, load_config
+from vhbb_decorr import Analysis, AnalysisWarning, ConfigError, SelectedChunk, StorageError, load_config
 
 pytestmark = undertrained
 

@@ -16,7 +16,7 @@ from tests.core.selection.toys import client, dataset, events, select, write  # 
 from vhbb_decorr import load_config
 from vhbb_decorr.cluster import tasks
 from vhbb_decorr.cluster.session import connect
-from vhbb_decorr.cluster.worker_checks import check_workers, workers_see
+from vhbb_decorr.cluster.worker_checks import check_workers
 from vhbb_decorr.selection.event_store import read_events
 from vhbb_decorr.selection.fileset import load_fileset
 from vhbb_decorr.selection.selector import select_events
@@ -92,7 +92,7 @@ def test_a_worker_that_is_cut_off_changes_nothing(cluster, select, tmp_path, mon
                 done += drain(finished)
             ip("link set cable2 down")
             left.append(60 - written())
-            checks.append(aside.submit(check_workers, joined, None, 60))  # as a command that starts now does
+            checks.append(aside.submit(check_workers, joined, 60))  # as a command that starts now does
         return done
 
     monkeypatch.setattr(tasks, "_drain", drain_and_cut)
@@ -106,7 +106,8 @@ def test_a_worker_that_is_cut_off_changes_nothing(cluster, select, tmp_path, mon
         ThreadPoolExecutor() as aside,
     ):
         joined.wait_for_workers(2, timeout=300)
-        assert workers_see(joined, tmp_path) and not workers_see(joined, out)
+        (out / "mark").touch()
+        assert sorted(joined.run(os.path.exists, str(out / "mark")).values()) == [False, True]
         selection = select_events(load_fileset(fileset), config, out, joined)
     assert left[0] > 0 and checks[0].exception() is None
     assert selection == undisturbed.selection

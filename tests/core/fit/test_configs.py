@@ -217,5 +217,6 @@ def test_a_signal_that_swamps_the_backgrounds_mc_error_is_pointed_out(fit):
 
     usual, swamped, cured = fitted(1), fitted(100), fitted(100, DisableStaterror=True)
     key = "asimov_significance_mcstat"
-    assert swamped[key] > 1.1 * usual[key] and cured[key] == pytest.approx(usual[key], rel=0.1)
+    assert swamped[key] > 1.1 * usual[key]
+    assert cured[key] == pytest.approx(fitted(1, DisableStaterror=True)[key], rel=1e-3)
     assert [warned(own, "DisableStaterror") for own in (usual, swamped, cured)] == [False, True, False]

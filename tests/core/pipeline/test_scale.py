@@ -62,9 +62,9 @@ def test_workers_give_the_results_of_events_in_memory(
     lower_limits()
     read, readers = Parts.each, set()
 
-    def spied(parts, table=None, columns=None, located=False):
+    def spied(parts, table=None, *args, **options):
         readers.add((table, threading.current_thread() is threading.main_thread()))
-        return read(parts, table, columns, located)
+        return read(parts, table, *args, **options)
 
     monkeypatch.setattr(Parts, "each", spied)
     spread = run("spread", "differences", chunksize=3000)

@@ -53,6 +53,8 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
     x0, x1 and so on.
     """
 
+    _linear = 0.0  # for an estimator that was pickled without it
+
     def __init__(
         self,
         protect: Selector = None,
@@ -104,7 +106,7 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         size = np.abs(rows.weights[~rows.is_signal])
         background = float(effective_events(size.sum(), size @ size))
         model = learn(rows, identity, _calibrated(settings, background))
-        self.slope_, self.intercept_ = _calibrate(
+        self.slope_, self._linear, self.intercept_ = _calibrate(
             _logit(model, model._score(rows.columns, rows.keys, unseen=True)), rows
         )
         self.classes_, self.model_ = classes, model
@@ -126,7 +128,8 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: Any) -> np.ndarray:
         """The log-odds of signal, by a logistic fit to the training rows' scores."""
         score = self.score_samples(X)
-        return _logit(self.model_, score) * self.slope_ + self.intercept_
+        logits = _logit(self.model_, score)
+        return logits * self.slope_ + expit(logits) * self._linear + self.intercept_
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probabilities of background and of signal, for classes mixed as in the weighted training rows."""
@@ -234,11 +237,18 @@ def _logit(model: Model, score: np.ndarray) -> np.ndarray:
     return logit(_EDGE + (1 - 2 * _EDGE) * (score - low) / (high - low))
 
 
-def _calibrate(logits: np.ndarray, rows: Labelled) -> tuple[float, float]:
-    """Platt scaling of the balanced classes, shifted to their real odds. The slope stays positive."""
+def _calibrate(logits: np.ndarray, rows: Labelled) -> tuple[float, float, float]:
+    """Platt scaling of the balanced classes, shifted to their real odds. The result rises with the score.
+
+    The log-odds are not linear in a rank's logit, so the score itself is a second term.
+    """
     size = np.abs(rows.weights)
     sides = rows.is_signal, ~rows.is_signal
     balanced = size / np.where(rows.is_signal, *(size @ side for side in sides)) * len(size) / 2
-    fitted = LogisticRegression().fit(logits[:, None], rows.is_signal, balanced)
+    terms = np.column_stack([logits, expit(logits)])
+    fitted = LogisticRegression().fit(terms, rows.is_signal, balanced)
+    if fitted.coef_.min() < 0:
+        fitted = LogisticRegression().fit(terms * [1, 0], rows.is_signal, balanced)
+    slope, linear = fitted.coef_[0]
     odds = np.log((rows.weights @ sides[0]) / (rows.weights @ sides[1]))
-    return max(float(fitted.coef_[0, 0]), _LEAST_SLOPE), float(fitted.intercept_[0] + odds)
+    return max(float(slope), _LEAST_SLOPE), float(linear), float(fitted.intercept_[0] + odds)

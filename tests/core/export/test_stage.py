@@ -66,6 +66,7 @@ def run(path, events):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:.*outside the model's experience")  # a random model's knots are anywhere
 def test_onnxruntime_gives_each_event_our_score_and_fold(kind, tmp_path):
     model = random_model(**kind)
     model.save(tmp_path / "model")

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from vhbb_decorr.foundation.caches import redirect_unwritable_caches
+from vhbb_decorr.foundation.moved import forward_moved_modules
 from vhbb_decorr.foundation.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
 
 # Before any kernel is defined: ours, or those of a plugin, which imports this package first.
 redirect_unwritable_caches()
+forward_moved_modules()
 
 __all__ = [
     "Analysis",

@@ -2,6 +2,8 @@
 
 import json
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -56,3 +58,23 @@ def test_a_program_of_the_release_gives_what_it_gave(release, reference, tmp_pat
     for process, yields in before.pop("yields").items():
         assert found["yields"][process] == pytest.approx(yields, rel=1e-9)
     assert {name: found[name] for name in before} == before
+
+
+UNPICKLE = """
+import pickle, sys
+import numpy as np, pandas as pd
+
+with open(sys.argv[1], "rb") as file:
+    stored = pickle.load(file)
+rows, result = pd.DataFrame(stored["rows"]), stored["decorrelated"]
+np.testing.assert_allclose(stored["estimator"].predict_proba(rows), stored["probabilities"], atol=1e-6)
+np.testing.assert_allclose(result.model.score(rows), result.scores[: len(rows)], atol=1e-6)
+applied = stored["classifier"].apply(pd.DataFrame(stored["events"]))
+for name, before in stored["applied"].items():
+    np.testing.assert_allclose(applied[name], before, atol=1e-6)
+"""
+
+
+def test_pickles_of_the_release_give_what_they_gave():
+    """In a new process, where the pickle is the first to import the package."""
+    subprocess.run([sys.executable, "-c", UNPICKLE, HERE.parent / "fixtures/objects_v1.pickle"], check=True)

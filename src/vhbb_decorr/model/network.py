@@ -36,6 +36,11 @@ class Network:
     gaps: Gaps = field(default_factory=Gaps)
     forest: Forest | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of version 0.1 lacks some fields, and may hold what that version's kernels had cached."""
+        given = {own.name: state[own.name] for own in fields(self) if own.name in state}
+        vars(self).update(vars(Network(**given)))
+
     @property
     def optional_inputs(self) -> frozenset[str]:
         """The columns that may be NaN."""

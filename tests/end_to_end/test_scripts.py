@@ -10,13 +10,18 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from tests.runs import small_fileset, undertrained
+from vhbb_decorr import Analysis
 
 pytestmark = undertrained
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
+def script_of(name):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+
+
 def test_the_table_of_methods_holds_the_fitted_figures(finished):
-    row = runpy.run_path(str(EXAMPLES / "compare_methods.py"))["compare"](finished, "mind", seeds=1, steps=40)
+    row = script_of("compare_methods")["compare"](finished, "mind", seeds=1, steps=40)
     fitted = finished.results()["analyses"]
     gain = fitted["mind"]["asimov_significance"] / fitted["cuts_paper"]["asimov_significance"] - 1
     assert row["gain"] == f"{gain:+.1%}"
@@ -25,7 +30,7 @@ def test_the_table_of_methods_holds_the_fitted_figures(finished):
 def test_systematics_lower_each_significance(reference, tmp_path, monkeypatch, capsys):
     fileset = small_fileset(reference, WZ="ttbar") | {"Z": small_fileset(reference, Wbb="Zjets")["Wbb"]}
     (tmp_path / "fileset.json").write_text(json.dumps(fileset))
-    script = runpy.run_path(str(EXAMPLES / "systematics/compare.py"))
+    script = script_of("systematics/compare")
     monkeypatch.setitem(script["main"].__globals__, "METHODS", ("mind",))
     words = ["", tmp_path / "fileset.json", "--out", tmp_path / "out", "--seeds", 1, "--steps", 40]
     monkeypatch.setattr(sys, "argv", list(map(str, words)))
@@ -36,12 +41,50 @@ def test_systematics_lower_each_significance(reference, tmp_path, monkeypatch, c
 
 
 def test_the_transform_flattens_a_bdt_on_the_higgs_table(real_file):
-    script = runpy.run_path(str(EXAMPLES / "uci_higgs.py"))
+    script = script_of("uci_higgs")
     rows = script["compare"](pd.read_csv(real_file("uci_higgs_subset.csv")), seed=0)
     with threadpool_limits(1):  # OpenMP spins while another test has the second core
         given, flattened = next(rows), next(rows)
     assert flattened["1/JSD"] > 5 * given["1/JSD"]
     assert given["AUC"] > flattened["AUC"] > 0.65
+
+
+@pytest.fixture
+def analysis(reference, client, tmp_path):
+    """On the whole sample, since a part of it is too small to measure a closure."""
+    analysis = Analysis(tmp_path, scheduler=client.scheduler.address)
+    analysis.select(reference / "fileset.json")
+    analysis.train(name="own", steps=40, tuned=False)
+    return analysis
+
+
+def test_the_table_of_backgrounds_holds_the_fitted_figures(analysis, tmp_path):
+    script = script_of("compare_backgrounds")
+    directory = script["RunDirectory"](tmp_path)
+    found = script["of_model"](script["Run"].of(directory, script["stage_config"](directory, None)), "own", 0)
+    analysis.score()
+    fitted = analysis.fit(categories=4, background="data")["analyses"]["own@data"]
+    assert found["data"]["before"] == pytest.approx(fitted["asimov_significance"], rel=0.01)
+    assert found["data"]["after"] == pytest.approx(fitted["asimov_significance_systematics"], rel=0.02)
+
+
+def test_a_trial_of_the_verdict_finds_its_bump(analysis):
+    script = script_of("verdict_rates")
+    found = script["trial"](script["scored_events"](analysis.directory, "own", 1), seed=0)
+    without, bumped = (found[name]["closure"]["value"] for name in ("independent", "bump of 0.5"))
+    assert bumped - without == pytest.approx(0.5, abs=0.15)
+
+
+def test_boosted_trees_and_the_transform_fake_no_signal_on_the_toy():
+    script, table = script_of("compare_trees"), script_of("unseen_pulls")["toy"](0).assign(weight=1.0)
+    with threadpool_limits(1):
+        score = script["boosted"](table, "mass", {"max_iter": 20}, seed=0)
+    found = script["figures"](table, "mass", score)
+    assert found["kept, %"] < 15 and abs(found["pull"]) < 3
+
+
+def test_the_default_fakes_no_signal_on_unseen_events():
+    assert abs(script_of("unseen_pulls")["trial"](0)["unseen"]) < 3
 
 
 @pytest.mark.parametrize("area", ["fit", "simulation"])

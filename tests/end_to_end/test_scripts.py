@@ -68,11 +68,14 @@ def test_the_table_of_backgrounds_holds_the_fitted_figures(analysis, tmp_path):
     assert found["data"]["after"] == pytest.approx(fitted["asimov_significance_systematics"], rel=0.02)
 
 
-def test_a_trial_of_the_verdict_finds_its_bump(analysis):
+def test_the_trials_of_the_verdict_find_their_bump(analysis):
     script = script_of("verdict_rates")
-    found = script["trial"](script["scored_events"](analysis.directory, "own", 1), seed=0)
-    without, bumped = (found[name]["closure"]["value"] for name in ("independent", "bump of 0.5"))
-    assert bumped - without == pytest.approx(0.5, abs=0.15)
+    events = script["scored_events"](analysis.directory, "own", 1)
+    trials = [script["trial"](events, seed) for seed in range(12)]
+    found = [
+        own["bump of 0.5"]["closure"]["value"] - own["independent"]["closure"]["value"] for own in trials
+    ]
+    assert sum(found) / len(found) == pytest.approx(0.5, abs=0.3)  # one trial scatters by 0.36
 
 
 def test_boosted_trees_and_the_transform_fake_no_signal_on_the_toy():

@@ -9,7 +9,6 @@ events at random, fits the quantile transform anew to the networks' scores in on
 import argparse
 import warnings
 from collections import Counter, defaultdict
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -43,11 +42,10 @@ def trial(events, seed):
 def scored_events(directory, name, scale):
     """With the model's `score`, and that of its networks before their transforms."""
     table, model = Analysis(directory).events(), Model.load(directory / "models" / name)
-    bare = {group: tuple(replace(n, transforms=()) for n in own) for group, own in model.networks.items()}
     keys = event_keys(table["run"], table["luminosityBlock"], table["event"])
     return table[["mbb", "n_jets"]].assign(
         score=model.score(table, keys),
-        network=replace(model, networks=bare).score(table, keys),
+        network=model.without_transforms().score(table, keys),
         label=(table["process"] == "VH").astype(int),
         weight=scale * table["weight"],
     )

@@ -60,7 +60,7 @@ class Model:
     @property
     def is_decorrelated(self) -> bool:
         """Whether it has a penalty or a transform. That does not say how flat its score is."""
-        return self.info.get("lam") != 0 or any(n.transforms for own in self.networks.values() for n in own)
+        return self.info.get("lam") != 0 or any(n.transforms for n in self._all_networks)
 
     @property
     def held_out_fraction(self) -> float:
@@ -75,20 +75,23 @@ class Model:
     @property
     def score_range(self) -> tuple[float, float]:
         """Bounds on every score: [0, 1], unless a transform leaves that range."""
-        last = [n.transforms[-1].bounds for group in self.networks.values() for n in group if n.transforms]
+        last = [n.transforms[-1].bounds for n in self._all_networks if n.transforms]
         return min((low for low, _ in last), default=0.0), max((high for _, high in last), default=1.0)
 
     @property
+    def _all_networks(self) -> list[Network]:
+        return [network for group in self.networks.values() for network in group]
+
+    @property
     def _numeric(self) -> list[str]:
-        networks = [network for group in self.networks.values() for network in group]
-        axes = [name for network in networks for transform in network.transforms for name in transform.knots]
+        axes = [name for network in self._all_networks for step in network.transforms for name in step.knots]
         return list(dict.fromkeys([*self.inputs, *axes]))
 
     @cached_property
     def _ranges(self) -> dict[str, Range]:
         """Each column's range over all networks."""
         found: dict[str, Range] = {}
-        for network in (network for group in self.networks.values() for network in group):
+        for network in self._all_networks:
             knots = [column for step in network.transforms for column in step.knots.items()]
             seen = [
                 *zip(self.inputs, scaled_ranges(network.scaling), strict=False),
@@ -102,7 +105,7 @@ class Model:
     @property
     def placeholders(self) -> dict[str, tuple[float, ...]]:
         """The values, such as -999, that stand for a missing one in each column."""
-        return dict(next(iter(self.networks.values()))[0].gaps.placeholders)
+        return dict(self._all_networks[0].gaps.placeholders)
 
     def fold(self, keys: Any) -> Any:
         """Each event's fold, from its key or from the table that `score` takes.

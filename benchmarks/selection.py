@@ -13,7 +13,7 @@ from benchmarks.timing import Ratio, interleave, speed_up, time_share
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.config.cluster_settings import ClusterSettings
-from vhbb_decorr.selection.fileset import Fileset, load_fileset
+from vhbb_decorr.selection.fileset.loading import Fileset, load_fileset
 from vhbb_decorr.selection.selector import select_events
 
 EVENTS = 4_000_000

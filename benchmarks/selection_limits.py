@@ -16,9 +16,9 @@ from benchmarks.timing import Ratio, interleave, peak_memory
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.config.fit_config import load_fit_config
-from vhbb_decorr.selection.chunks import StreamingExecutor, run_chunks, work_items
-from vhbb_decorr.selection.delivery import delivery_to
-from vhbb_decorr.selection.survey import in_this_process, survey
+from vhbb_decorr.selection.coffea.chunks import StreamingExecutor, run_chunks, work_items
+from vhbb_decorr.selection.fileset.survey import in_this_process, survey
+from vhbb_decorr.selection.store.delivery import delivery_to
 from vhbb_processors import ZeroLepton
 
 EVENTS = 20_000_000

@@ -14,8 +14,8 @@ from tempfile import TemporaryDirectory
 import pandas as pd
 
 from vhbb_decorr.fit.fitter import fit_analysis
+from vhbb_decorr.pipeline.directory.rundir import RunDirectory
 from vhbb_decorr.pipeline.run import Run, stage_config
-from vhbb_decorr.pipeline.rundir import RunDirectory
 from vhbb_decorr.templates.samples import arranged
 
 

@@ -21,9 +21,10 @@ from vhbb_decorr.fit.closure import closure, panels_of_spectra
 from vhbb_decorr.fit.likelihood import Likelihood
 from vhbb_decorr.fit.newton import minimise
 from vhbb_decorr.fit.transfer_model import TransferModel, cells
-from vhbb_decorr.pipeline import fitting, scoring
+from vhbb_decorr.pipeline import fitting
+from vhbb_decorr.pipeline.directory.rundir import RunDirectory
 from vhbb_decorr.pipeline.run import Run, stage_config
-from vhbb_decorr.pipeline.rundir import RunDirectory
+from vhbb_decorr.pipeline.scores import scoring
 from vhbb_decorr.templates.group_sample import simulated_processes
 from vhbb_decorr.templates.partition import partition, stacked
 from vhbb_decorr.templates.region_spectra import fill_spectra

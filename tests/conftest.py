@@ -110,9 +110,9 @@ def reference_events(reference, once):
     from vhbb_decorr.cluster.session import connect
     from vhbb_decorr.config.analysis_config import Config
     from vhbb_decorr.config.cluster_settings import ClusterSettings
-    from vhbb_decorr.selection.event_store import read_events
-    from vhbb_decorr.selection.fileset import load_fileset
+    from vhbb_decorr.selection.fileset.loading import load_fileset
     from vhbb_decorr.selection.selector import select_events
+    from vhbb_decorr.selection.store.event_store import read_events
 
     def select(folder):
         with connect(ClusterSettings(workers=1)) as client:

@@ -104,7 +104,7 @@ def test_files_can_be_told_apart_by_name():
 
 
 def test_the_core_does_not_name_the_zero_lepton_analysis():
-    allowed = ("simulation/", "pipeline/migrations.py", "config/simulation_settings.py")
+    allowed = ("simulation/", "pipeline/directory/migrations.py", "config/simulation_settings.py")
     words = re.compile(r"\b(mbb|n_jets|dr_bb|VH|cuts_paper|cuts_atlas|Zjets|(?<=[\"_`])met|met(?=[_:]))\b")
     found = {
         (name, word)

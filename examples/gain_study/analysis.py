@@ -22,9 +22,9 @@ from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.identity import event_keys
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.selection.event_store import read_events
-from vhbb_decorr.selection.fileset import load_fileset
+from vhbb_decorr.selection.fileset.loading import load_fileset
 from vhbb_decorr.selection.selector import select_events
+from vhbb_decorr.selection.store.event_store import read_events
 from vhbb_decorr.templates.category_search import choose_categories
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.training.data import TrainingData

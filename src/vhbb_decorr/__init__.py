@@ -48,8 +48,8 @@ if TYPE_CHECKING:
     from vhbb_decorr.readers.branches import Branches
     from vhbb_decorr.readers.opening import open_tree
     from vhbb_decorr.readers.trees import Tree
-    from vhbb_decorr.selection.file_summary import FileSummary
-    from vhbb_decorr.selection.processor import SelectedChunk
+    from vhbb_decorr.selection.coffea.processor import SelectedChunk
+    from vhbb_decorr.selection.fileset.file_summary import FileSummary
     from vhbb_decorr.templates.filling import Processor
     from vhbb_decorr.training.data import TrainingData
     from vhbb_decorr.training.keras_model import DecorrelatedModel
@@ -142,12 +142,12 @@ _MODULES = {
     "api.simulating": ["simulate"],
     "foundation.progress": ["show_progress"],
     "config.fit_config": ["load_fit_config"],
-    "selection.processor": ["SelectedChunk"],
+    "selection.coffea.processor": ["SelectedChunk"],
     "templates.filling": ["Processor"],
     "readers.branches": ["Branches"],
     "readers.opening": ["open_tree"],
     "readers.trees": ["Tree"],
-    "selection.file_summary": ["FileSummary"],
+    "selection.fileset.file_summary": ["FileSummary"],
     "foundation.settings": ["Settings"],
     "api.starter": ["copy_sample", "demo", "init"],
     "api.estimator": ["DecorrelatedClassifier"],

@@ -6,7 +6,7 @@ from vhbb_decorr import Config, ConfigError, init, load_config
 from vhbb_decorr.config.analysis_config import with_cluster, with_training
 from vhbb_decorr.config.commented import commented_config
 from vhbb_decorr.foundation.errors import StorageError
-from vhbb_decorr.selection.fileset import load_fileset
+from vhbb_decorr.selection.fileset.loading import load_fileset
 from vhbb_processors import ZeroLepton
 
 

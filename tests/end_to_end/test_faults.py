@@ -15,7 +15,7 @@ from tests.runs import QUICK, command, small_fileset, snapshot, undertrained
 from vhbb_decorr import Analysis
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.config.cluster_settings import ClusterSettings
-from vhbb_decorr.pipeline.rundir import RunDirectory
+from vhbb_decorr.pipeline.directory.rundir import RunDirectory
 
 pytestmark = undertrained
 EXAMPLES = Path(__file__).parents[2] / "examples"

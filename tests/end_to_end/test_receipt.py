@@ -12,7 +12,7 @@ import pytest
 
 from tests.runs import QUICK, command, small_fileset
 from vhbb_decorr.cli.main import main
-from vhbb_decorr.pipeline.receipt import receipt_for
+from vhbb_decorr.pipeline.directory.receipt import receipt_for
 
 HEAVY = "{'tensorflow', 'pandas', 'pyarrow', 'numba', 'scipy', 'coffea', 'dask', 'matplotlib'}"
 OUTPUT = [["say", "Done."]]

@@ -4,7 +4,7 @@ import pytest
 
 from tests.core.selection.toys import client  # noqa: F401
 from vhbb_decorr import Analysis
-from vhbb_decorr.selection.event_store import read_events
+from vhbb_decorr.selection.store.event_store import read_events
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from tests.ntuples.flat_files import rows, write
 from tests.runs import cli, undertrained
 from vhbb_decorr import AnalysisWarning, ConfigError, init, load_config
 from vhbb_decorr.foundation.documents import read_document
-from vhbb_decorr.selection.event_store import read_events
+from vhbb_decorr.selection.store.event_store import read_events
 from vhbb_processors import TableProcessor
 
 pytestmark = undertrained

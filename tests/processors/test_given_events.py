@@ -15,7 +15,7 @@ from coffea.processor import IterativeExecutor, Runner
 from tests.core.selection.toys import KINEMATICS, dataset, events, write
 from tests.processors.test_real_files import by
 from vhbb_decorr import AnalysisWarning, ConfigError, InputError, MethodError, SelectedChunk, Tree
-from vhbb_decorr.selection import parts
+from vhbb_decorr.selection.store import parts
 from vhbb_processors import ZeroLepton
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:coffea.nanoevents.schemas.nanoaod")

@@ -24,24 +24,17 @@ from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.foundation.spare_time import in_spare_time
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline import (
-    drift,
-    fitting,
-    overview,
-    points,
-    preflight,
-    reporting,
-    results,
-    scoring,
-    selecting,
-    trained_models,
-)
+from vhbb_decorr.pipeline import fitting, preflight, selecting, trained_models
+from vhbb_decorr.pipeline.directory import changed_settings, results
+from vhbb_decorr.pipeline.directory.rundir import RunDirectory, read_record
+from vhbb_decorr.pipeline.presenting import overview, reporting
 from vhbb_decorr.pipeline.run import Run, completed, stage_config
 from vhbb_decorr.pipeline.run_request import RunRequest, method_name, model_name
-from vhbb_decorr.pipeline.rundir import RunDirectory, read_record
-from vhbb_decorr.selection.event_store import Parts, first_events
-from vhbb_decorr.selection.extensions import with_relatives
-from vhbb_decorr.selection.fileset import Fileset, load_fileset
+from vhbb_decorr.pipeline.scan import points
+from vhbb_decorr.pipeline.scores import scoring
+from vhbb_decorr.selection.fileset.extensions import with_relatives
+from vhbb_decorr.selection.fileset.loading import Fileset, load_fileset
+from vhbb_decorr.selection.store.event_store import Parts, first_events
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -70,7 +63,7 @@ class Analysis:
         self.directory = Path(directory)
         self._layout = RunDirectory(self.directory)
         self._config = None if config is None else load_config(config)
-        self._origin = drift.origin_of(config)
+        self._origin = changed_settings.origin_of(config)
         self._cluster = workers, scheduler
 
     def select(
@@ -169,7 +162,7 @@ class Analysis:
                 fitting.require_model(run, name, [])
                 scoring.score(run, name, settings, keep_count=True)
                 if friends is not None:
-                    from vhbb_decorr.pipeline.friends import write_friends
+                    from vhbb_decorr.pipeline.scores.friends import write_friends
 
                     write_friends(run, name, Path(friends))
             self._finish(run)
@@ -219,7 +212,7 @@ class Analysis:
         **settings: Any,
     ) -> pd.DataFrame:
         """Train each method at each λ (by default its own grid) with `repeats` seeds. Returns scan.parquet."""
-        from vhbb_decorr.pipeline.scanning import scan
+        from vhbb_decorr.pipeline.scan.scanning import scan
 
         if clash := [key for key in ("method", "lam", "target_flatness") if settings.get(key) is not None]:
             raise ConfigError(f"A scan sets '{clash[0]}' itself. Give it `methods` and `lams`.")
@@ -267,8 +260,10 @@ class Analysis:
     def _select(
         self, source: FilesetSource, files: Fileset, config: Config, *hooks: Callable[..., object]
     ) -> None:
-        results.warn(drift.when_selecting(read_record(self._layout.record), self._config, self._origin))
-        origins = {"config": self._origin, "fileset": drift.origin_of(source)}
+        results.warn(
+            changed_settings.when_selecting(read_record(self._layout.record), self._config, self._origin)
+        )
+        origins = {"config": self._origin, "fileset": changed_settings.origin_of(source)}
         selecting.select(self._layout, files, config, origins, self._on_cluster(config).cluster, *hooks)
 
     def _on_cluster(self, config: Config) -> Config:
@@ -280,7 +275,7 @@ class Analysis:
             self._layout.locked(events=events),
             self._working(stage_config(self._layout, self._config)) as run,
         ):
-            results.warn(drift.when_continuing(run.record, self._config, self._origin))
+            results.warn(changed_settings.when_continuing(run.record, self._config, self._origin))
             yield run
 
     @contextmanager
@@ -301,7 +296,7 @@ class Analysis:
 def _import_later_stages(report: bool) -> None:
     import_module("vhbb_decorr.pipeline.analysing")
     if report:
-        import_module("vhbb_decorr.pipeline.report_content")
+        import_module("vhbb_decorr.pipeline.presenting.report_content")
 
 
 def _listed(names: Any) -> list[Any]:

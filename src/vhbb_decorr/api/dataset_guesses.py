@@ -11,8 +11,8 @@ from pathlib import Path, PurePath
 
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.readers.opening import list_trees, open_tree
-from vhbb_decorr.selection.declarations import STREAM
-from vhbb_decorr.selection.files import File, is_remote, list_files
+from vhbb_decorr.selection.fileset.declarations import STREAM
+from vhbb_decorr.selection.fileset.files import File, is_remote, list_files
 
 _SUFFIX = re.compile(r"(?i)\.(root(\.\d+)?|parquet|parq|pq|h5|hdf5|npz|feather|csv(\.(gz|bz2|xz|zst))?)$")
 _LEFT_OVER = "failed"  # where CRAB keeps the output of jobs that it ran again

@@ -16,23 +16,18 @@ from vhbb_decorr.foundation.progress import announce
 from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline import (
-    fitting,
-    overview,
-    preflight,
-    reporting,
-    results,
-    scoring,
-    table_request,
-    table_results,
-)
-from vhbb_decorr.pipeline.intake import Intake, columns_for, for_applying, for_training
+from vhbb_decorr.pipeline import fitting, preflight
+from vhbb_decorr.pipeline.directory import results
+from vhbb_decorr.pipeline.directory.rundir import RunDirectory, check_name, read_record
+from vhbb_decorr.pipeline.presenting import overview, reporting
 from vhbb_decorr.pipeline.run import Run, stage_config
-from vhbb_decorr.pipeline.rundir import RunDirectory, check_name, read_record
-from vhbb_decorr.pipeline.table_entry import describe, score_rows
-from vhbb_decorr.pipeline.table_events import TableEvents
-from vhbb_decorr.pipeline.table_request import Roles
-from vhbb_decorr.pipeline.table_samples import SIGNAL, Sources
+from vhbb_decorr.pipeline.scores import scoring
+from vhbb_decorr.pipeline.tables import table_request, table_results
+from vhbb_decorr.pipeline.tables.intake import Intake, columns_for, for_applying, for_training
+from vhbb_decorr.pipeline.tables.table_entry import describe, score_rows
+from vhbb_decorr.pipeline.tables.table_events import TableEvents
+from vhbb_decorr.pipeline.tables.table_request import Roles
+from vhbb_decorr.pipeline.tables.table_samples import SIGNAL, Sources
 from vhbb_decorr.readers.joining import Tables
 from vhbb_decorr.training.learning import flatten, learn
 

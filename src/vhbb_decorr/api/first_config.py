@@ -14,8 +14,8 @@ from vhbb_decorr.config.defaults import DEFAULT_PROCESSOR
 from vhbb_decorr.config.fit_settings import INCLUSIVE
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.foundation.registry import PROCESSORS
-from vhbb_decorr.selection.extensions import without_extension
-from vhbb_decorr.selection.files import File, is_remote, list_files
+from vhbb_decorr.selection.fileset.extensions import without_extension
+from vhbb_decorr.selection.fileset.files import File, is_remote, list_files
 
 _TAGGERS = ("UParTAK4B", "PNetB", "DeepFlavB", "DeepB", "CSVV2", "")
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from vhbb_decorr.cli.terminal import say, show
-from vhbb_decorr.pipeline import overview
-from vhbb_decorr.pipeline.reporting import hidden_datasets
-from vhbb_decorr.pipeline.rundir import RunDirectory, read_record
-from vhbb_decorr.report import fit_tables, summary
+from vhbb_decorr.pipeline.directory.rundir import RunDirectory, read_record
+from vhbb_decorr.pipeline.presenting import overview
+from vhbb_decorr.pipeline.presenting.reporting import hidden_datasets
 from vhbb_decorr.report.headline import headline
 from vhbb_decorr.report.recommendation import lead
+from vhbb_decorr.report.tables import fit_tables, summary
 
 if TYPE_CHECKING:
     from pathlib import Path

@@ -49,7 +49,7 @@ def run(fileset: Path, out: Path, **given: Any) -> None:
     """Select, train, score, fit and report."""
     from vhbb_decorr.cli.terminal import recording, replay
     from vhbb_decorr.foundation.progress import announce
-    from vhbb_decorr.pipeline.receipt import receipt_for
+    from vhbb_decorr.pipeline.directory.receipt import receipt_for
 
     receipt = receipt_for(out, fileset, given)
     if receipt and (output := receipt.redeem()):
@@ -128,7 +128,7 @@ def scan(directory: Path, **given: Any) -> None:
 def methods() -> None:
     """List the installed decorrelation methods."""
     from vhbb_decorr.cli.terminal import show
-    from vhbb_decorr.report.table import MISSING, Table
+    from vhbb_decorr.report.tables.table import MISSING, Table
 
     rows = [
         [name, MISSING if lam is None else f"{lam:g}", words]

@@ -66,9 +66,9 @@ def decorrelate(table: tuple[str, ...], out: Path, **given: Any) -> None:
     A TABLE is a file, file.root:tree, or a glob.
     """
     from vhbb_decorr.cli.terminal import say, show
-    from vhbb_decorr.pipeline.rundir import RunDirectory
-    from vhbb_decorr.pipeline.table_results import fitted, unfitted
-    from vhbb_decorr.report import score_summary
+    from vhbb_decorr.pipeline.directory.rundir import RunDirectory
+    from vhbb_decorr.pipeline.tables.table_results import fitted, unfitted
+    from vhbb_decorr.report.tables import score_summary
 
     result = vhbb_decorr.decorrelate(table, out, **{k: v for k, v in given.items() if v not in (None, ())})
     directory, analyses = RunDirectory(out), {result.name: result.results}

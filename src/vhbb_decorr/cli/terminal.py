@@ -14,7 +14,7 @@ from rich.text import Text
 
 from vhbb_decorr.foundation.errors import AnalysisWarning, VhbbError
 from vhbb_decorr.foundation.progress import show_progress
-from vhbb_decorr.report.table import Table
+from vhbb_decorr.report.tables.table import Table
 
 _recordings: list[list[Any]] = []
 

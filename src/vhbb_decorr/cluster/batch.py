@@ -16,8 +16,8 @@ from dask.utils import parse_timedelta
 from distributed import Status
 
 from vhbb_decorr.cluster.encryption import own_security
+from vhbb_decorr.cluster.live_workers import Jobs
 from vhbb_decorr.cluster.local import ONE_HEAP
-from vhbb_decorr.cluster.staff import Jobs
 from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.foundation.errors import ClusterError, ConfigError
 

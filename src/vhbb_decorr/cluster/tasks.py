@@ -17,7 +17,7 @@ import cloudpickle
 import dask
 from distributed import Client, Future, KilledWorker
 
-from vhbb_decorr.cluster.staff import Staff, ask_workers, scheduler_lost
+from vhbb_decorr.cluster.live_workers import Staff, ask_workers, scheduler_lost
 from vhbb_decorr.foundation.errors import ClusterError, VhbbError
 from vhbb_decorr.foundation.version import __version__
 

@@ -6,7 +6,7 @@ from concurrent.futures import CancelledError
 
 from distributed import Client
 
-from vhbb_decorr.cluster.staff import Staff, ask_workers
+from vhbb_decorr.cluster.live_workers import Staff, ask_workers
 from vhbb_decorr.foundation.errors import ClusterError
 from vhbb_decorr.foundation.version import __version__
 

@@ -19,9 +19,10 @@ from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.row_identity import RowIdentity
-from vhbb_decorr.pipeline import scoring, trained_models
+from vhbb_decorr.pipeline import trained_models
+from vhbb_decorr.pipeline.directory.rundir import STAMP, read_record, write_record
 from vhbb_decorr.pipeline.run import Run
-from vhbb_decorr.pipeline.rundir import STAMP, read_record, write_record
+from vhbb_decorr.pipeline.scores import scoring
 from vhbb_decorr.templates.regions import category_config
 
 

@@ -17,12 +17,12 @@ from vhbb_decorr.config.systematics import Systematic
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline.migrations import read_run
-from vhbb_decorr.pipeline.rundir import RunDirectory
+from vhbb_decorr.pipeline.directory.migrations import read_run
+from vhbb_decorr.pipeline.directory.rundir import RunDirectory
 from vhbb_decorr.pipeline.stored_events import StoredEvents
-from vhbb_decorr.selection.dataset import Dataset
-from vhbb_decorr.selection.event_store import ENTRY, PART
-from vhbb_decorr.selection.fileset import Fileset
+from vhbb_decorr.selection.fileset.dataset import Dataset
+from vhbb_decorr.selection.fileset.loading import Fileset
+from vhbb_decorr.selection.store.event_store import ENTRY, PART
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.regions import classifier_regions, regions_of
 

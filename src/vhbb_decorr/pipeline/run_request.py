@@ -17,8 +17,8 @@ from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.loose_plugins import parts_of, short_name
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import preflight, trained_models
-from vhbb_decorr.pipeline.rundir import check_name
-from vhbb_decorr.selection.fileset import Fileset
+from vhbb_decorr.pipeline.directory.rundir import check_name
+from vhbb_decorr.selection.fileset.loading import Fileset
 
 
 @dataclass(frozen=True)

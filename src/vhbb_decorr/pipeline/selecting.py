@@ -10,12 +10,12 @@ from vhbb_decorr.config.resolution import resolve_config
 from vhbb_decorr.foundation.documents import plain, write_json
 from vhbb_decorr.foundation.errors import StorageError
 from vhbb_decorr.foundation.progress import announce
-from vhbb_decorr.pipeline.drift import Origin
+from vhbb_decorr.pipeline.directory.changed_settings import Origin
+from vhbb_decorr.pipeline.directory.rundir import FORMAT_VERSION, RunDirectory, read_record, write_record
 from vhbb_decorr.pipeline.run import completed
-from vhbb_decorr.pipeline.rundir import FORMAT_VERSION, RunDirectory, read_record, write_record
-from vhbb_decorr.selection.event_store import check_events, first_events
-from vhbb_decorr.selection.fileset import Fileset
+from vhbb_decorr.selection.fileset.loading import Fileset
 from vhbb_decorr.selection.fingerprint import fingerprint
+from vhbb_decorr.selection.store.event_store import check_events, first_events
 
 
 def select(

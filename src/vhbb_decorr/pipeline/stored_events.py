@@ -17,8 +17,8 @@ from vhbb_decorr.config.naming_settings import Grouping
 from vhbb_decorr.foundation.events import IDENTITY
 from vhbb_decorr.foundation.markers import Marker, marked
 from vhbb_decorr.foundation.progress import announce, progress
-from vhbb_decorr.selection.bounded_sample import Census
-from vhbb_decorr.selection.event_store import Parts, joined
+from vhbb_decorr.selection.store.bounded_sample import Census
+from vhbb_decorr.selection.store.event_store import Parts, joined
 from vhbb_decorr.templates.event_stream import Events, Reader
 
 if TYPE_CHECKING:

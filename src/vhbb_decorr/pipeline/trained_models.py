@@ -14,9 +14,9 @@ from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.identity import event_keys
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline import table_results
+from vhbb_decorr.pipeline.directory.rundir import STAMP, read_record, write_record
 from vhbb_decorr.pipeline.run import Run
-from vhbb_decorr.pipeline.rundir import STAMP, read_record, write_record
+from vhbb_decorr.pipeline.tables import table_results
 from vhbb_decorr.pipeline.training_sample import BOOKKEEPING, data_key, sampling_note, training_data
 from vhbb_decorr.training.device import choose_device, start_tensorflow
 from vhbb_decorr.training.learning import train_persistently

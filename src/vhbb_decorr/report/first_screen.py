@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from vhbb_decorr.assessment import study
-from vhbb_decorr.report import score_summary, summary
-from vhbb_decorr.report.glossary import Glossary
 from vhbb_decorr.report.headline import Headline, headline
 from vhbb_decorr.report.recommendation import Findings, Lead, lead
-from vhbb_decorr.report.table import Table
+from vhbb_decorr.report.tables import score_summary, summary
+from vhbb_decorr.report.tables.glossary import Glossary
+from vhbb_decorr.report.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from vhbb_decorr.assessment import study
 from vhbb_decorr.config.background_settings import SIMULATION
-from vhbb_decorr.report import score_summary
 from vhbb_decorr.report.key_figures import KeyFigure, included, key_figures
 from vhbb_decorr.report.recommendation import (
     Entry,
@@ -17,7 +16,8 @@ from vhbb_decorr.report.recommendation import (
     fullest,
     level,
 )
-from vhbb_decorr.report.table import gain
+from vhbb_decorr.report.tables import score_summary
+from vhbb_decorr.report.tables.table import gain
 
 _EFFECTS = {
     "flat": "keeps {}",

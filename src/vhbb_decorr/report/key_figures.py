@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.report.recommendation import Entry, Findings, Lead, background, bound, fullest, level
-from vhbb_decorr.report.table import number
+from vhbb_decorr.report.tables.table import number
 
 _SIGNIFICANCE = "How clearly a signal of the predicted size would stand out."
 _BARE = "It includes only the data's statistical error, and takes the simulation as exact."

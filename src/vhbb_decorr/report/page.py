@@ -11,10 +11,10 @@ from pathlib import Path
 from PIL import Image
 
 from vhbb_decorr.foundation.documents import write_text
-from vhbb_decorr.report.figure_files import files
+from vhbb_decorr.report.figures.drawing import Plate, draw_plates
+from vhbb_decorr.report.figures.figure_files import files
 from vhbb_decorr.report.first_screen import Opening, address, render
-from vhbb_decorr.report.plates import Plate, draw_plates
-from vhbb_decorr.report.table import Table
+from vhbb_decorr.report.tables.table import Table
 
 _PACKAGES = (
     *("vhbb-decorr", "coffea", "uproot", "awkward", "numba", "numpy", "dask"),

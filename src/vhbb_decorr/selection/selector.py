@@ -15,9 +15,7 @@ from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.foundation.errors import InputError, MethodError
 from vhbb_decorr.foundation.progress import announce, progress
 from vhbb_decorr.foundation.registry import PROCESSORS
-from vhbb_decorr.selection import differences, parts, publishing
-from vhbb_decorr.selection.assembly import Assembly, unnumbered_data
-from vhbb_decorr.selection.chunks import (
+from vhbb_decorr.selection.coffea.chunks import (
     StreamingExecutor,
     add_into,
     empty_output,
@@ -25,15 +23,17 @@ from vhbb_decorr.selection.chunks import (
     run_chunks,
     work_items,
 )
-from vhbb_decorr.selection.delivery import Delivery, delivery_to
-from vhbb_decorr.selection.distinct import key_columns
-from vhbb_decorr.selection.fileset import Fileset
+from vhbb_decorr.selection.coffea.processor import SelectingProcessor
+from vhbb_decorr.selection.fileset.loading import Fileset
+from vhbb_decorr.selection.fileset.origins import list_origins
+from vhbb_decorr.selection.fileset.plan import Survey
+from vhbb_decorr.selection.fileset.survey import survey
 from vhbb_decorr.selection.fingerprint import settings_digest
-from vhbb_decorr.selection.origins import list_origins
-from vhbb_decorr.selection.plan import Survey
-from vhbb_decorr.selection.processor import SelectingProcessor
-from vhbb_decorr.selection.repeats import numbers_repeat
-from vhbb_decorr.selection.survey import survey
+from vhbb_decorr.selection.store import differences, parts, publishing
+from vhbb_decorr.selection.store.assembly import Assembly, unnumbered_data
+from vhbb_decorr.selection.store.delivery import Delivery, delivery_to
+from vhbb_decorr.selection.store.distinct import key_columns
+from vhbb_decorr.selection.store.repeats import numbers_repeat
 from vhbb_decorr.selection.tally import Selection, tally
 from vhbb_decorr.selection.trial import trial_events
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from vhbb_decorr.config.dataset_systematics import DatasetSystematic
-from vhbb_decorr.selection.plan import DatasetPlan, Survey
-from vhbb_decorr.selection.years import total_luminosity
+from vhbb_decorr.selection.fileset.plan import DatasetPlan, Survey
+from vhbb_decorr.selection.fileset.years import total_luminosity
 
 
 @dataclass(frozen=True)

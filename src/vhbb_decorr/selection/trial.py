@@ -10,9 +10,9 @@ from coffea.processor.executor import WorkItem
 from distributed import Client
 
 from vhbb_decorr.cluster.tasks import run_tasks
-from vhbb_decorr.selection import parts
-from vhbb_decorr.selection.chunks import metadata_of
-from vhbb_decorr.selection.processor import SelectingProcessor
+from vhbb_decorr.selection.coffea.chunks import metadata_of
+from vhbb_decorr.selection.coffea.processor import SelectingProcessor
+from vhbb_decorr.selection.store import parts
 
 _ENTRIES = 2000
 

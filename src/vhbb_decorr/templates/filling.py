@@ -8,9 +8,9 @@ from vhbb_decorr.config.analysis_config import ConfigSource
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.events import EventTable
-from vhbb_decorr.selection import parts
-from vhbb_decorr.selection.part_writer import Tables
-from vhbb_decorr.selection.processor import SelectedChunk, SelectingProcessor
+from vhbb_decorr.selection.coffea.processor import SelectedChunk, SelectingProcessor
+from vhbb_decorr.selection.store import parts
+from vhbb_decorr.selection.store.part_writer import Tables
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,7 @@ from vhbb_decorr.methods.protocol import Variable
 from vhbb_decorr.model.network import features
 from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.portions import Portion
+from vhbb_decorr.training.event_split import Portion
 
 SIGNAL, BACKGROUND, FIRST_PROCESS = 0, 1, 2
 """The strata: sets of rows that are drawn from separately."""

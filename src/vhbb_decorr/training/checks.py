@@ -14,7 +14,7 @@ from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.statistics.flatness import Flatness, flatness
 from vhbb_decorr.statistics.sculpting import Pair, ProtectedBins, is_sculpted, noisier
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.portions import Portion
+from vhbb_decorr.training.event_split import Portion
 
 _EVENTS = 400_000
 _REPLICAS = 100

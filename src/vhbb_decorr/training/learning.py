@@ -17,8 +17,8 @@ from vhbb_decorr.model.scaling import Scaling
 from vhbb_decorr.model.split import Split
 from vhbb_decorr.training.checks import check_network
 from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.event_split import Portion, portions
 from vhbb_decorr.training.given_range import in_given_range
-from vhbb_decorr.training.portions import Portion, portions
 from vhbb_decorr.training.trainer import train
 from vhbb_decorr.training.transforming import with_transforms
 from vhbb_decorr.training.tuning import FOLDS, attempts

@@ -8,7 +8,7 @@ from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.statistics.divergence import inverse_jsd
 from vhbb_decorr.training.checks import protected_bins
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.portions import Portion
+from vhbb_decorr.training.event_split import Portion
 
 UPDATES = 100
 """How often in a training λ is adapted."""

@@ -15,8 +15,8 @@ from vhbb_decorr.training import multiplier
 from vhbb_decorr.training.boosting import boost
 from vhbb_decorr.training.checks import check_network, warnings_for
 from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.event_split import Portion
 from vhbb_decorr.training.monitor import Monitor
-from vhbb_decorr.training.portions import Portion
 from vhbb_decorr.training.schedule import Schedule
 from vhbb_decorr.training.step import Controls, State, Step
 from vhbb_decorr.training.transforming import with_transforms

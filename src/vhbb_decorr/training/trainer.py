@@ -19,7 +19,7 @@ from vhbb_decorr.model.split import Split
 from vhbb_decorr.training.batch_table import build_table, feature_count
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.device import choose_device, usable_threads
-from vhbb_decorr.training.portions import portions
+from vhbb_decorr.training.event_split import portions
 from vhbb_decorr.training.schedule import SCHEDULES, Schedule, schedule_for
 from vhbb_decorr.training.transforming import calibrates
 from vhbb_decorr.training.tuning import attempts

@@ -8,7 +8,7 @@ from vhbb_decorr.methods.protocol import ScoredSample
 from vhbb_decorr.methods.recipe import Recipe, blame
 from vhbb_decorr.model.network import Network
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.portions import Portion
+from vhbb_decorr.training.event_split import Portion
 
 
 def with_transforms(

@@ -17,9 +17,9 @@ from vhbb_decorr.cluster.gpu_slots import gpu_slot
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.config.cluster_settings import ClusterSettings
-from vhbb_decorr.selection.event_store import read_events
-from vhbb_decorr.selection.fileset import load_fileset
+from vhbb_decorr.selection.fileset.loading import load_fileset
 from vhbb_decorr.selection.selector import select_events
+from vhbb_decorr.selection.store.event_store import read_events
 
 
 @pytest.fixture(scope="module")

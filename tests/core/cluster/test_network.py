@@ -17,9 +17,9 @@ from vhbb_decorr import load_config
 from vhbb_decorr.cluster import tasks
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.cluster.worker_checks import check_workers
-from vhbb_decorr.selection.event_store import read_events
-from vhbb_decorr.selection.fileset import load_fileset
+from vhbb_decorr.selection.fileset.loading import load_fileset
 from vhbb_decorr.selection.selector import select_events
+from vhbb_decorr.selection.store.event_store import read_events
 
 SUBNET = "192.0.2"  # reserved for examples, and here it exists only on our own bridge
 # The least that dask allows, where its defaults are 30 s.

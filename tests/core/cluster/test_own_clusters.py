@@ -16,14 +16,14 @@ from distributed.security import Security
 
 from tests.core.selection.toys import dataset, events, write
 from vhbb_decorr import Analysis, ClusterError, ConfigError, load_config
-from vhbb_decorr.cluster import staff, tasks
+from vhbb_decorr.cluster import live_workers, tasks
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.cluster.worker_checks import check_workers
 from vhbb_decorr.config.analysis_config import with_cluster
-from vhbb_decorr.selection.event_store import Parts, read_events
-from vhbb_decorr.selection.fileset import load_fileset
+from vhbb_decorr.selection.fileset.loading import load_fileset
 from vhbb_decorr.selection.selector import select_events
+from vhbb_decorr.selection.store.event_store import Parts, read_events
 
 
 def threads(**options):
@@ -149,7 +149,7 @@ def test_a_worker_that_is_heard_and_cannot_be_reached(monkeypatch):
 
 
 def test_a_worker_that_dask_has_paused_for_good(monkeypatch):
-    monkeypatch.setattr(staff, "_PAUSED", 0.5)
+    monkeypatch.setattr(live_workers, "_PAUSED", 0.5)
     with threads(memory_limit="10MB") as cluster, Client(cluster, set_as_default=False) as client:
         while cluster.workers[0].status.name != "paused":
             time.sleep(0.05)

@@ -15,9 +15,10 @@ from vhbb_decorr import Analysis, AnalysisWarning, ConfigError, Model
 from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.foundation.markers import Marker
 from vhbb_decorr.model.classifier import held_out_scores
-from vhbb_decorr.pipeline import kept_scores, score_file, stored_events
-from vhbb_decorr.selection import processor
-from vhbb_decorr.selection.event_store import Parts
+from vhbb_decorr.pipeline import stored_events
+from vhbb_decorr.pipeline.scores import kept_scores, score_file
+from vhbb_decorr.selection.coffea import processor
+from vhbb_decorr.selection.store.event_store import Parts
 
 pytestmark = undertrained
 JES = {

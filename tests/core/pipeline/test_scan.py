@@ -7,7 +7,7 @@ from tests.runs import snapshot, undertrained
 from vhbb_decorr import Analysis, AnalysisWarning, Classifier, ConfigError, MethodError
 from vhbb_decorr.assessment import study
 from vhbb_decorr.foundation.markers import Marker
-from vhbb_decorr.pipeline import scan_task, scanning
+from vhbb_decorr.pipeline.scan import scan_task, scanning
 
 pytestmark = undertrained
 

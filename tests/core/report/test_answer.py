@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 from vhbb_decorr.report.first_screen import Opening
-from vhbb_decorr.report.glossary import Glossary
 from vhbb_decorr.report.recommendation import Findings, lead
+from vhbb_decorr.report.tables.glossary import Glossary
 
 
 def cuts(z, regions=4, **more):

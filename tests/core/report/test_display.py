@@ -14,8 +14,8 @@ import yaml
 
 from tests.conftest import ROOT
 from vhbb_decorr import Analysis, Classifier, decorrelate
-from vhbb_decorr.pipeline import overview
-from vhbb_decorr.pipeline.rundir import RunDirectory
+from vhbb_decorr.pipeline.directory.rundir import RunDirectory
+from vhbb_decorr.pipeline.presenting import overview
 
 STORED = ROOT / "tests/fixtures/run_v1_blinded"
 MARKUP = "<script>x</script>"

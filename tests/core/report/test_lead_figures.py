@@ -16,11 +16,11 @@ from tests.runs import command, snapshot, undertrained
 from vhbb_decorr import Analysis, Model, decorrelate
 from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.model.classifier import held_out_scores
-from vhbb_decorr.pipeline.report_content import _each_figure_once, compose
+from vhbb_decorr.pipeline.directory.rundir import RunDirectory
+from vhbb_decorr.pipeline.presenting.report_content import _each_figure_once, compose
 from vhbb_decorr.pipeline.run import Run, stage_config
-from vhbb_decorr.pipeline.rundir import RunDirectory
-from vhbb_decorr.report.held_out import HeldOut, importance, scores_of
-from vhbb_decorr.report.plates import Plate
+from vhbb_decorr.report.figures.drawing import Plate
+from vhbb_decorr.report.figures.held_out import HeldOut, importance, scores_of
 from vhbb_decorr.report.recommendation import Findings
 
 pytestmark = undertrained

@@ -8,8 +8,10 @@ from matplotlib.figure import Figure
 from tests.core.selection.toys import collisions, events, write
 from tests.runs import QUICK, cli, small_fileset, snapshot, undertrained
 from vhbb_decorr import Analysis
-from vhbb_decorr.report import plates, spectra, style, summary
-from vhbb_decorr.report.naming import Naming
+from vhbb_decorr.report.figures import drawing as plates
+from vhbb_decorr.report.figures import spectra, style
+from vhbb_decorr.report.figures.naming import Naming
+from vhbb_decorr.report.tables import summary
 
 pytestmark = undertrained
 MARKUP = '<img src=x onerror="document.title=1"> $\\x$ [red]'

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vhbb_decorr import FileSummary
-from vhbb_decorr.selection.chunks import split
+from vhbb_decorr.selection.coffea.chunks import split
 
 
 @given(st.integers(0, 300), st.integers(1, 120), st.sets(st.integers(0, 300)))

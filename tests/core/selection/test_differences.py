@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vhbb_decorr.selection import differences
+from vhbb_decorr.selection.store import differences
 
 VALUES = st.one_of(st.floats(), st.sampled_from([0.0, -0.0, 0.7, -999.0, 2.0**40 + 1]))
 TABLES = st.lists(st.tuples(st.integers(0, 5), VALUES, VALUES, st.integers(-(2**62), 2**62)), max_size=8)

@@ -7,7 +7,7 @@ import pytest
 
 from tests.core.selection.toys import collisions, dataset, events, write
 from vhbb_decorr import ConfigError
-from vhbb_decorr.selection.event_store import ENTRY, PART, Parts
+from vhbb_decorr.selection.store.event_store import ENTRY, PART, Parts
 
 TAGGING = {"tagging": "discriminant", "discriminant": "Jet_hadronFlavour", "working_point": 4.5}
 NUMBERS = ["run", "luminosityBlock", "event"]

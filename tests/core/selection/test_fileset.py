@@ -6,7 +6,7 @@ import pytest
 
 from tests.core.selection.toys import dataset, events, write
 from vhbb_decorr import AnalysisWarning, ConfigError, load_config
-from vhbb_decorr.selection.fileset import load_fileset
+from vhbb_decorr.selection.fileset.loading import load_fileset
 from vhbb_decorr.selection.fingerprint import fingerprint
 
 META = {"process": "VH", "xsec": 1}

@@ -9,10 +9,10 @@ import pytest
 from tests.core.selection.toys import dataset, events, write
 from vhbb_decorr import Analysis, AnalysisWarning, ConfigError, FileSummary, InputError
 from vhbb_decorr.config.analysis_config import load_config
-from vhbb_decorr.selection.declarations import declarations
-from vhbb_decorr.selection.files import File
-from vhbb_decorr.selection.fileset import load_fileset
-from vhbb_decorr.selection.survey import in_this_process, survey
+from vhbb_decorr.selection.fileset.declarations import declarations
+from vhbb_decorr.selection.fileset.files import File
+from vhbb_decorr.selection.fileset.loading import load_fileset
+from vhbb_decorr.selection.fileset.survey import in_this_process, survey
 from vhbb_processors import ZeroLepton
 
 

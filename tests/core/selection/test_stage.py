@@ -11,9 +11,9 @@ import pytest
 from tests.core.selection.toys import assert_same_physics, dataset, events, write
 from vhbb_decorr import StorageError
 from vhbb_decorr.config.naming_settings import Grouping
-from vhbb_decorr.selection import parts, publishing
-from vhbb_decorr.selection.event_store import check_events, read_events
-from vhbb_decorr.selection.repeats import numbers_repeat
+from vhbb_decorr.selection.store import parts, publishing
+from vhbb_decorr.selection.store.event_store import check_events, read_events
+from vhbb_decorr.selection.store.repeats import numbers_repeat
 
 JES = [{"type": "jet_scale", "name": "jes", "size": 0.05}]
 

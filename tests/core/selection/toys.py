@@ -13,9 +13,9 @@ import uproot
 from distributed import Client
 
 from vhbb_decorr.config.analysis_config import load_config
-from vhbb_decorr.selection.event_store import read_events
-from vhbb_decorr.selection.fileset import load_fileset
+from vhbb_decorr.selection.fileset.loading import load_fileset
 from vhbb_decorr.selection.selector import Selection, select_events
+from vhbb_decorr.selection.store.event_store import read_events
 
 KINEMATICS = ["n_jets", "mbb", "dr_bb", "deta_bb", "met", "pt_b1", "pt_b2", "ht", "dphi_met_bb", "mbbj"]
 

@@ -15,9 +15,9 @@ from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.config.simulation_settings import SimulationSettings
 from vhbb_decorr.foundation.settings import validate
-from vhbb_decorr.selection.event_store import read_events
-from vhbb_decorr.selection.fileset import load_fileset
+from vhbb_decorr.selection.fileset.loading import load_fileset
 from vhbb_decorr.selection.selector import select_events
+from vhbb_decorr.selection.store.event_store import read_events
 from vhbb_decorr.simulation.job import MAX_EVENTS, MAX_SEED, Job
 from vhbb_decorr.simulation.processes import FROM_LES_HOUCHES, PROCESSES
 from vhbb_decorr.simulation.production import simulate

@@ -12,8 +12,8 @@ import uproot
 from tests.core.tables.test_stage import FIXTURE, GIVEN, command
 from vhbb_decorr import Analysis, AnalysisWarning, ConfigError, InputError, StorageError, decorrelate
 from vhbb_decorr.model.row_identity import RowIdentity
+from vhbb_decorr.pipeline.directory.rundir import RunDirectory
 from vhbb_decorr.pipeline.run import Run, stage_config
-from vhbb_decorr.pipeline.rundir import RunDirectory
 from vhbb_decorr.pipeline.training_sample import training_data
 
 APART = {"protect": "mass", "score": "bdt"}
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::vhbb_decorr.AnalysisWarning")
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing takes most of the time."""
-    monkeypatch.setattr("vhbb_decorr.pipeline.reporting.write_report", lambda *_: None)
+    monkeypatch.setattr("vhbb_decorr.pipeline.presenting.reporting.write_report", lambda *_: None)
 
 
 def sides(table):

@@ -15,7 +15,7 @@ from sklearn.metrics import roc_auc_score
 
 from vhbb_decorr import AnalysisWarning, ConfigError, InputError, Model, StorageError, decorrelate
 from vhbb_decorr.cli.main import main
-from vhbb_decorr.pipeline.rundir import RunDirectory
+from vhbb_decorr.pipeline.directory.rundir import RunDirectory
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "tables"
 GIVEN = {"label": "label", "protect": "mass", "score": "bdt"}

@@ -5,7 +5,7 @@ from vhbb_decorr import AnalysisWarning, TrainingData, TrainingSettings, decorre
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.split import Split
 from vhbb_decorr.training import learning
-from vhbb_decorr.training.portions import portions
+from vhbb_decorr.training.event_split import portions
 from vhbb_decorr.training.tuning import attempts
 
 

@@ -7,7 +7,7 @@ from vhbb_decorr import InputError, Model, TrainingSettings, export_onnx, train
 from vhbb_decorr.model.identity import event_keys
 from vhbb_decorr.model.split import Split
 from vhbb_decorr.training.batch_table import build_table
-from vhbb_decorr.training.portions import portions
+from vhbb_decorr.training.event_split import portions
 
 COUNT = 8000
 SETTINGS = TrainingSettings(method="quantile", steps=100, folds=2)

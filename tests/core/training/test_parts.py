@@ -11,7 +11,7 @@ from vhbb_decorr.model.split import Split
 from vhbb_decorr.training.batch_table import alias_table, build_table
 from vhbb_decorr.training.checks import _auc, _kolmogorov_smirnov, _Scores
 from vhbb_decorr.training.device import start_tensorflow
-from vhbb_decorr.training.portions import portions
+from vhbb_decorr.training.event_split import portions
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,1 @@
+"""Scans of methods, λ values and seeds."""

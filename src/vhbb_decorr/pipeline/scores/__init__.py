@@ -1,0 +1,1 @@
+"""Scores and categories, and the files that hold them."""

@@ -1,0 +1,1 @@
+"""What `decorrelate` does with a table."""

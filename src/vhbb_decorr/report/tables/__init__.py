@@ -1,0 +1,1 @@
+"""Tables of text, for the page and the terminal alike."""

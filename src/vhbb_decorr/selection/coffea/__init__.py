@@ -1,0 +1,1 @@
+"""The processor, and the ways in which coffea runs it."""

@@ -1,0 +1,1 @@
+"""What a user's fileset says, and what its files hold."""

@@ -1,0 +1,130 @@
+"""The files of a dataset: lists, maps, globs and URLs, and a stamp that changes with a file's content."""
+
+import glob
+import hashlib
+import os
+import re
+import unicodedata
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import fsspec
+
+from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.ordering import natural_order
+from vhbb_decorr.selection.coffea.retries import patiently
+
+_WITH_TREE = re.compile(r"(.+\.(?:root(?:\.\d+)?|h5|hdf5?|xlsx|npz)):([^:]+)", re.IGNORECASE)
+_STAMP_BYTES = 4096
+
+
+@dataclass(frozen=True)
+class File:
+    """An absolute path or a URL. `stepped` is how many entries a preprocessed fileset's steps cover."""
+
+    path: str
+    tree: str | None = None
+    stepped: int | None = None
+
+
+def is_remote(path: str) -> bool:
+    """Whether `path` is a URL."""
+    return "://" in path
+
+
+def list_files(files: Any, tree: Any, folder: Path, where: str) -> tuple[File, ...]:
+    """The files that a dataset's `files` names, with globs expanded."""
+    if isinstance(files, str | Path):
+        files = [files]
+    elif isinstance(files, Set):
+        files = sorted(files, key=natural_order)
+    if not isinstance(files, Mapping | list | tuple) or not files:
+        raise ConfigError(f"{where}: has no files. Give 'files' as a list, or as a map from file to tree.")
+    found: dict[tuple[str, str | None], File] = {}
+    entries: Any = files.items() if isinstance(files, Mapping) else ((name, None) for name in files)
+    for name, detail in entries:
+        if not isinstance(name, str | Path) or not str(name).strip() or "\0" in str(name):
+            raise ConfigError(f"{where}: {name!r:.60} is not a file name.")
+        name, stepped = str(name).strip(), None
+        if isinstance(detail, Mapping):
+            stepped, detail = _covered(detail.get("steps"), where), detail.get("object_path")
+        if match := _WITH_TREE.fullmatch(name):
+            name, detail = match[1], detail or match[2]
+        own_tree = detail or tree
+        if not isinstance(own_tree, str | None):
+            raise ConfigError(f"{where}: the tree of {name} must be a name, not {own_tree!r:.60}.")
+        for path in _expand(name, folder, where):
+            file = File(path, own_tree and own_tree.strip(), stepped)
+            real = path if is_remote(path) else os.path.realpath(path)
+            if (real, file.tree) in found:
+                first = found[real, file.tree].path
+                also = "" if first == path else f" (also as {first})"
+                raise ConfigError(f"{where}: {path} is listed twice{also}. Remove one of the two.")
+            found[real, file.tree] = file
+    return tuple(found.values())
+
+
+def _covered(steps: Any, where: str) -> int | None:
+    if not steps:
+        return None
+    try:
+        pairs = steps if isinstance(steps[0], list | tuple) else [steps]
+        return sum(int(stop) - int(start) for start, stop in pairs)
+    except (TypeError, ValueError, KeyError):
+        raise ConfigError(f"{where}: steps must be [start, stop] pairs, not {steps!r:.60}.") from None
+
+
+def _expand(name: str, folder: Path, where: str) -> list[str]:
+    if name.startswith("file://"):
+        name = unquote(name.removeprefix("file://"))
+    if is_remote(name):
+        if "*" not in name.partition("?")[0]:
+            return [name]
+        matches = _expand_url(name, where)
+    else:
+        name = os.path.expanduser(name)  # noqa: PTH111 (Path.expanduser fails on ~name of no user)
+        # macOS and Linux spell accents differently, and Windows has its own separator.
+        spellings = [name, *(unicodedata.normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD"))]
+        literal = [spelling for spelling in spellings if os.path.lexists(folder / spelling)]
+        if literal or not glob.has_magic(name):
+            names = [(literal or spellings)[0]]
+        else:  # root_dir, so that a bracket in the folder's name is no pattern
+            names = sorted(glob.glob(name, root_dir=folder, recursive=True), key=natural_order)  # noqa: PTH207
+        matches = [str((folder / match).absolute()) for match in names]
+    if not matches:
+        raise ConfigError(f"{where}: no file matches '{name}'. Relative paths start at {folder.absolute()}.")
+    return matches
+
+
+def _expand_url(url: str, where: str) -> list[str]:
+    try:
+        system, pattern = fsspec.url_to_fs(url)
+        paths = sorted(patiently(True, partial(system.glob, pattern)), key=natural_order)
+    except Exception as error:  # each protocol has its own
+        raise ConfigError(f"{where}: cannot list {url} ({error}). Check it, or list the files.") from None
+    # Most protocols answer without the server's part of the URL.
+    server = url.removesuffix(pattern)
+    return [path if is_remote(path) else server + path for path in paths]
+
+
+def stamp(path: str) -> str | None:
+    """A digest of a file's size, time and both ends, which hold its UUID or footer; None if unreadable."""
+    try:
+        if is_remote(path):
+            system, inner = fsspec.url_to_fs(path)
+            size, time = system.size(inner), None
+            ends = system.cat_file(inner, 0, min(size, _STAMP_BYTES))
+            ends += system.cat_file(inner, max(size - _STAMP_BYTES, 0), size)
+        else:
+            with Path(path).open("rb") as stream:
+                status = os.fstat(stream.fileno())
+                size, time, ends = status.st_size, status.st_mtime_ns, stream.read(_STAMP_BYTES)
+                stream.seek(max(size - _STAMP_BYTES, 0))
+                ends += stream.read()
+    except Exception:  # the survey reports the cause
+        return None
+    return hashlib.sha256(f"{size} {time} ".encode() + ends).hexdigest()

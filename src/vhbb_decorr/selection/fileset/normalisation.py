@@ -1,0 +1,174 @@
+"""The factor from generator weights to expected events: cross section × luminosity / sum of weights."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.selection.fileset.dataset import Dataset
+from vhbb_decorr.selection.fileset.file_summary import SurveyedFile
+
+_PB_PER_FB = 1000.0
+_UNUSED_FACTOR = re.compile(
+    r"k.?fac(tor)?|.*filt(er)?.?eff.*|br|branching.*|(int.?)?lumi(nosity)?|scale(.?factor)?|weight|norm",
+    re.IGNORECASE,
+)
+
+
+def without_xsec(
+    dataset: Dataset, used: Sequence[SurveyedFile], seen: Sequence[SurveyedFile], as_yields: bool
+) -> tuple[float, list[str]]:
+    """The factor for a dataset that has no cross section, and what to tell the user."""
+    read = f"only {len(used)} of its {len(dataset.files)} files were read"
+    complete = len(used) == len(dataset.files)
+    if dataset.is_mc is False:
+        short = (
+            f"{read}, and collision data is never scaled up: it falls short of the luminosity that the "
+            "simulation is normalised to."
+        )
+        return 1.0, [] if complete else [short]
+    if not as_yields:
+        return 1.0, [
+            "it has no xsec, so its weights and yields are NOT normalised and it cannot be fitted. "
+            "Give process and xsec in its metadata, or under input.datasets in the config."
+        ]
+    notes = _unused(dataset, "input.weight")
+    if complete:
+        return 1.0, notes
+    part, whole = (math.fsum(item.summary.added_sumw or 0.0 for item in files) for files in (used, seen))
+    factor = whole / part if part > 0 and whole > 0 else 1.0
+    if factor != 1:
+        notes.append(f"{read}. They hold {1 / factor:.1%} of its weights, which were scaled up to the whole.")
+    if factor == 1 or any(not item.summary.uuid for item in seen):
+        notes.append(
+            f"{read}, and without an xsec the share of the others is unknown: its yields are TOO LOW. Read all "
+            "files for a result."
+        )
+    return factor, notes
+
+
+def _unused(dataset: Dataset, place: str) -> list[str]:
+    return [
+        f"the metadata '{key}' is not used. Multiply it into {place} if it belongs there."
+        if "lumi" not in key.lower()
+        else f"the metadata '{key}' is not used. The config's 'luminosity' takes a number, or one for each year."
+        for key in dataset.other_keys
+        if _UNUSED_FACTOR.fullmatch(key)
+    ]
+
+
+def weight_sum(
+    dataset: Dataset, used: Sequence[SurveyedFile], seen: Sequence[SurveyedFile], where: str
+) -> tuple[float, float | None, list[str]]:
+    """The sum for the files in `used`; the stated total that it is a share of, if any; and notes."""
+    notes = _unused(dataset, "xsec")
+    if "placeholder_xsec" in dataset.other_keys:
+        notes.append(
+            "its xsec is a placeholder that init wrote, so yields and significances mean NOTHING. Give the "
+            "cross section, and remove placeholder_xsec from its metadata."
+        )
+    if dataset.process is None:
+        notes.append("its metadata names no process, so it is a process of its own.")
+    if not any(item.summary.entries for item in used):
+        return 0.0, None, [*notes, "the files that were read hold no event."]
+    if any(item.summary.sumw_in_events for item in seen):
+        dataset, used, seen = _as_stated(dataset, used, seen, where, notes)
+    sumw = _sum_of_weights(dataset, used, seen, where, notes)
+    if not 0 < sumw < math.inf:
+        raise InputError(
+            f"{where}: the sum of its generator weights is {'zero' if sumw == 0 else format(sumw, 'g')}, so "
+            f"it cannot be normalised. Check the weights and the Runs tree of {used[0].file.path}."
+        )
+    stated = any(item.summary.stored_sumw is None for item in used)
+    return sumw, dataset.sumw if stated else None, notes
+
+
+def scale(xsec: float, luminosity: float, sums: Sequence[tuple[float, float | None]]) -> float:
+    """The factor for a sample, from what `weight_sum` gave for each of its datasets."""
+    total = math.fsum(sumw for sumw, _ in sums)
+    if states_one_total(sums):
+        total /= len(sums)
+    return xsec * luminosity * _PB_PER_FB / total if total else 0.0
+
+
+def states_one_total(sums: Sequence[tuple[float, float | None]]) -> bool:
+    """Whether a sample and its extensions each carry the sum over all of them."""
+    return len(sums) > 1 and sums[0][1] is not None and len({stated for _, stated in sums}) == 1
+
+
+def _as_stated(
+    dataset: Dataset, used: Sequence[SurveyedFile], seen: Sequence[SurveyedFile], where: str, notes: list[str]
+) -> tuple[Dataset, Sequence[SurveyedFile], Sequence[SurveyedFile]]:
+    """A sum that all events of all files repeat is that of the sample, like one in the metadata."""
+    values = [item.summary.stored_sumw for item in seen if item.summary.sumw_in_events]
+    if len(set(values)) > 1:
+        if len(set(values)) < len(values):
+            raise InputError(
+                f"{where}: its files store {len(set(values))} different sums of weights in their events, and "
+                "some share one, so they are several samples. Make each sample a dataset with its own xsec."
+            )
+        notes.append(
+            "each file stores another sum of weights in its events, and these were added. If the files are "
+            "different samples, make each a dataset with its own xsec."
+        )
+        return dataset, used, seen
+    if len(values) > 1:
+        notes.append(f"all its files store the sum of weights {values[0]:.6g}, which counts once.")
+    if dataset.sumw is not None and not math.isclose(values[0] or 0, dataset.sumw, rel_tol=1e-3):
+        notes.append(
+            f"its events store the sum {values[0]:.6g}, which is used; the metadata says {dataset.sumw:.6g}."
+        )
+
+    def counted(item: SurveyedFile) -> SurveyedFile:
+        share = item.summary.added_sumw or float(item.summary.entries)
+        return replace(item, summary=replace(item.summary, stored_sumw=None, added_sumw=share))
+
+    return replace(dataset, sumw=values[0]), [*map(counted, used)], [*map(counted, seen)]
+
+
+def _sum_of_weights(
+    dataset: Dataset,
+    used: Sequence[SurveyedFile],
+    seen: Sequence[SurveyedFile],
+    where: str,
+    notes: list[str],
+) -> float:
+    total = _total(used)
+    lacking = [item for item in used if item.summary.stored_sumw is None]
+    complete = len(used) == len(dataset.files)
+    if not lacking:
+        if dataset.sumw is not None and complete and not math.isclose(total, dataset.sumw, rel_tol=1e-3):
+            notes.append(
+                f"the Runs trees sum to {total:.6g}, which is used; the metadata says {dataset.sumw:.6g}."
+            )
+        return total
+    if dataset.sumw is None:
+        notes.append(
+            f"{len(lacking)} of {len(used)} files, such as {lacking[0].file.path}, have no Runs tree with a "
+            "sum of weights, so the generator weights of their events were summed. That is wrong for "
+            "skimmed files: give sumw in the metadata."
+        )
+        return total
+    if complete:
+        return dataset.sumw
+    if unknown := [item for item in seen if not item.summary.uuid]:
+        raise InputError(
+            f"{where}: its stated sumw includes {unknown[0].file.path}, whose share is unknown "
+            f"({unknown[0].fault}). Restore the file, or take it out of the fileset and of sumw."
+        )
+    if len({item.summary.stored_sumw is None for item in seen if item.summary.entries}) > 1:
+        raise InputError(
+            f"{where}: only some of its files have a Runs tree, so sumw cannot be shared out. Read all files."
+        )
+    share = total / (_total(seen) or math.nan)
+    notes.append(f"the files that were read hold {share:.1%} of its weights, so that share of sumw is used.")
+    return dataset.sumw * share
+
+
+def _total(files: Sequence[SurveyedFile]) -> float:
+    sums = [item.summary.stored_sumw or item.summary.added_sumw or 0.0 for item in files]
+    if not all(map(math.isfinite, sums)):
+        return math.nan
+    total = math.fsum(sums)
+    return 0.0 if abs(total) < 1e-9 * math.fsum(map(abs, sums)) else total

@@ -33,7 +33,6 @@ _WORKER_ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": 256 * 2**20,
     "MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
 }
-_WORKER_SETUP = "from vhbb_decorr.foundation.collector import spare_imports\nspare_imports()\n"
 _LOCAL: dict[str, object] = {
     "distributed.worker.multiprocessing-method": "spawn",  # TensorFlow hangs after a fork
     "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
@@ -84,7 +83,6 @@ def _start(settings: ClusterSettings, workers: int) -> LocalCluster:
             dashboard_address=None,
             # Even without a dashboard the scheduler listens, by default on port 8787.
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            preload=[_WORKER_SETUP],
             silence_logs=logging.CRITICAL,
         )
     except (OSError, RuntimeError) as error:

@@ -24,10 +24,27 @@ def simulate(
     workers: int | None = None,
     scheduler: "str | Client | Cluster | None" = None,
 ) -> Path:
-    """Generate `events` for each of `processes` (by default, all) into `out`, and return their fileset.
+    """Generate events, and write a fileset that `run` takes.
 
-    Finished jobs are kept, so a second call resumes, or adds events or processes. `scheduler` is an
-    address, or a dask `Client` or cluster of yours, which is left running.
+    Finished jobs are kept, so a second call resumes, or adds events or processes.
+
+    Args:
+        out: The folder for the events and their fileset.
+        processes: Any of ZH, WH, ZZ, WZ, ttbar, Zbb and Wbb, or of VH, diboson, Zjets and Wjets. All if empty.
+        events: The number for each dataset, after its filter. By default 10,000, or all of a Les Houches file.
+        seed: The same seed gives the same events, and two seeds share no event number.
+        lhe: A Les Houches file of Z + bb or W + bb events, or one of each.
+        config: A config, as a path, a mapping or a `Config`. Its `simulation` and `cluster` sections count.
+        workers: The number of processes of a local dask cluster.
+        scheduler: The address of a dask scheduler, or a `Client` or cluster of yours, which is left running.
+
+    Returns:
+        The path of the fileset.
+
+    Raises:
+        ConfigError: The request is not valid, a generator is missing, or `out` holds events made otherwise.
+        InputError: A Les Houches file cannot be used.
+        StorageError: `out` cannot be written, or another command is writing to it.
     """
     settings = with_cluster(load_config(config), workers, scheduler)
     production.require_generator()

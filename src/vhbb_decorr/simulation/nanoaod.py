@@ -2,20 +2,16 @@
 
 import io
 import json
-import threading
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import awkward as ak
 import numpy as np
 import uproot
 
 _RECORD = "GeneratorRecord"
-_FIXED_DATE = (2020 - 1995) << 26 | 1 << 22 | 1 << 17  # 1 January 2020, as ROOT codes it
-_clock = threading.Lock()
 
 
 class _Memory(io.BytesIO):
@@ -30,7 +26,7 @@ def encode(
     collections: Mapping[str, ak.Array],
     record: Mapping[str, Any],
 ) -> bytes:
-    """The file's bytes, which depend on nothing but the arguments."""
+    """The file's bytes, which depend on nothing but the arguments and ROOT's time stamps."""
     stored = weights.astype(np.float32)
     events = {
         "run": np.ones(len(numbers), np.uint32),
@@ -48,12 +44,7 @@ def encode(
     text = json.dumps(record, sort_keys=True)
     identity = uuid.uuid5(uuid.NAMESPACE_OID, f"{numbers[0]} {text}")
     memory = _Memory()
-    # uproot has no option for the time stamps, and they would make every checksum differ.
-    with (
-        _clock,
-        mock.patch("uproot._util.datetime_to_code", lambda _: _FIXED_DATE),
-        uproot.recreate(memory, uuid_function=lambda: identity) as file,
-    ):
+    with uproot.recreate(memory, uuid_function=lambda: identity) as file:
         for name, branches in (("Events", events), ("Runs", runs)):
             types = {key: ak.type(values).content for key, values in branches.items()}
             file.mktree(name, types).extend(branches)

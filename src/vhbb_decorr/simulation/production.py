@@ -37,17 +37,7 @@ def simulate(
     settings: SimulationSettings | None = None,
     client: "Client | None" = None,
 ) -> Path:
-    """Generate events into the folder `out`, and return the path of their fileset.
-
-    Args:
-        processes: of ZH, WH, ZZ, WZ, ttbar, Zbb, Wbb, or of VH, diboson, Zjets, Wjets; all if empty.
-        events: for each dataset, after its filter. The default is 10,000, and all of a Les Houches file.
-        seed: the same seed gives the same files; two seeds share no event number.
-        lhe: a Les Houches file of Z + bb or W + bb events, or one of each.
-        client: the dask cluster to work on; without one the jobs run in this process.
-
-    Finished jobs are kept, so calling it again resumes, or adds events or processes.
-    """
+    """The work behind `vhbb_decorr.simulate`. Without a `client`, the jobs run in this process."""
     require_generator()
     _check_range("seed", seed, 0, MAX_SEED)
     if events is not None:

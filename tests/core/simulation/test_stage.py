@@ -27,9 +27,13 @@ STORED = Path(__file__).parents[2] / "fixtures" / "simulation"
 
 
 def contents(folder):
-    return {
-        p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.suffix in (".root", ".json")
-    }
+    """All that the folder's files hold, but for ROOT's time stamps."""
+    found = {path.relative_to(folder): path.read_text() for path in folder.glob("*.json")}
+    for path in folder.rglob("*.root"):
+        with uproot.open(path) as file:
+            trees = [file[name].arrays().tolist() for name in ("Events", "Runs")]
+            found[path.relative_to(folder)] = (file.file.uuid, str(file["GeneratorRecord"]), trees)
+    return found
 
 
 def events_in(folder):
@@ -62,7 +66,7 @@ def test_zh_is_like_the_reference_sample(tmp_path, client, reference_events):
     assert set(fresh.event).isdisjoint(reference_events.event)
 
 
-def test_the_cluster_writes_the_same_bytes(small, tmp_path, client):
+def test_the_cluster_writes_the_same_events(small, tmp_path, client):
     simulate(tmp_path, client=client, **SMALL)
     assert len(contents(small)) == 5
     assert contents(tmp_path) == contents(small)

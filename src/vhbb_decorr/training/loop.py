@@ -7,7 +7,6 @@ from typing import Any
 
 import tensorflow as tf
 
-from vhbb_decorr.foundation.spare_time import offer_spare_time
 from vhbb_decorr.training.sampling import DeviceTable
 from vhbb_decorr.training.step import Controls, State, Step
 
@@ -27,7 +26,6 @@ class Compiled:
             if shapes not in self._ready:
                 traced = tf.function(self._function, jit_compile=True, autograph=False)
                 self._ready[shapes] = traced.get_concrete_function(*tensors)
-                offer_spare_time()  # XLA now compiles for seconds, on one core
         return self._ready[shapes](*tensors)
 
 

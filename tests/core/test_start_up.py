@@ -1,47 +1,8 @@
-"""What shortens a command's start, and must leave no trace."""
-
-import gc
-import sys
-import threading
-import weakref
+"""A command starts no more workers than its files need."""
 
 import pytest
 
 from vhbb_decorr.cluster import local
-from vhbb_decorr.foundation.collector import spare_imports
-from vhbb_decorr.foundation.spare_time import in_spare_time, offer_spare_time
-
-
-class Cycle:
-    def __init__(self):
-        self.own = self
-
-
-def test_only_what_lives_during_an_import_is_spared(monkeypatch):
-    end, early = spare_imports(), Cycle()
-    try:
-        monkeypatch.setitem(sys.modules, "just_loaded", sys)
-        gc.collect()
-        late = Cycle()
-        gc.collect()
-        early, late = weakref.ref(early), weakref.ref(late)
-        gc.collect()
-        assert early() and not late()
-    finally:
-        end()
-    gc.collect()
-    assert not early()
-
-
-def test_spare_time_is_used_once_and_only_inside_the_block():
-    threads = []
-    with in_spare_time(lambda: threads.append("never")):
-        pass
-    offer_spare_time()
-    with in_spare_time(lambda: threads.append(threading.current_thread()) or 1 / 0):
-        offer_spare_time()
-        offer_spare_time()
-    assert len(threads) == 1 and threads[0] is not threading.current_thread()
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,7 @@
 """The Python interface to a run directory: one method for each command."""
 
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +19,6 @@ from vhbb_decorr.config.analysis_config import (
 from vhbb_decorr.foundation.documents import read_document
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import suggest
-from vhbb_decorr.foundation.spare_time import in_spare_time
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import fitting, preflight, selecting, trained_models
 from vhbb_decorr.pipeline.directory import changed_settings, results
@@ -112,18 +108,11 @@ class Analysis:
         request = RunRequest.checked(config, files, name, model, unblind, settings)
         config, name = request.config, request.name
         with self._layout.locked(create=True):
-            # TensorFlow takes seconds to import, during which we would only wait for the workers.
-            preload = threading.Thread(target=trained_models.preload_tensorflow if model is None else None)
-            try:
-                self._select(fileset, files, stored, request.vet, preload.start)
-            finally:
-                if preload.is_alive():
-                    preload.join()
+            self._select(fileset, files, stored, request.vet)
             config = completed(self._layout, config)
             with self._working(config) as run:
                 if model is None:
-                    with in_spare_time(partial(_import_later_stages, report)):
-                        trained_models.train(run, config.training, name)
+                    trained_models.train(run, config.training, name)
                 else:
                     trained_models.adopt(run, Path(model), name)
                 scoring.score(run, name, config.categories)
@@ -258,13 +247,17 @@ class Analysis:
         return config, with_relatives(load_fileset(fileset).with_metadata(config.input.datasets))
 
     def _select(
-        self, source: FilesetSource, files: Fileset, config: Config, *hooks: Callable[..., object]
+        self,
+        source: FilesetSource,
+        files: Fileset,
+        config: Config,
+        vet: Callable[[Config, pd.DataFrame], object],
     ) -> None:
         results.warn(
             changed_settings.when_selecting(read_record(self._layout.record), self._config, self._origin)
         )
         origins = {"config": self._origin, "fileset": changed_settings.origin_of(source)}
-        selecting.select(self._layout, files, config, origins, self._on_cluster(config).cluster, *hooks)
+        selecting.select(self._layout, files, config, origins, self._on_cluster(config).cluster, vet)
 
     def _on_cluster(self, config: Config) -> Config:
         return with_cluster(config, *self._cluster)
@@ -291,12 +284,6 @@ class Analysis:
         if loud:
             results.warn(results.all_warnings(found))
         return overview.displayed(self._layout, found, run.config.fit.baseline)
-
-
-def _import_later_stages(report: bool) -> None:
-    import_module("vhbb_decorr.pipeline.analysing")
-    if report:
-        import_module("vhbb_decorr.pipeline.presenting.report_content")
 
 
 def _listed(names: Any) -> list[Any]:

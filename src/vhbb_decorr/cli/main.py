@@ -8,7 +8,6 @@ import click
 import vhbb_decorr
 from vhbb_decorr.cli import fit_command, options, start_commands, table_commands
 from vhbb_decorr.cli.calling import close, open_analysis
-from vhbb_decorr.foundation.collector import spare_imports
 
 
 class _Group(click.Group):
@@ -20,7 +19,6 @@ class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         from vhbb_decorr.cli.terminal import session
 
-        ctx.call_on_close(spare_imports())
         with session():
             return super().invoke(ctx)
 
@@ -47,20 +45,8 @@ main.add_command(start_commands.init)
 )
 def run(fileset: Path, out: Path, **given: Any) -> None:
     """Select, train, score, fit and report."""
-    from vhbb_decorr.cli.terminal import recording, replay
-    from vhbb_decorr.foundation.progress import announce
-    from vhbb_decorr.pipeline.directory.receipt import receipt_for
-
-    receipt = receipt_for(out, fileset, given)
-    if receipt and (output := receipt.redeem()):
-        announce("Selection, model, fits and report: up to date")
-        replay(output)
-        return
-    with recording() as output:
-        results = open_analysis(out, given).run(fileset, **given)
-        close(out)
-    if receipt:
-        receipt.issue(results, output)
+    open_analysis(out, given).run(fileset, **given)
+    close(out)
 
 
 @main.command()

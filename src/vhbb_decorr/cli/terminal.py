@@ -16,8 +16,6 @@ from vhbb_decorr.foundation.errors import AnalysisWarning, VhbbError
 from vhbb_decorr.foundation.progress import show_progress
 from vhbb_decorr.report.tables.table import Table
 
-_recordings: list[list[Any]] = []
-
 
 def _console(stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
@@ -37,7 +35,6 @@ def session() -> Iterator[None]:
         def hold(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
             if issubclass(category, AnalysisWarning):
                 held[str(message)] = None
-                _record("warn", str(message))
             else:
                 show(message, category, *rest, **named)
 
@@ -59,33 +56,7 @@ def session() -> Iterator[None]:
                 console.print(Text.assemble(("WARNING:", "bold white on red"), f" {message}"), soft_wrap=True)
 
 
-@contextmanager
-def recording() -> Iterator[list[Any]]:
-    """Yield a list that gets the block's sentences, tables and warnings, as plain data for `replay`."""
-    _recordings.append([])
-    try:
-        yield _recordings[-1]
-    finally:
-        _recordings.pop()
-
-
-def _record(*call: Any) -> None:
-    for calls in _recordings:
-        calls.append(call)
-
-
-def replay(calls: list[Any]) -> None:
-    for kind, *given in calls:
-        if kind == "show":
-            show(Table(**given[0]), given[1])
-        elif kind == "say":
-            say(*given)
-        else:
-            warnings.warn(given[0], AnalysisWarning, stacklevel=2)
-
-
 def say(*sentences: str) -> None:
-    _record("say", *sentences)
     for sentence in sentences:
         _console().print(sentence, soft_wrap=True)
 
@@ -94,7 +65,6 @@ def show(table: Table | None, numeric: bool = True) -> None:
     """Print a table. No cell is ever cut short: a table that is too wide runs over instead."""
     if table is None or not table.rows:
         return
-    _record("show", vars(table), numeric)
     console, drawn = (
         _console(),
         RichTable(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1 - numeric, 0, 1)),

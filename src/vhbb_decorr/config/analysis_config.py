@@ -61,6 +61,11 @@ class Config(Settings):
     _defaults: Defaults = PrivateAttr(default_factory=dict)
 
     @property
+    def processor_defaults(self) -> Defaults:
+        """The processor's part of the config, which lies under the user's keys."""
+        return self._defaults
+
+    @property
     def mass(self) -> str | None:
         """The column that is binned and blinded: the first protected one.
 
@@ -194,7 +199,7 @@ def with_options(config: Config, section: str, **options: Any) -> Config:
     old = getattr(config, section)
     kept = {key: getattr(old, key) for key in old.model_fields_set}
     config = config.model_copy(update={section: validate(type(old), kept | chosen, "Option")})
-    return with_defaults(config, config._defaults)
+    return with_defaults(config, config.processor_defaults)
 
 
 def with_cluster(config: Config, workers: int | None, scheduler: Any) -> Config:

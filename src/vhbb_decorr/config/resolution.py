@@ -21,7 +21,7 @@ def resolve_config(config: Config, defaults: Defaults, columns: Collection[str] 
         return source in (None, INCLUSIVE) or load_fit_config(source or "").columns <= set(columns)
 
     usual = with_defaults(Config(processor=""), defaults)
-    kept = copy.deepcopy(dict(usual._defaults))
+    kept = copy.deepcopy(dict(usual.processor_defaults))
     training, fit = kept.setdefault("training", {}), kept.setdefault("fit", {})
     for key in ("inputs", "further_inputs", "protect"):
         if not set(training.get(key) or ()) <= set(columns):

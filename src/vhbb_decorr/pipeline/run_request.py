@@ -60,7 +60,7 @@ class RunRequest:
 
     def vet(self, resolved: Config, events: pd.DataFrame) -> None:
         """The remaining checks, given the processor's defaults and a few selected events."""
-        whole = with_defaults(self.config, resolved._defaults)
+        whole = with_defaults(self.config, resolved.processor_defaults)
         preflight.check_columns(whole, events)
         if self.saved:
             preflight.check_model(self.saved, whole, events)

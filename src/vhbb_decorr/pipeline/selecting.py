@@ -25,9 +25,8 @@ def select(
     origins: dict[str, Origin],
     cluster: ClusterSettings,
     vet: Callable[[Config, pd.DataFrame], object],
-    meanwhile: Callable[[], object] = lambda: None,
 ) -> None:
-    """Bring the event table up to date. `meanwhile` is called once the workers have been started.
+    """Bring the event table up to date.
 
     Before anything changes, `vet` gets the config with the processor's defaults, and a few selected events.
     """
@@ -49,14 +48,13 @@ def select(
     from vhbb_decorr.cluster.session import connect
     from vhbb_decorr.selection.selector import processor_class, select_events
 
-    defaults = with_defaults(config, processor_class(config).defaults)._defaults
+    defaults = with_defaults(config, processor_class(config).defaults).processor_defaults
 
     def try_config(events: pd.DataFrame) -> None:
         vet(resolve_config(config, defaults, events.columns), events)
 
     with directory.new_selection(key) as staging:
         with connect(cluster, files=(file.path for own in fileset.datasets for file in own.files)) as client:
-            meanwhile()
             found = select_events(fileset, config, staging.root, client, try_config)
         for sentence in found.applied:
             announce(sentence)

@@ -12,13 +12,12 @@ from vhbb_decorr.foundation.progress import announce
 from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.categories import Categories
-from vhbb_decorr.model.identity import event_keys
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline.directory.rundir import STAMP, read_record, write_record
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.tables import table_results
 from vhbb_decorr.pipeline.training_sample import BOOKKEEPING, data_key, sampling_note, training_data
-from vhbb_decorr.training.device import choose_device, start_tensorflow
+from vhbb_decorr.training.device import choose_device
 from vhbb_decorr.training.learning import train_persistently
 from vhbb_decorr.training.tuning import attempts
 
@@ -42,13 +41,6 @@ def check_device(settings: TrainingSettings) -> None:
     """Refuse an absent GPU before the selection, and also where the model is up to date."""
     if settings.device == "gpu":
         choose_device(settings.device)
-
-
-def preload_tensorflow() -> None:
-    """For a background thread. Training meets any fault of the import again, and reports it."""
-    with suppress(Exception):
-        start_tensorflow()
-        event_keys(0, 0, [0])  # numba takes a second for its first kernel
 
 
 def method_key(settings: TrainingSettings) -> str:

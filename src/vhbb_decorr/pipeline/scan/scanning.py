@@ -87,7 +87,7 @@ def _series(run: Run, method: str, lams: Sequence[float], repeats: int) -> _Seri
     changed = settings.model_dump(
         mode="json", exclude_defaults=True, exclude=_SCANNED | trained_models.PLACEMENT
     )
-    usual = run.config._defaults.get("training", {})
+    usual = run.config.processor_defaults.get("training", {})
     changed = {key: value for key, value in changed.items() if key not in usual or value != usual[key]}
     changed |= {key: None for key in usual if getattr(settings, key) is None}
     if run.config.categories.count:

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.expressions import Expression
 from vhbb_decorr.templates.event_stream import Events
-from vhbb_decorr.templates.formulas import column, is_process
-from vhbb_decorr.templates.placing import Placement
+from vhbb_decorr.templates.formulas import hidden as hidden
+from vhbb_decorr.templates.formulas import is_process
+from vhbb_decorr.templates.histograms import NOMINAL, HistogramProcessor
 
 
 @dataclass(frozen=True)
@@ -20,15 +20,6 @@ class Collisions:
 
     counts: list[np.ndarray]
     blinded: bool
-
-
-def hidden(table: pd.DataFrame, config: FitConfig, blind: tuple[float, float]) -> np.ndarray:
-    """Which rows are collision data that are not known to lie outside the window."""
-    is_data = is_process(table, DATA)
-    if config.mass is None or config.mass not in table:
-        return is_data
-    mass = column(table, config.mass)
-    return is_data & ~((mass < blind[0]) | (mass >= blind[1]))
 
 
 def hidden_bins(region: Region, config: FitConfig, blind: tuple[float, float]) -> np.ndarray:
@@ -55,17 +46,8 @@ def count_collisions(
     """The data outside the `blind` window and in control regions; None if no collision data were selected."""
     if not is_process(events.sample, DATA).any():
         return None
-
-    def fill(table: pd.DataFrame) -> tuple[np.ndarray, ...]:
-        placed = Placement(table, config, (DATA,)).selected()
-        weights = column(table, "weight")
-        shown = weights if blind is None else weights * ~hidden(table, config, blind)
-        return tuple(
-            own.histogram(weights if region.name in config.control else shown).values[0]
-            for region, own in zip(config.regions, placed, strict=True)
-        )
-
-    counts = list(events.total(fill))
+    output = events.run(HistogramProcessor(config, (DATA,), blind=blind, exclusive=True))
+    counts = [histogram[DATA, NOMINAL, :].values().copy() for histogram in output["histograms"].values()]
     if blind is not None:
         for region, values in zip(config.regions, counts, strict=True):
             values[hidden_bins(region, config, blind)] = np.nan

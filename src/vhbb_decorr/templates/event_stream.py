@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from pathlib import Path
 from typing import Any, TypeVar
 
+import hist
 import numpy as np
 import pandas as pd
+from coffea.processor import ProcessorABC, accumulate
 
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.statistics.placeholders import find_placeholders
@@ -71,12 +73,20 @@ class Events:
             yield function(self.outlined(table))
 
     def total(self, fill: Callable[[pd.DataFrame], Sums], table: str | None = None) -> Sums:
-        """The sum of what `fill` gives for each piece: see `added`."""
-        pieces = self.each(fill, table)
-        sums = next(pieces)
-        for more in pieces:
-            sums = added(sums, more)
-        return _rounded(sums) if self.spread else sums
+        """The sum of what `fill` gives for each piece, as coffea adds a processor's outputs.
+
+        Dicts are added by key, numbers, arrays and histograms are summed, and lists joined. Tuples, which
+        coffea would join, are added by place.
+        """
+        if not self.spread:
+            return fill(self.outlined(table))
+        # Pair by pair, since adding in place fails where an empty piece gives integers.
+        pieces = map(_tuples_as_dicts, self.each(fill, table))
+        return _finished(reduce(lambda one, other: accumulate([one, other]), pieces))
+
+    def run(self, processor: ProcessorABC, table: str | None = None) -> Any:
+        """The output of a coffea processor over the rows of one table. Workers run it wherever they read."""
+        return processor.postprocess(self.total(processor.process, table))
 
     def settled(self, config: FitConfig) -> FitConfig:
         """The config with the placeholders of its variables, which a small piece may not reveal."""
@@ -85,29 +95,33 @@ class Events:
         return replace(config, placeholders=found)
 
 
-def added(one: Any, other: Any) -> Any:
-    """Dicts are added by key and tuples by place. Numbers and arrays are summed, and lists joined."""
-    if isinstance(one, dict):
-        return one | {key: added(one[key], own) if key in one else own for key, own in other.items()}
-    if isinstance(one, tuple):
-        return _like(one, (added(*pair) for pair in zip(one, other, strict=True)))
-    return one + other
+class _Places(dict[int, Any]):
+    """The items of a tuple, and the function that makes such a tuple again."""
+
+    make: Callable[[Iterable[Any]], tuple[Any, ...]]
 
 
-def _rounded(sums: Any) -> Any:
-    """To nine digits, so that the order of adding does not show. A minimiser would magnify it."""
-    if isinstance(sums, dict):
-        return {key: _rounded(own) for key, own in sums.items()}
+def _tuples_as_dicts(sums: Any) -> Any:
     if isinstance(sums, tuple):
-        return _like(sums, map(_rounded, sums))
-    if isinstance(sums, float) or (isinstance(sums, np.ndarray) and sums.dtype.kind == "f"):
+        places = _Places(enumerate(map(_tuples_as_dicts, sums)))
+        places.make = getattr(sums, "_make", tuple)  # public, as a named tuple's
+        return places
+    return {key: _tuples_as_dicts(part) for key, part in sums.items()} if isinstance(sums, dict) else sums
+
+
+def _finished(sums: Any) -> Any:
+    """Rounded to nine digits, so that the order of adding does not show. A minimiser would magnify it."""
+    if isinstance(sums, _Places):
+        return sums.make(map(_finished, sums.values()))
+    if isinstance(sums, dict):
+        return {key: _finished(part) for key, part in sums.items()}
+    if isinstance(sums, hist.Hist):
+        view: Any = sums.view(flow=True)
+        view.value, view.variance = _finished(view.value), _finished(view.variance)
+    elif isinstance(sums, float) or (isinstance(sums, np.ndarray) and sums.dtype.kind == "f"):
         fraction, exponent = np.frexp(sums)
         return np.ldexp(np.rint(np.ldexp(fraction, 30)), exponent - 30)
     return sums
-
-
-def _like(model: tuple[Any, ...], items: Iterable[Any]) -> tuple[Any, ...]:
-    return type(model)(*items) if hasattr(model, "_fields") else tuple(items)
 
 
 def _of_piece(

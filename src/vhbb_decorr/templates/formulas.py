@@ -56,8 +56,8 @@ def by_sample_filters(table: pd.DataFrame, config: FitConfig, otherwise: np.ndar
     """Which rows pass their sample's filter, and `otherwise` where it has none."""
     for sample in config.blocks.samples:
         if sample.filter:
-            own = _condition(sample.filter, table, f"sample '{sample.name}'", config)
-            otherwise = np.where(is_process(table, DATA if sample.data else sample.name), own, otherwise)
+            passed = _condition(sample.filter, table, f"sample '{sample.name}'", config)
+            otherwise = np.where(is_process(table, DATA if sample.data else sample.name), passed, otherwise)
     return otherwise
 
 
@@ -141,6 +141,15 @@ def excluded(table: pd.DataFrame, region: Region, config: FitConfig) -> np.ndarr
 def is_process(table: pd.DataFrame, name: str) -> np.ndarray:
     """Which rows belong to a process."""
     return (table["process"] == name).to_numpy(dtype=bool)
+
+
+def hidden(table: pd.DataFrame, config: FitConfig, blind: tuple[float, float]) -> np.ndarray:
+    """Which rows are collision data that are not known to lie outside the window."""
+    is_data = is_process(table, DATA)
+    if config.mass is None or config.mass not in table:
+        return is_data
+    mass = column(table, config.mass)
+    return is_data & ~((mass < blind[0]) | (mass >= blind[1]))
 
 
 def _finite(values: np.ndarray, what: str, config: FitConfig) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The simulated events of one group as arrays, for searches that bin them many times."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,17 +20,26 @@ from vhbb_decorr.templates.formulas import fit_variable, has_bin, sample_weights
 from vhbb_decorr.templates.regions import region_like
 
 _DEFAULT_FLOOR = 400.0
+SIGNAL = 0
+"""A search optimises for all signals together. This row of its histograms has them, and each other a background."""
+
+Signals = str | Sequence[str]
+"""The signal processes, or the only one."""
 
 
 @dataclass(frozen=True)
 class GroupSample:
-    """`rows` are positions in the table. Process 0 is the signal."""
+    """`rows` are positions in the table, and `process` is each one's row in the histograms."""
 
     rows: np.ndarray
     process: np.ndarray
     bin: np.ndarray
     weight: np.ndarray
     shape: tuple[int, int]
+
+    @property
+    def is_signal(self) -> np.ndarray:
+        return self.process == SIGNAL
 
     def histograms(self, region: np.ndarray, regions: int) -> Histogram:
         """(regions, processes, bins), given each event's region."""
@@ -42,18 +52,19 @@ class GroupBinning:
     """The groups that have signal and background, each binned as the regions of `config` are."""
 
     config: FitConfig
-    processes: list[str]
+    signals: list[str]
+    backgrounds: list[str]
     regions: dict[Any, Region]
 
     @classmethod
-    def of(cls, events: Events, signal: str, config: FitConfig) -> "GroupBinning":
+    def of(cls, events: Events, signals: Signals, config: FitConfig) -> "GroupBinning":
         table, config = events.sample, events.settled(config)
         regions = {g: region_like(config, g, "", "True") for g in config.grouping.split(table, len(table))}
-        every = cls(config, simulated_processes(table, signal), regions)
+        every = cls(config, listed(signals), backgrounds_of(table, signals), regions)
         kept = {
             group: regions[group]
-            for group, own in every.samples(table).items()
-            if min(own.weight[own.process == 0].sum(), own.weight[own.process > 0].sum()) > 0
+            for group, sample in every.samples(table).items()
+            if min(sample.weight[sample.is_signal].sum(), sample.weight[~sample.is_signal].sum()) > 0
         }
         if not kept:
             raise InputError(
@@ -63,12 +74,13 @@ class GroupBinning:
 
     def samples(self, table: pd.DataFrame) -> dict[Any, GroupSample]:
         config, groups = self.config, self.config.grouping.split(table, len(table))
-        process, weight = process_index(table, self.processes), sample_weights(table, config)
+        place, weight = process_index(table, self.signals + self.backgrounds), sample_weights(table, config)
+        process = np.maximum(place - len(self.signals) + 1, SIGNAL)
         samples = {}
         for group, region in self.regions.items():
-            rows = np.flatnonzero(groups.get(group, False) & (process >= 0) & has_bin(table, region, config))
+            rows = np.flatnonzero(groups.get(group, False) & (place >= 0) & has_bin(table, region, config))
             index = bin_index(fit_variable(table, region, config, rows), region.binning)
-            shape = (len(self.processes), len(region.binning) - 1)
+            shape = (1 + len(self.backgrounds), len(region.binning) - 1)
             samples[group] = GroupSample(rows, process[rows], index, weight[rows], shape)
         return samples
 
@@ -82,20 +94,29 @@ def region_floor(whole: Histogram, regions: int, asked: float | None) -> float:
     return asked or min(_DEFAULT_FLOOR, effective_background(merged)[0] / (5 * regions))
 
 
-def simulated_processes(table: pd.DataFrame, signal: str, need_background: bool = True) -> list[str]:
-    """The signal, then the backgrounds by name."""
+def listed(signals: Signals) -> list[str]:
+    return [signals] if isinstance(signals, str) else list(signals)
+
+
+def simulated_processes(table: pd.DataFrame, signals: Signals, need_background: bool = True) -> list[str]:
+    """The signals, then the backgrounds by name."""
+    return [*listed(signals), *backgrounds_of(table, signals, need_background)]
+
+
+def backgrounds_of(table: pd.DataFrame, signals: Signals, needed: bool = True) -> list[str]:
+    """The simulated processes that are no signals, by name. Every signal must have events."""
     found = {str(name) for name in table["process"].unique()} - {DATA}
-    if signal not in found:
+    if absent := [name for name in listed(signals) if name not in found]:
         raise InputError(
-            f"No event of the signal process '{signal}' was selected. Check its name and the cutflow. "
-            + (suggest(signal, found) if found else "")
+            f"No event of the signal process '{absent[0]}' was selected. Check its name and the cutflow. "
+            + (suggest(absent[0], found) if found else "")
         )
-    if len(found) == 1 and need_background:
+    if not (backgrounds := sorted(found - set(listed(signals)))) and needed:
         raise InputError(
             "No simulated background event was selected. Check the fileset and the cutflow. Without one, only "
             "'--background data' can be fitted, with a saved model and the categories that it has."
         )
-    return [signal, *sorted(found - {signal})]
+    return backgrounds
 
 
 def process_index(table: pd.DataFrame, processes: list[str]) -> np.ndarray:
@@ -107,10 +128,10 @@ def process_index(table: pd.DataFrame, processes: list[str]) -> np.ndarray:
 
 def effective_background(regions: Histogram) -> np.ndarray:
     """The effective background events in each of (regions, processes, bins)."""
-    return effective_events(*(sums[:, 1:].sum(axis=(1, 2)) for sums in regions))
+    return effective_events(*(np.delete(sums, SIGNAL, axis=1).sum(axis=(1, 2)) for sums in regions))
 
 
 def joint_significance(regions: list[np.ndarray]) -> float:
-    """The Asimov significance of regions given as (processes, bins), the signal first."""
-    templates = np.concatenate([fit_ready(values, 0) for values in regions], axis=1)
-    return asimov_significance(templates[0], templates[1:])
+    """The Asimov significance of regions given as a search's (processes, bins)."""
+    templates = np.concatenate([fit_ready(values, SIGNAL) for values in regions], axis=1)
+    return asimov_significance(templates[SIGNAL], np.delete(templates, SIGNAL, axis=0))

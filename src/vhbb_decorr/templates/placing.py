@@ -11,7 +11,6 @@ from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.statistics.bins import bin_index
-from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.templates.formulas import (
     by_sample_filters,
     column,
@@ -39,14 +38,8 @@ class Placed:
     def cell(self) -> np.ndarray:
         return self.process * self.shape[1] + self.bin
 
-    def histogram(self, weights: np.ndarray) -> Histogram:
-        """(processes, bins), given a weight for each row of the table."""
-        return Histogram.of(self.cell, weights[self.rows], self.shape)
-
-    def by_fold(self, weights: np.ndarray, fold: np.ndarray, folds: int) -> Histogram:
-        """(folds, processes, bins)."""
-        cell = fold[self.rows] * (self.shape[0] * self.shape[1]) + self.cell
-        return Histogram.of(cell, weights[self.rows], (folds, *self.shape))
+    def where(self, kept: np.ndarray) -> "Placed":
+        return Placed(self.rows[kept], self.process[kept], self.bin[kept], self.values[kept], self.shape)
 
 
 class Placement:
@@ -70,14 +63,14 @@ class Placement:
         single = ~table["process"].isin(filtered).to_numpy() & exclusive
         owner, placed = np.full(len(table), -1), []
         for index, region in enumerate(config.regions):
-            own = self._binned(region, members(table, region, config))
-            if (other := owner[own.rows[single[own.rows]]].max(initial=-1)) >= 0:
+            inside = self._binned(region, members(table, region, config))
+            if (other := owner[inside.rows[single[inside.rows]]].max(initial=-1)) >= 0:
                 raise ConfigError(
                     f"{config.source}: the regions '{config.regions[other].name}' and '{region.name}' share "
                     "events, which the fit would count twice. Make their Filters exclusive."
                 )
-            owner[own.rows] = index
-            placed.append(own)
+            owner[inside.rows] = index
+            placed.append(inside)
         return placed
 
     def inclusive(self, region: Region, groups: Any) -> Placed:

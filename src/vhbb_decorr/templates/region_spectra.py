@@ -1,9 +1,10 @@
 """The simulation's histograms in each region, as they are: signed, and in the config's binning."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
+import hist
 import numpy as np
 import pandas as pd
 
@@ -13,7 +14,9 @@ from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.templates.event_stream import Events
-from vhbb_decorr.templates.formulas import column, is_process, sample_weights
+from vhbb_decorr.templates.formulas import column, is_process
+from vhbb_decorr.templates.histograms import HistogramProcessor
+from vhbb_decorr.templates.histograms import fold_of as fold_of
 from vhbb_decorr.templates.placing import Placed, Placement
 
 FORMAT_VERSION = 1
@@ -50,76 +53,104 @@ class Spectrum:
     by_fold: tuple[Histogram, Histogram]
     """Those two again, as (folds, processes, bins)."""
     tally: Tally
+    processes: tuple[str, ...]
+    signals: tuple[str, ...]
 
     @property
     def group(self) -> Any:
         """The region's group, if it has just one."""
         return self.groups[0] if len(self.groups) == 1 else None
 
+    def signal(self, histogram: Histogram) -> Histogram:
+        """The sum of the signals in one of this region's histograms."""
+        return Histogram(*(sums[np.isin(self.processes, self.signals)].sum(axis=0) for sums in histogram))
+
+    def background(self, histogram: Histogram) -> Histogram:
+        """The sum of its other processes."""
+        return Histogram(*(sums[~np.isin(self.processes, self.signals)].sum(axis=0) for sums in histogram))
+
 
 def background(histogram: Histogram) -> Histogram:
-    """The sum of all processes but the signal."""
+    """The sum of all processes but the first. `Spectrum.background` replaces it."""
     return Histogram(*(sums[1:].sum(axis=0) for sums in histogram))
 
 
-def fill_spectra(events: Events, config: FitConfig, processes: tuple[str, ...]) -> list[Spectrum]:
-    """A spectrum for each region. The first of `processes` is the signal."""
-    if (key := repr((config, processes))) not in events.known:
-        events.known[key] = events.total(partial(_fill, config, processes, events.folds))
-    spectra = []
-    for region, (selected, held, alike, tally) in zip(config.regions, events.known[key], strict=True):
-        groups = tuple(sorted(group for group, rows in held.items() if rows))
-        inclusive = Histogram(*sum((np.array(alike[group]) for group in groups), 0 * np.array(selected)))
-        whole = (Histogram(*(sums.sum(axis=0) for sums in own)) for own in (selected, inclusive))
-        spectra.append(Spectrum(region, groups, next(whole), next(whole), (selected, inclusive), tally))
+def fill_spectra(
+    events: Events, config: FitConfig, processes: Sequence[str], signals: Sequence[str] | None = None
+) -> list[Spectrum]:
+    """A spectrum for each region, with the `processes` in their order. Those that are no `signals` are background."""
+    processes, signals = tuple(processes), tuple(processes[:1] if signals is None else signals)
+    if (key := repr((config, processes, signals))) not in events.known:
+        filler = _SpectrumProcessor(config, processes, exclusive=True, folds=events.folds, signals=signals)
+        events.known[key] = events.run(filler)
+    output, spectra = events.known[key], []
+    for region in config.regions:
+        details, selected = output["details"][region.name], output["histograms"][region.name]
+        groups = tuple(sorted(group for group, rows in details["groups"].items() if rows))
+        alike = output["inclusive"][_axis(config, region)]
+        by_fold = _by_fold(selected), _by_fold(sum((alike[group] for group in groups), 0 * selected))
+        whole = [Histogram(*(sums.sum(axis=0) for sums in histogram)) for histogram in by_fold]
+        tally = Tally(within=_by_fold(details["within"]).values.sum(axis=0), **details["counts"])
+        spectra.append(Spectrum(region, groups, whole[0], whole[1], by_fold, tally, processes, signals))
     return spectra
 
 
-def _fill(config: FitConfig, processes: tuple[str, ...], folds: int, table: pd.DataFrame) -> tuple[Any, ...]:
-    """For each region: its histogram, by group its rows and the inclusive histogram, and its tally."""
-    placement, weights = Placement(table, config, processes), sample_weights(table, config)
-    fold = fold_of(table, folds)
-    score = column(table, "score" if "score" in table else "category") if config.needs_score else None
-    is_data, found = is_process(table, DATA), []
-    others = column(table, "weight")[placement.process > 0]
-    inclusive: dict[Any, dict[Any, Histogram]] = {}
-    for region, own in zip(config.regions, placement.selected(), strict=True):
-        absent = tuple(not applies(sample.regions, region.name) for sample in config.blocks.samples)
-        if (axis := (region.variable, region.binning, absent, config.keeps_shape(region))) not in inclusive:
-            inclusive[axis] = {
-                group: placement.inclusive(region, [group]).by_fold(weights, fold, folds)
-                for group in placement.groups
+def _by_fold(histogram: hist.Hist) -> Histogram:
+    view: Any = histogram.view()
+    return Histogram(*(sums[:, 0].swapaxes(0, 1).copy() for sums in (view.value, view.variance)))
+
+
+def _axis(config: FitConfig, region: Region) -> tuple[Any, ...]:
+    """Regions that agree in this have the same inclusive histograms."""
+    absent = tuple(not applies(sample.regions, region.name) for sample in config.blocks.samples)
+    return region.variable, region.binning, absent, config.keeps_shape(region)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SpectrumProcessor(HistogramProcessor):
+    """Adds the inclusive histogram of each group, and what a region's `Tally` holds."""
+
+    signals: tuple[str, ...]
+
+    def details(
+        self,
+        events: pd.DataFrame,
+        variation: str,
+        placement: Placement,
+        regions: list[Placed],
+        weights: np.ndarray,
+    ) -> dict[str, Any]:
+        config, fold, is_data = self.config, fold_of(events, self.folds or 1), is_process(events, DATA)
+        score = column(events, "score" if "score" in events else "category") if config.needs_score else None
+        backgrounds = [index for index, name in enumerate(self.processes) if name not in self.signals]
+        background_weights = column(events, "weight")[np.isin(placement.process, backgrounds)]
+
+        def filled(region: Region, placed: Placed) -> hist.Hist:
+            return self.fill(self.empty(region), variation, placed, weights, fold)
+
+        details, inclusive = {}, {}
+        for region, placed in zip(config.regions, regions, strict=True):
+            if (axis := _axis(config, region)) not in inclusive:
+                inclusive[axis] = {
+                    g: filled(region, placement.inclusive(region, [g])) for g in placement.groups
+                }
+            values, lost, (low, *_, high) = placed.values, placement.lost(region), region.binning
+            details[region.name] = {
+                "groups": {g: np.count_nonzero(rows[placed.rows]) for g, rows in placement.groups.items()},
+                "within": filled(region, placed.where((values >= low) & (values < high))),
+                "counts": {
+                    "rows": np.bincount(placed.process, minlength=len(self.processes)),
+                    "scores": 0.0 if score is None else float(score[placed.rows].sum(dtype=float)),
+                    "lost": int(np.count_nonzero(lost & ~is_data)),
+                    "lost_data": int(np.count_nonzero(lost & is_data)),
+                    "coded": np.array([np.count_nonzero(values == code) * (code < low) for code in CODES]),
+                    "fractional": int(np.count_nonzero(values != np.rint(values))),
+                    "all_background": np.array(
+                        [background_weights.sum(), background_weights @ background_weights]
+                    ),
+                },
             }
-        held = {group: np.count_nonzero(member[own.rows]) for group, member in placement.groups.items()}
-        tally = _tally(region, own, weights, score, placement.lost(region), is_data, others)
-        found.append((own.by_fold(weights, fold, folds), held, inclusive[axis], tally))
-    return tuple(found)
-
-
-def fold_of(table: pd.DataFrame, folds: int) -> np.ndarray:
-    return column(table, "fold").astype(np.intp) if folds > 1 else np.zeros(len(table), np.intp)
-
-
-def _tally(
-    region: Region,
-    own: Placed,
-    weights: np.ndarray,
-    score: np.ndarray | None,
-    lost: np.ndarray,
-    is_data: np.ndarray,
-    others: np.ndarray,
-) -> Tally:
-    inside = (own.values >= region.binning[0]) & (own.values < region.binning[-1])
-    return Tally(
-        np.bincount(own.process, minlength=own.shape[0]),
-        0.0 if score is None else float(score[own.rows].sum(dtype=float)),
-        Histogram.of(own.cell, weights[own.rows] * inside, own.shape).values,
-        int(np.count_nonzero(lost & ~is_data)),
-        int(np.count_nonzero(lost & is_data)),
-        np.array([np.count_nonzero(own.values == code) * (code < region.binning[0]) for code in CODES]),
-        int(np.count_nonzero(own.values != np.rint(own.values))),
-        np.array([others.sum(), others @ others]),
-    )
+        return {"details": details, "inclusive": inclusive}
 
 
 def tight_spectra(config: FitConfig, spectra: list[Spectrum]) -> list[Spectrum]:
@@ -155,4 +186,6 @@ def templates_document(
         }
         for index, spectrum in enumerate(spectra)
     }
-    return plain({"format_version": FORMAT_VERSION, "signal": processes[0], "regions": regions})
+    first, *further = signals = spectra[0].signals
+    named = {"signal": first} | ({"signals": signals} if further else {})
+    return plain({"format_version": FORMAT_VERSION, **named, "regions": regions})

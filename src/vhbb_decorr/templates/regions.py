@@ -81,16 +81,16 @@ def category_config(categories: Categories, base: FitConfig) -> FitConfig:
 
 def region_like(base: FitConfig, group: Any, label: str, condition: str) -> Region:
     """A region of one group, binned like the one of `base` with its name, or else with its group."""
-    own = base.grouping.region(group, label, condition)
+    named = base.grouping.region(group, label, condition)
     start, cut = base.grouping.region(group, "").values()
 
     def likeness(region: Region) -> tuple[bool, ...]:
         in_group = bool(cut) and cut.strip("()").replace(" ", "") in (region.filter or "").replace(" ", "")
         return (
             region.name not in base.control,
-            region.name == own["name"],
+            region.name == named["name"],
             region.name.startswith(start) or in_group,
             region.variable == base.mass,
         )
 
-    return max(base.regions, key=likeness).model_copy(update=own)
+    return max(base.regions, key=likeness).model_copy(update=named)

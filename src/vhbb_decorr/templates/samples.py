@@ -13,8 +13,8 @@ from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.templates.event_stream import Events, Reader
+from vhbb_decorr.templates.histograms import NOMINAL
 
-NOMINAL = "nominal"
 _PROCESS = "(process)"
 """The column that says from which process a sample's events come."""
 
@@ -31,9 +31,9 @@ def arranged(events: Events, config: FitConfig) -> Events:
     def step(read: Reader, table: str | None) -> pd.DataFrame:
         if table not in routes:
             return _as_samples(read(table), config, present)
-        samples, own = routes[table]
+        samples, paths = routes[table]
         parts = []
-        for holder, path in own:
+        for holder, path in paths:
             rows = read(None if holder == NOMINAL else holder)
             if path is None:
                 rows = _as_samples(rows, config, present)

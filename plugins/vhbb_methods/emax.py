@@ -1,7 +1,8 @@
 """Entropy maximisation, from Louppe, Kagan and Cranmer's "Learning to pivot", arXiv:1611.01046."""
 
-import math
+import warnings
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -51,18 +52,26 @@ class Emax(Method):
     def penalty(self, batch: Batch, adversary: Sequence[Any]) -> Any:
         import tensorflow as tf
 
-        outputs = perceptron(adversary, batch.standard_score()[None])
-        fractions, *parameters = tf.split(outputs, self._sizes(batch.variables))
-        log_density = fractions
-        for index, (variable, own) in enumerate(zip(batch.variables, parameters, strict=True)):
+        tfd = _distributions()
+        outputs = tf.transpose(perceptron(adversary, batch.standard_score()[None]))
+        fractions, *parameters = tf.split(outputs, self._sizes(batch.variables), axis=1)
+        factors, values = [], []
+        for index, (variable, given) in enumerate(zip(batch.variables, parameters, strict=True)):
             if variable.levels:
-                logits = tf.reshape(own, [self.options.components, variable.width, -1])
-                level = tf.one_hot(tf.cast(batch.protected[index], tf.int32), variable.width, axis=0)
-                log_density += tf.reduce_sum(level * logits, axis=1) - tf.reduce_logsumexp(logits, axis=1)
+                logits = tf.reshape(given, [-1, self.options.components, variable.width])
+                factors.append(tfd.Categorical(logits, dtype=tf.float32))
+                values.append(batch.protected[index])
             else:
-                means, raw = tf.split(own, 2)
-                value = tf.math.ndtri(tf.clip_by_value(batch.rank[index], 1e-4, 1 - 1e-4))
-                widths = tf.nn.softplus(raw) + _MIN_WIDTH
-                pulls = (value - means) / widths
-                log_density -= pulls * pulls / 2 + tf.math.log(widths) + math.log(2 * math.pi) / 2
-        return batch.mean(tf.reduce_logsumexp(log_density, axis=0) - tf.reduce_logsumexp(fractions, axis=0))
+                means, raw = tf.split(given, 2, axis=1)
+                factors.append(tfd.Normal(means, tf.nn.softplus(raw) + _MIN_WIDTH))
+                values.append(tf.math.ndtri(tf.clip_by_value(batch.rank[index], 1e-4, 1 - 1e-4)))
+        mixture = tfd.MixtureSameFamily(tfd.Categorical(fractions), tfd.Blockwise(factors))
+        return batch.mean(mixture.log_prob(tf.stack(values, axis=1)))
+
+
+@cache
+def _distributions() -> Any:
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # it imports distutils
+        import tensorflow_probability as tfp
+
+        return tfp.distributions

@@ -75,8 +75,8 @@ class Quantile(Method):
         count = _KNOTS[sum(not variable.levels for variable in sample.variables)]
         knots, ranks = {}, []
         for variable in sample.variables:
-            own, rank = _quantiles(sample.protected[variable.name], _emphasis(sample), count)
-            knots[variable.name] = np.array(variable.levels) if variable.levels else own
+            places, rank = _quantiles(sample.protected[variable.name], _emphasis(sample), count)
+            knots[variable.name] = np.array(variable.levels) if variable.levels else places
             ranks.append(None if variable.levels else rank)
 
         score_knots = _score_knots(sample)
@@ -148,11 +148,11 @@ def _cumulate(
     half = np.random.default_rng(0).integers(2, size=len(rows))
     shape = (2, *map(len, knots.values()), 2 * len(score_knots) + 1)
     sides = []
-    for name, own in knots.items():
-        position = np.interp(sample.protected[name][rows], own, np.arange(len(own)))
+    for name, axis in knots.items():
+        position = np.interp(sample.protected[name][rows], axis, np.arange(len(axis)))
         below = position.astype(np.intp)
         sides.append(
-            [(below, 1 - (position - below)), (np.minimum(below + 1, len(own) - 1), position - below)]
+            [(below, 1 - (position - below)), (np.minimum(below + 1, len(axis) - 1), position - below)]
         )
     cells = np.zeros(shape)
     for corner in product(*sides):

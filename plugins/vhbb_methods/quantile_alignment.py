@@ -53,7 +53,7 @@ def aligned(sample: ScoredSample, name: str, knots: np.ndarray, score_knots: np.
         best = np.argmin(variances + _COST * freedom * variances.min() / total)
         if not variances[best] > 0:
             return None
-        mean, scale = (own / np.sqrt(variances[best]) for own in (fits[best], scale))
+        mean, scale = (part / np.sqrt(variances[best]) for part in (fits[best], scale))
         if not turn and mean.std() < _STEEP:
             return None
     scale += 1e-3 * np.linspace(0, 1, len(scale))  # keeps the order of scores above all background

@@ -27,7 +27,7 @@ def tensors(score, protected, weight=None):
 
 def supremum(tf, name, variables, score, protected):
     """Train the adversary on the first half of the events, and evaluate the penalty on the second."""
-    from vhbb_decorr.training.adam import Adam, unflatten
+    from vhbb_decorr.training.loop.compiled import Adam, unflatten
 
     method = resolve(name, {name: {"hidden": (24, 24)}}).penalty
     arrays = method.adversary(variables, np.random.default_rng(0))

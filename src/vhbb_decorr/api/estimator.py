@@ -40,17 +40,20 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
     The second of the sorted classes is the signal. Every output rises with `score_samples`, so a cut
     on any of them keeps the background's shape.
 
-    - `protect`: the protected columns of X, by name or by position. None protects nothing, and warns.
-    - `features`: the columns that the network sees; None is all of them, the protected ones included.
-    - `discrete`: those of the protected columns that are categories.
-    - `method`, `lam`, `steps`: as in `TrainingSettings`; None is the tuned value.
-    - `folds`: None trains one network, to be judged on other rows. With a number, so many are trained, and a
-      training row is later scored by one that did not see it.
-    - `settings`: further keys of `TrainingSettings`, such as `{"hidden": (64, 64)}`.
-    - `random_state`: the seed.
+    Args:
+        protect: The protected columns of X, by name or by position. None protects nothing, and warns.
+        features: The columns that the network sees; None is all of them, the protected ones included.
+        discrete: Those of the protected columns that are categories.
+        method: As in `TrainingSettings`.
+        lam: The penalty's multiplier; None is the tuned value.
+        steps: The number of updates; None is the tuned value.
+        folds: None trains one network, to be judged on other rows. With a number, so many are trained, and a
+            training row is later scored by one that did not see it.
+        settings: Further keys of `TrainingSettings`, such as `{"hidden": (64, 64)}`.
+        random_state: The seed.
 
-    After `fit`, `model_` is the trained `Model`, which can be saved or exported. It names an array's columns
-    x0, x1 and so on.
+    Attributes:
+        model_: The trained `Model`, to save or export. It names an array's columns x0, x1 and so on.
     """
 
     _linear = 0.0  # for an estimator that was pickled without it
@@ -84,7 +87,13 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Train. Weights may have either sign. A failed decorrelation gives an `AnalysisWarning`."""
+        """Train. A failed decorrelation gives an `AnalysisWarning`.
+
+        Args:
+            X: A DataFrame or an array, with a row for each event.
+            y: The two classes.
+            sample_weight: Of either sign.
+        """
         X, labels = validate_data(self, X, y, dtype=np.float64, ensure_all_finite=False)
         check_classification_targets(labels)
         classes, codes = np.unique(labels, return_inverse=True)
@@ -107,7 +116,7 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         background = float(effective_events(size.sum(), size @ size))
         model = learn(rows, identity, _calibrated(settings, background))
         self.slope_, self._linear, self.intercept_ = _calibrate(
-            _logit(model, model._score(rows.columns, rows.keys, unseen=True)), rows
+            _logit(model, model.score(rows.columns, rows.keys, unseen=True, check=False)), rows
         )
         self.classes_, self.model_ = classes, model
         doubts = [] if settings.protect or self.method == "plain" else [_UNPROTECTED]
@@ -118,7 +127,11 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The model's own score, as `decorrelate` and an exported model give it."""
+        """The model's own score, as `decorrelate` and an exported model give it.
+
+        Args:
+            X: Rows with the columns that `fit` had.
+        """
         check_is_fitted(self, "model_")
         X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, reset=False)
         identity = RowIdentity.of(self.model_)
@@ -126,17 +139,29 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         return self.model_.score(columns, identity.keys(columns), unseen=True)
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """The log-odds of signal, by a logistic fit to the training rows' scores."""
+        """The log-odds of signal, by a logistic fit to the training rows' scores.
+
+        Args:
+            X: Rows with the columns that `fit` had.
+        """
         score = self.score_samples(X)
         logits = _logit(self.model_, score)
         return logits * self.slope_ + expit(logits) * self._linear + self.intercept_
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The probabilities of background and of signal, for classes mixed as in the weighted training rows."""
+        """The probabilities of background and of signal, for classes mixed as in the weighted training rows.
+
+        Args:
+            X: Rows with the columns that `fit` had.
+        """
         return expit(np.outer(self.decision_function(X), [-1, 1]))
 
     def predict(self, X: Any) -> np.ndarray:
-        """The likelier class."""
+        """The likelier class.
+
+        Args:
+            X: Rows with the columns that `fit` had.
+        """
         is_signal = self.decision_function(X) > 0
         return self.classes_[is_signal.astype(int)]
 
@@ -182,16 +207,16 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
                 f"settings: '{clash[0]}' follows from the estimator's own parameters. Use those."
             )
         seed, protect = self.random_state, self._select("protect")
-        own: dict[str, Any] = {
+        derived: dict[str, Any] = {
             "inputs": self._names() if self.features is None else self._select("features"),
             "protect": protect,
             "discrete": self._select("discrete"),
             "steps": self.steps,
             "seed": int(seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31)),
         }
-        own |= {"method": self.method, "lam": self.lam} if protect else {"method": "plain"}
-        own |= {"split": "none"} if self.folds is None else {"split": "folds", "folds": self.folds}
-        return validate(TrainingSettings, further | own, type(self).__name__)
+        derived |= {"method": self.method, "lam": self.lam} if protect else {"method": "plain"}
+        derived |= {"split": "none"} if self.folds is None else {"split": "folds", "folds": self.folds}
+        return validate(TrainingSettings, further | derived, type(self).__name__)
 
 
 _W = "sample_weight"

@@ -26,10 +26,19 @@ def fit_transform(
     method: str | type[Method] = "quantile",
     options: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Transform:
-    """Fit the map that makes `score`, of any range, independent of the `protected` columns in background.
+    """Fit the map that makes a score independent of some columns in background. It needs no TensorFlow.
 
-    Without `labels` (1 for signal) all events are background. Jagged arrays are fitted object by object,
-    and what is None or masked is left out. Judge the result on other events than these. It needs no TensorFlow.
+    Jagged arrays are fitted object by object, and what is None or masked is left out. Judge the result on
+    other events than these.
+
+    Args:
+        score: Of any range.
+        protected: A table of the columns to protect.
+        labels: 1 for signal. Without them all events are background.
+        weights: Of either sign; 1 by default.
+        discrete: Those of the protected columns that are categories.
+        method: A method that is one transform, by name or as a class.
+        options: Its options, under its name, such as `{"ddt": {"efficiency": 0.01}}`.
     """
     recipe = resolve(method, options)
     if recipe.shapes_training or len(recipe.giving("transform")) != 1:
@@ -41,9 +50,9 @@ def fit_transform(
         raise InputError("There is no protected variable. Name at least one.")
     given = {"the score": score, "the labels": labels, "the weights": weights}
     flat = complete_rows(
-        {name: own for name, own in given.items() if own is not None} | pick(protected, names)
+        {name: values for name, values in given.items() if values is not None} | pick(protected, names)
     )
-    columns = {name: numbers(flat, name, len(own)) for name, own in flat.items()}
+    columns = {name: numbers(flat, name, len(values)) for name, values in flat.items()}
     values = columns["the score"]
     data = TrainingData.from_columns(
         columns,
@@ -56,7 +65,7 @@ def fit_transform(
     rows = np.flatnonzero(data.is_complete(np.arange(len(values))))
     if len(rows) < len(values):
         found = ", ".join(
-            f"{value:g} in '{name}'" for name, own in data.placeholders.items() for value in own
+            f"{value:g} in '{name}'" for name, marks in data.placeholders.items() for value in marks
         )
         warnings.warn(
             f"{len(values) - len(rows):,} events have a placeholder ({found}). They are left out of the fit, so "

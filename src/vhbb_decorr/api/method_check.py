@@ -25,10 +25,14 @@ _CASES = {
 
 
 def check_method(method: str | type[Method], options: Mapping[str, Any] | None = None) -> None:
-    """Raise a MethodError that lists what a method, given by name, as a class or as FILE.py:Class, does wrong.
+    """Try a method on each kind of protected variable that it does not refuse, and in a short training.
 
-    It is tried on each kind of protected variable that it does not refuse, and then in a short
-    compiled training. `options` are values for its `Options`.
+    Args:
+        method: A name, a class or FILE.py:Class.
+        options: Values for its `Options`.
+
+    Raises:
+        MethodError: Lists what it does wrong.
     """
     name = resolve(method).name
     given = {} if options is None else {name: dict(options)}
@@ -99,9 +103,9 @@ def _penalty_faults(method: Method, variables: tuple[Variable, ...]) -> Iterator
         watched = tf.constant(score, tf.float32)
         with tf.GradientTape() as tape:
             tape.watch([watched, arrays])
-            signal = Batch(variables, *(own[..., _EVENTS:] for own in (watched, *fixed)))
+            signal = Batch(variables, *(tensor[..., _EVENTS:] for tensor in (watched, *fixed)))
             fields = [
-                *(own[..., :_EVENTS] for own in (watched, *fixed)),
+                *(tensor[..., :_EVENTS] for tensor in (watched, *fixed)),
                 signal if method.uses_signal else None,
             ]
             penalty = method.penalty(Batch(variables, *fields), arrays)

@@ -134,9 +134,9 @@ class TrainingSettings(Settings):
         """The keys that tuning may fill: those at null, and those at their default that nobody has set."""
         return {
             key
-            for key, own in type(self).model_fields.items()
+            for key, declared in type(self).model_fields.items()
             if (value := getattr(self, key)) is None
-            or (value == own.default and key not in self.model_fields_set)
+            or (value == declared.default and key not in self.model_fields_set)
         }
 
     @field_validator("inputs", "further_inputs", "protect", "discrete", mode="before")

@@ -5,19 +5,20 @@ import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from vhbb_decorr.export.correction_nodes import Formulas, Node, filling, in_turn, interpolation, rewriting
 from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.errors import ConfigError, StorageError
 from vhbb_decorr.foundation.version import __version__
-from vhbb_decorr.model.gaps import Gaps
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.network import Network
+from vhbb_decorr.model.scaling import Gaps
 from vhbb_decorr.model.transform import Transform
+from vhbb_decorr.statistics.placeholders import TOLERANCE
 
 SUFFIXES = (".json", ".json.gz")
 FORMAT_VERSION = 1
@@ -33,6 +34,9 @@ _FOLD = (
     "For an event that the model was made from, the fold that Model.fold and the stored scores give it. "
     "For any other event every fold is valid."
 )
+Node = dict[str, Any]
+_LETTERS = "xyzt"
+_HUGE = 1e300
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +48,36 @@ class _Map:
     gaps: Gaps = field(default_factory=Gaps)
 
 
+class _Formulas:
+    """A correction's `generic_formulas`, which its cells refer to."""
+
+    def __init__(self) -> None:
+        self.listed: list[Node] = []
+
+    def refer(self, expression: str, variables: Sequence[str], parameters: Sequence[float] = ()) -> Node:
+        formula = {"nodetype": "formula", "expression": expression, "parser": "TFormula"}
+        entry: Node = formula | {"variables": list(variables)}
+        if entry not in self.listed:
+            self.listed.append(entry)
+        return {
+            "nodetype": "formularef",
+            "index": self.listed.index(entry),
+            "parameters": [*map(float, parameters)],
+        }
+
+
 def export_correctionlib(
     source: Transform | Model | Path | str, path: Path | str, name: str = "transform"
 ) -> str:
-    """Write a `Transform`, or the transforms of a model or of the one saved in a folder, as one correction.
+    """Write a transform as one correction, of the score, the protected variables, and any group and fold.
 
-    Its inputs are the score, the protected variables, and for a model its group and fold where it has
-    several. Returns a description of them, which says what score it takes. `path` ends in .json or .json.gz.
+    Args:
+        source: A `Transform`, or a model or its folder, whose transforms are taken.
+        path: The file, which ends in .json or .json.gz.
+        name: The correction's name.
+
+    Returns:
+        A description of its inputs, which says what score it takes.
     """
     import correctionlib
 
@@ -65,16 +92,16 @@ def export_correctionlib(
             source if isinstance(source, Model) else Model.load(source)
         )
     protected = list(
-        dict.fromkeys(axis for own in maps.values() for step in own.steps for axis in step.knots)
+        dict.fromkeys(axis for chain in maps.values() for step in chain.steps for axis in step.knots)
     )
     inputs = [_variable(axis, "real", "A protected variable, in the units of the fit.") for axis in protected]
     for variable in selectors:
         inputs.append(variable | {"name": _free(variable["name"], inputs)})
     inputs.insert(0, _variable(score := _free(score, inputs), "real", meaning))
 
-    formulas = Formulas()
+    formulas = _Formulas()
     names = [variable["name"] for variable in inputs[1 + len(protected) :]]
-    data = _select(names, {place: _chain(own, score, formulas) for place, own in maps.items()})
+    data = _select(names, {place: _chain(chain, score, formulas) for place, chain in maps.items()})
     correction = {
         "name": name,
         "description": f"Decorrelates a score from {', '.join(protected) or 'nothing'}. {score}: {meaning}",
@@ -88,8 +115,8 @@ def export_correctionlib(
     text = json.dumps(document, separators=(",", ":"), allow_nan=False, ensure_ascii=False)
 
     evaluator = correctionlib.CorrectionSet.from_string(text)[name]
-    for place, own in maps.items():
-        if not (difference := _difference(own, protected, place, evaluator.evaluate)) <= _TOLERANCE:
+    for place, chain in maps.items():
+        if not (difference := _difference(chain, protected, place, evaluator.evaluate)) <= _TOLERANCE:
             raise StorageError(
                 f"{path}: not written, because correctionlib {correctionlib.__version__} does not reproduce the "
                 f"transform (scores differ by up to {difference:.2g}). Upgrade correctionlib, and report this."
@@ -104,7 +131,7 @@ def export_correctionlib(
 
 def _of_model(model: Model) -> tuple[dict[tuple[Any, ...], _Map], list[Node], str, str]:
     """The map for each group and fold, the inputs that choose one, and the score's name and meaning."""
-    if not all(network.transforms for own in model.networks.values() for network in own):
+    if not all(network.transforms for group in model.networks.values() for network in group):
         raise ConfigError(
             f"The method '{model.info.get('method')}' fits no transform, so there is none to export. Train with "
             "one such as 'quantile' or 'ddt', or export the whole model to a file that ends in .onnx."
@@ -139,25 +166,25 @@ def _select(names: Sequence[str], nodes: Mapping[tuple[Any, ...], Node]) -> Node
     if not names:
         return nodes[()]
     content = [
-        {"key": key, "value": _select(names[1:], {own[1:]: n for own, n in nodes.items() if own[0] == key})}
+        {"key": key, "value": _select(names[1:], {at[1:]: n for at, n in nodes.items() if at[0] == key})}
         for key in dict.fromkeys(place[0] for place in nodes)
     ]
     return {"nodetype": "category", "input": names[0], "content": content}
 
 
-def _chain(own: _Map, score: str, formulas: Formulas) -> Node:
-    rules = [interpolation(step, score, formulas) for step in own.steps]
-    node = in_turn(score, [*(_squeeze(own.passing, score, formulas) if own.passing else ()), *rules])
-    for name in dict.fromkeys(axis for step in own.steps for axis in step.knots):
-        if name in own.gaps.placeholders:
-            node = rewriting(name, filling(name, name, own.gaps, formulas), node)
+def _chain(chain: _Map, score: str, formulas: _Formulas) -> Node:
+    rules = [_interpolation(step, score, formulas) for step in chain.steps]
+    node = _in_turn(score, [*(_squeeze(chain.passing, score, formulas) if chain.passing else ()), *rules])
+    for name in dict.fromkeys(axis for step in chain.steps for axis in step.knots):
+        if name in chain.gaps.placeholders:
+            node = _rewriting(name, _filling(name, name, chain.gaps, formulas), node)
     return node
 
 
-def _squeeze(network: Network, score: str, formulas: Formulas) -> Iterator[Node]:
+def _squeeze(network: Network, score: str, formulas: _Formulas) -> Iterator[Node]:
     scaling = network.scaling
     if network.inputs[0] in network.gaps.placeholders:
-        yield filling(score, network.inputs[0], network.gaps, formulas)
+        yield _filling(score, network.inputs[0], network.gaps, formulas)
     limits = scaling.low[0], scaling.high[0], scaling.mean[0], scaling.scale[0]
     yield formulas.refer("(min(max(x,[0]),[1])-[2])/[3]", [score], limits)
     # Veltkamp's splitting rounds to single precision as the network does, so that tied scores stay tied.
@@ -166,29 +193,99 @@ def _squeeze(network: Network, score: str, formulas: Formulas) -> Iterator[Node]
 
 
 def _difference(
-    own: _Map, protected: Sequence[str], place: tuple[Any, ...], evaluate: Callable[..., Any]
+    chain: _Map, protected: Sequence[str], place: tuple[Any, ...], evaluate: Callable[..., Any]
 ) -> float:
     """The largest one on random events, which lie on, between and beyond the knots."""
     spread = partial(_spread, np.random.default_rng(0))
-    columns = {name: spread(knots) for step in own.steps for name, knots in step.knots.items()}
-    if own.passing:
-        limits = own.passing.scaling.low[0], own.passing.scaling.high[0]
-        columns[own.passing.inputs[0]] = spread(np.linspace(*limits, 50))
-    for start, name in enumerate(columns.keys() & own.gaps.placeholders.keys()):
-        missing = [np.nan, *own.gaps.placeholders[name]]
+    columns = {name: spread(knots) for step in chain.steps for name, knots in step.knots.items()}
+    if chain.passing:
+        limits = chain.passing.scaling.low[0], chain.passing.scaling.high[0]
+        columns[chain.passing.inputs[0]] = spread(np.linspace(*limits, 50))
+    for start, name in enumerate(columns.keys() & chain.gaps.placeholders.keys()):
+        missing = [np.nan, *chain.gaps.placeholders[name]]
         columns[name][start * 10 :][: len(missing)] = missing
-    if network := own.passing:
+    if network := chain.passing:
         score = columns[network.inputs[0]]
         wanted = network.score(columns, np.zeros(_PROBES, np.uint64), np.arange(_PROBES))
     else:
-        wanted = score = spread(own.steps[0].score_knots)
-        for step in own.steps:
-            wanted = step.apply(wanted, {name: own.gaps.filled(name, columns[name]) for name in step.knots})
+        wanted = score = spread(chain.steps[0].score_knots)
+        for step in chain.steps:
+            wanted = step.apply(wanted, {name: chain.gaps.filled(name, columns[name]) for name in step.knots})
     found = evaluate(score, *(columns.get(name, score) for name in protected), *place)
-    return float(np.abs(found - wanted).max() / np.ptp(own.steps[-1].bounds))
+    return float(np.abs(found - wanted).max() / np.ptp(chain.steps[-1].bounds))
 
 
 def _spread(rng: np.random.Generator, knots: np.ndarray) -> np.ndarray:
     position = rng.uniform(-1, len(knots), _PROBES)
     position[::10] = position[::10].round()
     return np.interp(position, np.arange(-1, len(knots) + 1), [knots[0] - 1, *knots, knots[-1] + 1])
+
+
+def _in_turn(score: str, rules: Sequence[Node]) -> Node:
+    """Each rule takes as `score` what the one before it gave."""
+    node = rules[-1]
+    for rule in reversed(rules[:-1]):
+        node = _rewriting(score, rule, node)
+    return node
+
+
+def _rewriting(name: str, rule: Node, content: Node) -> Node:
+    return {"nodetype": "transform", "input": name, "rule": rule, "content": content}
+
+
+def _filling(name: str, column: str, gaps: Gaps, formulas: _Formulas) -> Node:
+    """The input `name` itself, or the stand-in of its `column` where it is a placeholder or not finite."""
+    centres = np.array(gaps.placeholders[column])
+    margins = TOLERANCE * np.abs(centres)
+    edges = [-_HUGE, *np.sort([centres - margins, centres + margins], axis=None).tolist(), _HUGE]
+    itself, stand_in = formulas.refer("x", [name]), gaps.stand_ins[column]
+    content = [itself, *[stand_in, itself] * len(centres)]
+    return {"nodetype": "binning", "input": name, "edges": edges, "content": content, "flow": stand_in}
+
+
+def _interpolation(step: Transform, score: str, formulas: _Formulas) -> Node:
+    """One table. Every input is first rewritten as its fractional position among the knots."""
+    names, axes, table = [*step.knots, score], [*step.knots.values(), step.score_knots], step.table
+    if len(names) > len(_LETTERS):
+        raise ConfigError(
+            f"correctionlib's formulas take {len(_LETTERS)} variables, and this transform has the score and "
+            f"{len(names) - 1} more. Export the model as ONNX instead."
+        )
+    for axis, knots in enumerate(axes):
+        if len(knots) == 1:  # a cell needs two ends
+            axes[axis], table = np.append(knots, knots + max(abs(knots[0]), 1)), table.repeat(2, axis)
+    counts = [len(knots) - 1 for knots in axes]
+    # A cell's parameters are its position on each axis, and then the values at its corners.
+    corners = [
+        table[tuple(slice(side, side + count) for side, count in zip(sides, counts, strict=True))]
+        for sides in product((0, 1), repeat=len(axes))
+    ]
+    cells = np.stack([*np.indices(counts), *corners], axis=-1).reshape(int(np.prod(counts)), -1)
+    reference = formulas.refer(_blend(0, len(axes), len(axes)), names)
+    node = {
+        "nodetype": "multibinning",
+        "inputs": names,
+        "edges": [[*map(float, range(count + 1))] for count in counts],
+        "content": [reference | {"parameters": cell} for cell in cells.tolist()],
+        "flow": "clamp",
+    }
+    for name, knots in zip(names, axes, strict=True):
+        node = _rewriting(name, _position(name, knots, formulas), node)
+    return node
+
+
+def _blend(axis: int, axes: int, first: int) -> str:
+    """The interpolation along the axes from `axis` on, between the corners that start at parameter `first`."""
+    if axis == axes:
+        return f"[{first}]"
+    share = f"({_LETTERS[axis]}-[{axis}])"
+    low, high = (_blend(axis + 1, axes, first + side * 2 ** (axes - axis - 1)) for side in (0, 1))
+    return f"((1-{share})*{low}+{share}*{high})"
+
+
+def _position(name: str, knots: np.ndarray, formulas: _Formulas) -> Node:
+    pieces = [
+        formulas.refer("[0]+min(max((x-[1])/[2],0),1)", [name], (index, knots[index], width))
+        for index, width in enumerate(np.diff(knots))
+    ]
+    return {"nodetype": "binning", "input": name, "edges": knots.tolist(), "content": pieces, "flow": "clamp"}

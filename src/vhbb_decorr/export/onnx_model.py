@@ -23,11 +23,17 @@ _STRAYS = 0.01  # where a transform is steep, it magnifies the rounding of singl
 
 
 def export_onnx(model: Model | Path | str, path: Path | str) -> float:
-    """Write a model, or the one saved in a folder, with its transforms, folds and random draw.
+    """Write a model as an ONNX graph, with its transforms, folds and random draw.
 
     The graph has an input of shape (events,) for each column: int64 for event numbers, else float64. Its
-    outputs are `score` and `fold`, with `output_` before a name that an input has. Returns the largest
-    difference between onnxruntime's score and ours on random events.
+    outputs are `score` and `fold`, with `output_` before a name that an input has.
+
+    Args:
+        model: A model, or the folder of a saved one.
+        path: The file, which ends in .onnx.
+
+    Returns:
+        The largest difference between onnxruntime's score and ours on random events.
     """
     path = Path(path)
     if path.suffix.lower() != ".onnx":
@@ -46,7 +52,7 @@ def export_onnx(model: Model | Path | str, path: Path | str) -> float:
     probes = _probes(model)
     keys = RowIdentity.of(model).keys(probes)
     scores, folds = session.run(None, probes)
-    difference = np.abs(scores - model._score(probes, keys, unseen=True))
+    difference = np.abs(scores - model.score(probes, keys, unseen=True, check=False))
     if (folds != model.fold(keys)).any() or np.mean(~(difference <= _TOLERANCE)) > _STRAYS:
         raise StorageError(
             f"{path}: not written, because onnxruntime {onnxruntime.__version__} does not reproduce the "
@@ -65,7 +71,6 @@ def _types(model: Model) -> dict[str, Any]:
 
 
 def _build(model: Model) -> Any:
-    from vhbb_decorr.export import onnx_identity as identity
     from vhbb_decorr.export import onnx_network as network
     from vhbb_decorr.export.onnx_graph import Graph, Value
 
@@ -77,19 +82,21 @@ def _build(model: Model) -> Any:
     graph = Graph(types)
     inputs = {name: graph.input(name, dtype) for name, dtype in types.items()}
     columns = {name: value if value.dtype == float else value.cast(float) for name, value in inputs.items()}
-    key = identity.keys(RowIdentity.of(model), inputs)
-    fold = identity.folds(key, model.split.folds)
+    key = network.keys(RowIdentity.of(model), inputs)
+    fold = network.folds(key, model.split.folds)
     seeds = {net.seed for group in model.networks.values() for net in group if net.gaussians}
-    draws = {seed: identity.draws(key, seed) for seed in sorted(seeds)}
+    draws = {seed: network.draws(key, seed) for seed in sorted(seeds)}
 
     result = graph.constant(np.array(np.nan))
     for group, networks in model.networks.items():
         scores = [network.score(net, columns, draws.get(net.seed)) for net in networks]
-        own = scores[0]
+        chosen = scores[0]
         for index, score in enumerate(scores[1:], 1):
-            own = fold.compare("Equal", index).choose(score, own)
+            chosen = fold.compare("Equal", index).choose(score, chosen)
         result = (
-            own if model.group is None else columns[model.group].compare("Equal", group).choose(own, result)
+            chosen
+            if model.group is None
+            else columns[model.group].compare("Equal", group).choose(chosen, result)
         )
     optional = model.placeholders.keys() - set(RowIdentity.of(model).columns)
     finite = [v.op("Abs").compare("Less", np.inf) for name, v in columns.items() if name not in optional]

@@ -1,5 +1,6 @@
-"""One network's score: the twin in ONNX of `Network.score`, with the same precision at each step."""
+"""The twins in ONNX of an event's key, fold and draw, and of `Network.score`, in the same precision."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from itertools import product
@@ -7,9 +8,11 @@ from itertools import product
 import numpy as np
 
 from vhbb_decorr.export.onnx_graph import Value
+from vhbb_decorr.model import row_identity
 from vhbb_decorr.model.forest import Forest
-from vhbb_decorr.model.kernel import MIN_WIDTH
-from vhbb_decorr.model.network import Network
+from vhbb_decorr.model.identity import CENTRAL, CENTRE, DRAW_SALT, FOLD_SALT, MIXING, TAIL
+from vhbb_decorr.model.network import MIN_WIDTH, Network
+from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.model.transform import Transform
 from vhbb_decorr.statistics.placeholders import TOLERANCE
 
@@ -18,7 +21,7 @@ def score(network: Network, columns: Mapping[str, Value], draws: tuple[Value, Va
     """`draws` are needed if the network has Gaussians."""
     graph, scaling, gaps = columns[network.inputs[0]].graph, network.scaling, network.gaps
     missing = {
-        name: _missing(columns[name], own) for name, own in gaps.placeholders.items() if name in columns
+        name: _missing(columns[name], marks) for name, marks in gaps.placeholders.items() if name in columns
     }
     columns = dict(columns) | {
         name: absent.op("Not").choose(columns[name], gaps.stand_ins[name]) for name, absent in missing.items()
@@ -112,3 +115,64 @@ def _neighbours(knots: np.ndarray, values: Value) -> list[tuple[Value, Value]]:
     share = (values - below.look_up(knots)) / below.look_up(np.append(np.diff(knots), 1))
     above = below.look_up(np.minimum(np.arange(len(knots)) + 1, len(knots) - 1))
     return [(below, 1 - share), (above, share)]
+
+
+def _signed(bits: int | np.uint64) -> np.ndarray:
+    """Keys are held as int64, whose sums and products have the same bits: older runtimes have no uint64 ones."""
+    return np.array(bits, np.uint64).view(np.int64)
+
+
+def _shift(bits: Value, places: int) -> Value:
+    return bits.cast(np.uint64).op("BitShift", places, direction="RIGHT").cast(np.int64)
+
+
+def _mix(z: Value) -> Value:
+    z = z + _signed(MIXING[0])
+    z = z.op("BitwiseXor", _shift(z, 30)) * _signed(MIXING[1])
+    z = z.op("BitwiseXor", _shift(z, 27)) * _signed(MIXING[2])
+    return z.op("BitwiseXor", _shift(z, 31))
+
+
+def keys(identity: RowIdentity, inputs: Mapping[str, Value]) -> Value:
+    parts = [inputs[name] for name in identity.columns]
+    if identity.by_content:
+        terms = [_word(part) * _signed(int(f)) for part, f in zip(parts, identity.factors, strict=True)]
+        parts = [reduce(Value.__add__, terms)]
+    key = zero = parts[0].graph.constant(_signed(0))
+    for part in [zero] * (3 - len(parts)) + parts:
+        key = _mix(key.op("BitwiseXor", part))
+    return key
+
+
+def _word(values: Value) -> Value:
+    single = values.clip(-row_identity.LARGEST, row_identity.LARGEST).cast(np.float32).cast(float)
+    exponent = (single.op("Abs").op("Max", row_identity.SMALLEST).op("Log") / math.log(2)).op("Round")
+    power = values.graph.constant(np.array(2.0)).op("Pow", row_identity.MANTISSA_BITS - exponent)
+    return ((single * power).op("Round") * row_identity.EXPONENT_SPAN + exponent).cast(np.int64)
+
+
+def folds(key: Value, count: int) -> Value:
+    return _shift(_shift(_mix(key.op("BitwiseXor", _signed(FOLD_SALT))), 32) * count, 32)
+
+
+def draws(key: Value, seed: int) -> tuple[Value, Value]:
+    """The uniform number and the normal one."""
+    stream = _mix(key.graph.constant(_signed(np.uint64(seed) ^ DRAW_SALT)))
+    bits = _mix(_mix(key).op("BitwiseXor", stream))
+    low, high = (
+        (half.cast(float) + 0.5) / 2**32 for half in (bits.op("BitwiseAnd", 2**32 - 1), _shift(bits, 32))
+    )
+    return low, _normal_quantile(high)
+
+
+def _normal_quantile(p: Value) -> Value:
+    q = p - 0.5
+    tail = _rational((p.op("Min", 1 - p).op("Log") * -2).op("Sqrt"), *TAIL).op("Abs") * q.op("Sign")
+    return q.op("Abs").compare("LessOrEqual", CENTRAL).choose(q * _rational(q * q, *CENTRE), tail)
+
+
+def _rational(x: Value, top: Sequence[float], low: Sequence[float]) -> Value:
+    def polynomial(factors: Sequence[float]) -> Value:
+        return reduce(lambda total, factor: total * x + factor, factors[2:], x * factors[0] + factors[1])
+
+    return polynomial(top) / polynomial(low)

@@ -9,7 +9,12 @@ from vhbb_decorr.methods.protocol import Tensor
 
 
 def perceptron_arrays(sizes: Sequence[int], rng: np.random.Generator) -> list[np.ndarray]:
-    """Initial weights and biases, alternating, for layers of these sizes from the inputs to the outputs."""
+    """Initial weights and biases, alternating.
+
+    Args:
+        sizes: The layers' sizes, from the inputs to the outputs.
+        rng: The source of the weights.
+    """
     arrays = []
     for inputs, outputs in pairwise(sizes):
         arrays += [rng.normal(0, np.sqrt(2 / inputs), (outputs, inputs)), np.zeros((outputs, 1))]
@@ -18,7 +23,12 @@ def perceptron_arrays(sizes: Sequence[int], rng: np.random.Generator) -> list[np
 
 
 def perceptron(arrays: Sequence[Tensor], inputs: Tensor) -> Tensor:
-    """Map (inputs, events) to (outputs, events). On a CPU this layout is faster than its transpose."""
+    """A ReLU network's outputs, of shape (outputs, events).
+
+    Args:
+        arrays: As `perceptron_arrays` lays them out.
+        inputs: Of shape (inputs, events). On a CPU this layout is faster than its transpose.
+    """
     import tensorflow as tf
 
     values = inputs

@@ -50,7 +50,11 @@ class Batch:
         return self._signal
 
     def mean(self, values: Tensor) -> Tensor:
-        """The weighted mean over events."""
+        """The weighted mean over events.
+
+        Args:
+            values: With the events as their last axis.
+        """
         import tensorflow as tf
 
         return tf.reduce_mean(self.weight * values, axis=-1)
@@ -63,7 +67,11 @@ class Batch:
         return centred * tf.math.rsqrt(tf.reduce_mean(centred * centred) + 1e-8)
 
     def encode(self, continuous: Tensor) -> Tensor:
-        """`continuous` (variables, events), with each discrete variable's row replaced by one-hot rows."""
+        """The protected variables as a network's inputs, with one-hot rows for each discrete one.
+
+        Args:
+            continuous: (variables, events), such as `rank`. Its rows for the continuous variables are kept.
+        """
         import tensorflow as tf
 
         rows = [
@@ -101,6 +109,9 @@ class Method:
 
     The first line of a subclass's docstring is its summary in `vhbb-decorr methods`. Import TensorFlow
     inside `penalty`, so that listing methods stays quick.
+
+    Args:
+        options: An instance of the class's `Options`; None is their defaults.
     """
 
     lam: ClassVar[float] = 1.0
@@ -123,33 +134,65 @@ class Method:
         self.options: Any = self.Options() if options is None else options
 
     def refuses(self, variables: Sequence[Variable]) -> str | None:
-        """Why the method cannot protect these variables; None if it can."""
+        """Why the method cannot protect these variables; None if it can.
+
+        Args:
+            variables: The protected variables.
+        """
         return None
 
     def schedule(self, name: str, group: Any) -> Mapping[str, float]:
-        """Where the method departs from the schedule `name`, for one value of the group column.
+        """Where the method departs from a schedule.
 
-        The keys are steps, batch_size, learning_rate, adversary_learning_rate, adversary_steps and
-        weight_decay.
+        Args:
+            name: The schedule, "default" or "paper".
+            group: The network's value of the group column.
+
+        Returns:
+            Any of steps, batch_size, learning_rate, adversary_learning_rate, adversary_steps and weight_decay.
         """
         return {}
 
     def reweight(self, sample: Sample) -> np.ndarray:
-        """The weights with which these events are trained on. Transforms, checks and fits keep the old ones."""
+        """The weights with which these events are trained on. Transforms, checks and fits keep the old ones.
+
+        Args:
+            sample: One network's training events.
+        """
         raise NotImplementedError
 
     def adversary(self, variables: Sequence[Variable], rng: np.random.Generator) -> list[np.ndarray]:
-        """Initial values of the arrays that are trained to *maximise* the penalty."""
+        """Initial values of the arrays that are trained to *maximise* the penalty.
+
+        Args:
+            variables: The protected variables.
+            rng: The only source of random numbers that keeps a seed's result fixed.
+        """
         return []
 
     def penalty(self, batch: Batch, adversary: Sequence[Tensor]) -> Tensor:
-        """A scalar that grows with the score's dependence on the protected variables. XLA compiles it."""
+        """A scalar that grows with the score's dependence on the protected variables. XLA compiles it.
+
+        Args:
+            batch: Scored background events.
+            adversary: The present values of the arrays that `adversary` gave.
+        """
         raise NotImplementedError
 
     def transform(self, sample: ScoredSample) -> Transform:
-        """Fit a map of the trained score."""
+        """Fit a map of the trained score.
+
+        Args:
+            sample: One network's training events.
+        """
         raise NotImplementedError
 
     def calibrate(self, transform: Transform, fitted: ScoredSample, unseen: ScoredSample) -> Transform:
-        """Correct a transform that was `fitted` to training events, with events that the network never saw."""
+        """Correct a transform for the network's overfitting.
+
+        Args:
+            transform: What `transform` gave.
+            fitted: The training events that it was fitted to.
+            unseen: Events that the network never saw.
+        """
         raise NotImplementedError

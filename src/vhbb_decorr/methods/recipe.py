@@ -44,6 +44,11 @@ class Recipe:
         return bool(self.penalty or self.giving("reweight"))
 
     @property
+    def calibrates(self) -> bool:
+        """Whether the last transform can use a pair of folds."""
+        return any(name in self.giving("calibrate") for name in list(self.giving("transform"))[-1:])
+
+    @property
     def lam(self) -> float:
         return float(self.penalty.lam) if self.penalty else 0.0
 

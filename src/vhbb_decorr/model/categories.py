@@ -33,9 +33,9 @@ class Categories:
         scores, groups, folds = np.broadcast_arrays(np.asarray(score, dtype=float), np.asarray(group), fold)
         category = np.zeros(scores.shape, np.int8)
         for value, rows in self.thresholds.items():
-            own = np.ones(scores.shape, bool) if value is None else groups == value
-            edges = np.asarray(rows)[folds[own] if len(rows) > 1 else 0]
-            category[own] = (scores[own][:, None] >= edges).sum(axis=1)
+            member = np.ones(scores.shape, bool) if value is None else groups == value
+            edges = np.asarray(rows)[folds[member] if len(rows) > 1 else 0]
+            category[member] = (scores[member][:, None] >= edges).sum(axis=1)
         return category
 
     def save(self, folder: Path | str) -> None:

@@ -17,7 +17,7 @@ from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.columns import names_of, pick
 from vhbb_decorr.model.description import category_facts, facts_html, model_facts
 from vhbb_decorr.model.elementwise import Flat, elementwise, is_awkward
-from vhbb_decorr.model.model import Model
+from vhbb_decorr.model.model import Model, evaluate, needed_columns
 
 NO_CATEGORY = -1
 """Of an event without a score."""
@@ -25,7 +25,12 @@ NO_CATEGORY = -1
 
 @dataclass(frozen=True, eq=False)
 class Classifier:
-    """What `models/NAME/` of a run directory holds. A model of a plain table may have no categories."""
+    """What `models/NAME/` of a run directory holds.
+
+    Attributes:
+        model: Gives the score.
+        categories: The thresholds on it. A model of a plain table may have none.
+    """
 
     model: Model
     categories: Categories | None
@@ -41,16 +46,26 @@ class Classifier:
 
     @classmethod
     def load(cls, folder: Path | str) -> "Classifier":
-        """Read a saved classifier. This runs no code from it, and needs no TensorFlow."""
+        """Read a saved classifier. This runs no code from it, and needs no TensorFlow.
+
+        Args:
+            folder: A model's folder, such as DIR/models/mind.
+        """
         return cls(Model.load(folder), Categories.load(folder) if Categories.stored_in(folder) else None)
 
     def apply(self, table: Any, keys: ArrayLike | None = None, unseen: bool = False) -> Any:
-        """The DataFrame, mapping or awkward array with `score` and `category` added; see `Model.score`.
+        """Add `score` and `category` to a table. An event without a score has the category -1.
 
-        An event without a score has the category -1. A model of the one-third split has no score for a
-        third of the simulation: of all events but those whose `process` is "data", unless `unseen` vouches
-        for them. The `weight` of the others grows to make up for it, and a DataFrame loses those rows. The
-        rest keep their index.
+        A model of the one-third split has no score for a third of the simulation: of all events but those whose
+        `process` is "data". The `weight` of the others grows to make up for it, and a DataFrame loses those rows.
+
+        Args:
+            table: A DataFrame, a mapping of arrays or an array of records.
+            keys: As in `Model.score`.
+            unseen: Vouches that these events were not in the training sample, so that all get a score.
+
+        Returns:
+            A new table of the same kind. A DataFrame's rows keep their index.
         """
         scored = _scored(self.model, self.categories, table, keys, unseen)
         if self.model.held_out_fraction < 1 and not unseen and "weight" not in names_of(table):
@@ -94,7 +109,7 @@ def _scored(
         )
     partly = model.held_out_fraction < 1 and not unseen
     process = pick(table, ["process"]) if partly and "process" in names_of(table) else {}
-    needed = model._needed(table, keys) | process
+    needed = needed_columns(model, table, keys) | process
     new = elementwise(partial(_classify, model, categories, unseen, is_piece), needed)
     withheld = new.pop("withheld")
     if not is_piece:
@@ -110,7 +125,9 @@ def _scored(
         return table.reset_index(drop=True) if partly and is_piece else table
     if isinstance(table, np.ndarray):
         arrays = {name: table[name] for name in names_of(table)} | new
-        return np.rec.fromarrays(list(arrays.values()), [(name, own.dtype) for name, own in arrays.items()])
+        return np.rec.fromarrays(
+            list(arrays.values()), [(name, array.dtype) for name, array in arrays.items()]
+        )
     if not is_awkward(table):
         return {**table, **new}
     import awkward as ak
@@ -123,7 +140,7 @@ def _scored(
 def _classify(
     model: Model, categories: Categories | None, unseen: bool, is_piece: bool, flat: Flat
 ) -> Mapping[str, Any]:
-    score, fold, withheld = model._evaluate(flat, unseen or _is_data(flat), check=not is_piece)
+    score, fold, withheld = evaluate(model, flat, unseen or _is_data(flat), check=not is_piece)
     found = {"score": np.ma.masked_invalid(score), "fold": fold, "withheld": withheld}
     if categories:
         found["category"] = _category(categories, score, model.group and flat.values[model.group], fold)

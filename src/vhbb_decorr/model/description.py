@@ -23,8 +23,8 @@ def model_facts(model: Any) -> dict[str, str]:
     parts = [f"layers of {_listed(len(bias) for _, bias in network.layers[:-1])}"] * (len(network.layers) > 1)
     parts += [f"{len(network.forest.features)} trees"] if network.forest else []
     parts += ["a transform"] * bool(network.transforms)
-    checks = [own["train_against_test"] for own in info.get("checks", ()) if own.get("held_out")]
-    areas = [own["auc_test"] for own in checks if own.get("auc_test") is not None]
+    checks = [check["train_against_test"] for check in info.get("checks", ()) if check.get("held_out")]
+    areas = [check["auc_test"] for check in checks if check.get("auc_test") is not None]
     return {
         "method": _listed([info.get("method", "unknown"), *trained]),
         "inputs": _listed(model.inputs),
@@ -43,7 +43,9 @@ def category_facts(categories: Categories | None, group: str | None) -> dict[str
     names = f"1 to {categories.count}" if categories.count else "1 (loose) and 2 (tight)"
     facts = {"categories": f"{names}, by rising score; 0 is below them"}
     for value, rows in categories.thresholds.items():
-        spans = (dict.fromkeys(f"{end(own):.3g}" for end in (min, max)) for own in zip(*rows, strict=True))
+        spans = (
+            dict.fromkeys(f"{end(by_fold):.3g}" for end in (min, max)) for by_fold in zip(*rows, strict=True)
+        )
         label = "thresholds" if value is None else f"thresholds, {group} = {value}"
         facts[label] = _listed(" to ".join(span) for span in spans) + ", by fold" * (len(rows) > 1)
     return facts

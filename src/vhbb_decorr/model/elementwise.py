@@ -88,15 +88,15 @@ def _holds_lists(values: Any) -> bool:
         isinstance(values, list) or (type(values) is np.ndarray and values.dtype == object and values.ndim)
     ):
         return False
-    return isinstance(next((own for own in values if own is not None), None), list | np.ndarray)
+    return isinstance(next((item for item in values if item is not None), None), list | np.ndarray)
 
 
 def _flat(columns: Mapping[str, Any], event: np.ndarray | None = None) -> Flat:
     # A network's prediction is a matrix of one column.
     narrow = {
-        name: own[:, 0]
-        for name, own in columns.items()
-        if isinstance(own, np.ndarray) and own.shape[1:] == (1,)
+        name: values[:, 0]
+        for name, values in columns.items()
+        if isinstance(values, np.ndarray) and values.shape[1:] == (1,)
     }
     pairs = {name: unmask(values) for name, values in {**columns, **narrow}.items()}
     _require_one_length({name: values.shape for name, (values, _) in pairs.items()})
@@ -116,8 +116,10 @@ def _nested(function: Function, names: tuple[str, ...], *columns: Any) -> Any:
     import awkward as ak
 
     arrays = [
-        ak.Array(own if is_awkward(own) else list(own) if _holds_lists(own) else _with_mask(own))
-        for own in columns
+        ak.Array(
+            values if is_awkward(values) else list(values) if _holds_lists(values) else _with_mask(values)
+        )
+        for values in columns
     ]
     if any(ak.backend(array) == "typetracer" for array in arrays):  # dask asks what is read and returned
         empty = _nested(function, names, *map(ak.typetracer.length_zero_if_typetracer, arrays))
@@ -133,8 +135,8 @@ def _nested(function: Function, names: tuple[str, ...], *columns: Any) -> Any:
         raise InputError(
             f"The jagged columns {jagged} differ in their numbers of objects. Take them from one collection."
         ) from None
-    event, *rows = (ak.to_numpy(ak.ravel(own), allow_missing=False) for own in (events, *spread))
-    flat = {name: values[own] for name, values, own in zip(names, leaves, rows, strict=True)}
+    event, *rows = (ak.to_numpy(ak.ravel(nested), allow_missing=False) for nested in (events, *spread))
+    flat = {name: values[index] for name, values, index in zip(names, leaves, rows, strict=True)}
     found = function(_flat(flat, event if events.ndim > 1 else None))
     shape = ak.without_parameters(events)
     for axis in _regular_axes(max(arrays, key=lambda array: array.ndim)):

@@ -55,6 +55,6 @@ def _add_leaves(
                 row, cut = values[features[tree, level], start : start + _BLOCK], cuts[tree, level]
                 for e in range(len(row)):
                     leaf[e] = 2 * leaf[e] + (row[e] > cut)
-            own = leaves[tree]
+            outputs = leaves[tree]
             for e in range(len(sums)):
-                sums[e] += own[leaf[e]]
+                sums[e] += outputs[leaf[e]]

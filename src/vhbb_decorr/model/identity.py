@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,18 +14,34 @@ from vhbb_decorr.foundation.errors import AnalysisWarning, InputError
 from vhbb_decorr.model.elementwise import Flat, elementwise, is_awkward, is_lazy
 
 # Stored models depend on these for ever.
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_FOLD_SALT = np.uint64(0xD1B54A32D192ED03)
-_DRAW_SALT = np.uint64(0x8CB92BA72F3D8DD7)
+MIXING = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
+FOLD_SALT = np.uint64(0xD1B54A32D192ED03)
+DRAW_SALT = np.uint64(0x8CB92BA72F3D8DD7)
 _OBJECT_SALT = np.uint64(0xA24BAED4963EE407)
+
+# P. J. Acklam's rational approximation to the normal quantile, good to a relative 1.2e-9: its numerator and
+# denominator, from the highest power down, within CENTRAL of one half and beyond it.
+CENTRAL = 0.47575
+# fmt: off
+CENTRE = np.array([
+    [-39.69683028665376, 220.9460984245205, -275.9285104469687, 138.3577518672690, -30.66479806614716,
+     2.506628277459239],
+    [-54.47609879822406, 161.5858368580409, -155.6989798598866, 66.80131188771972, -13.28068155288572, 1.0],
+])
+TAIL = np.array([
+    [-0.007784894002430293, -0.3223964580411365, -2.400758277161838, -2.549732539343734, 4.374664141464968,
+     2.938163982698783],
+    [0.0, 0.007784695709041462, 0.3224671290700398, 2.445134137142996, 3.754408661907416, 1.0],
+])
+# fmt: on
 
 
 @numba.njit(cache=True, inline="always")
 def _mix(z: np.uint64) -> np.uint64:
     """The SplitMix64 bijection."""
-    z = z + _GOLDEN
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    z = z + MIXING[0]
+    z = (z ^ (z >> np.uint64(30))) * MIXING[1]
+    z = (z ^ (z >> np.uint64(27))) * MIXING[2]
     return z ^ (z >> np.uint64(31))
 
 
@@ -56,7 +73,13 @@ def as_keys(numbers: ArrayLike) -> np.ndarray:
 def event_keys(run: ArrayLike, lumi: ArrayLike, event: ArrayLike) -> Any:
     """One 64-bit key for each event. For a plain table, `event_keys(0, 0, row_numbers)` will do.
 
-    The keys are a NumPy array, unless the numbers are masked, jagged or lazy. Then they answer in kind.
+    Args:
+        run: The run numbers, or one for all events.
+        lumi: The luminosity blocks, likewise.
+        event: The event numbers.
+
+    Returns:
+        A NumPy array, unless the numbers are masked, jagged or lazy. Then the keys answer in kind.
     """
     given = {"run": run, "lumi": lumi, "event": event}
     if all(map(_is_plain, given.values())):
@@ -81,7 +104,7 @@ def _is_plain(numbers: Any) -> bool:
 def _masked_keys(constants: dict[str, Any], flat: Flat) -> dict[str, np.ndarray]:
     present = flat.complete()
     keys = np.zeros(flat.length, np.uint64)
-    keys[present] = event_keys(**constants, **{name: own[present] for name, own in flat.values.items()})
+    keys[present] = event_keys(**constants, **{name: part[present] for name, part in flat.values.items()})
     return {"key": np.ma.masked_array(keys, ~present)}
 
 
@@ -100,7 +123,7 @@ def object_keys(keys: np.ndarray, event: np.ndarray, present: np.ndarray) -> np.
 def _folds(keys: np.ndarray, count: int) -> np.ndarray:
     folds = np.empty(len(keys), np.int64)
     for i in range(len(keys)):
-        folds[i] = ((_mix(keys[i] ^ _FOLD_SALT) >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32)
+        folds[i] = ((_mix(keys[i] ^ FOLD_SALT) >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32)
     return folds
 
 
@@ -111,24 +134,19 @@ def folds(keys: ArrayLike, count: int) -> np.ndarray:
 
 @numba.njit(cache=True, inline="always", error_model="numpy")
 def _normal_quantile(p: float) -> float:
-    """P. J. Acklam's rational approximation, good to a relative 1.2e-9."""
     q = p - 0.5
-    if abs(q) <= 0.47575:
-        r = q * q
-        top = ((-39.69683028665376 * r + 220.9460984245205) * r - 275.9285104469687) * r + 138.3577518672690
-        low = ((-54.47609879822406 * r + 161.5858368580409) * r - 155.6989798598866) * r + 66.80131188771972
-        top = (top * r - 30.66479806614716) * r + 2.506628277459239
-        return q * top / ((low * r - 13.28068155288572) * r + 1)
-    r = math.sqrt(-2 * math.log(min(p, 1 - p)))
-    top = ((-0.007784894002430293 * r - 0.3223964580411365) * r - 2.400758277161838) * r - 2.549732539343734
-    low = ((0.007784695709041462 * r + 0.3224671290700398) * r + 2.445134137142996) * r + 3.754408661907416
-    return math.copysign(((top * r + 4.374664141464968) * r + 2.938163982698783) / (low * r + 1), q)
+    is_central = abs(q) <= CENTRAL
+    x = q * q if is_central else math.sqrt(-2 * math.log(min(p, 1 - p)))
+    factors, top, low = CENTRE if is_central else TAIL, 0.0, 0.0
+    for power in range(factors.shape[1]):
+        top, low = top * x + factors[0, power], low * x + factors[1, power]
+    return q * top / low if is_central else math.copysign(top / low, q)
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _draws(keys: np.ndarray, seed: np.uint64) -> tuple[np.ndarray, np.ndarray]:
     uniform, normal = np.empty(len(keys)), np.empty(len(keys))
-    stream = _mix(seed ^ _DRAW_SALT)
+    stream = _mix(seed ^ DRAW_SALT)
     for i in range(len(keys)):
         bits = _mix(_mix(keys[i]) ^ stream)
         uniform[i] = (np.int64(bits & np.uint64(0xFFFFFFFF)) + 0.5) / 2**32
@@ -139,3 +157,34 @@ def _draws(keys: np.ndarray, seed: np.uint64) -> tuple[np.ndarray, np.ndarray]:
 def draws(keys: ArrayLike, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """For each event, a uniform number that picks its Gaussian and a normal one that places it there."""
     return _draws(as_keys(keys), np.uint64(seed))
+
+
+@dataclass(frozen=True)
+class Split:
+    """With `kind` "folds", network k scores fold k and trains on the others.
+
+    With "third", one network trains on fold 0 and scores folds 1 and 2. With "none", it trains on all.
+    """
+
+    kind: str
+    folds: int
+
+    @classmethod
+    def of(cls, kind: str, folds: int) -> "Split":
+        return cls(kind, {"folds": folds, "third": 3, "none": 1}[kind])
+
+    @property
+    def networks(self) -> int:
+        """Networks in each group."""
+        return self.folds if self.kind == "folds" else 1
+
+    @property
+    def held_out_fraction(self) -> float:
+        return {"folds": 1.0, "third": 2 / 3, "none": 0.0}[self.kind]
+
+    def fold(self, keys: ArrayLike) -> np.ndarray:
+        return folds(keys, self.folds)
+
+    def trains(self, network: int, fold: np.ndarray) -> np.ndarray:
+        """Whether the events of these folds are in that network's training set."""
+        return fold != network if self.kind == "folds" else fold == 0

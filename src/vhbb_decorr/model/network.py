@@ -1,21 +1,27 @@
-"""One trained classifier: that of one group and one fold."""
+"""One trained classifier, that of one group and one fold, and its forward pass in numba."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
+import numba
 import numpy as np
 from scipy.special import expit
 
-from vhbb_decorr.model import kernel
 from vhbb_decorr.model.forest import Forest
-from vhbb_decorr.model.gaps import Gaps
 from vhbb_decorr.model.identity import draws
-from vhbb_decorr.model.scaling import Scaling
-from vhbb_decorr.model.transform import Transform
+from vhbb_decorr.model.scaling import Gaps, Scaling
+from vhbb_decorr.model.transform import Transform, interpolate
 
 _SLAB = 8192  # events whose intermediate arrays fit in the cache
+MIN_WIDTH = 1e-3
+"""Added to the softplus that gives a Gaussian's width."""
+
+# Always whole blocks, so that an event's rounding does not depend on its place among the others.
+_BLOCK = 128
+_TILE = 4  # inputs that are added in one pass over a block
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +29,7 @@ class Network:
     """score = transforms(sigmoid(a draw from the mixture that the ReLU `layers` give for scaled inputs)).
 
     A layer is (weight, bias), with weight of shape (outputs, inputs). With no `gaussians` the last layer
-    is the logit itself; else see `kernel.draw_logit`. With a `forest`, the logit is the mean of that and
+    is the logit itself; else see `_draw_logit`. With a `forest`, the logit is the mean of that and
     the trees' own.
     """
 
@@ -38,7 +44,7 @@ class Network:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of version 0.1 lacks some fields, and may hold what that version's kernels had cached."""
-        given = {own.name: state[own.name] for own in fields(self) if own.name in state}
+        given = {part.name: state[part.name] for part in fields(self) if part.name in state}
         vars(self).update(vars(Network(**given)))
 
     @property
@@ -48,7 +54,7 @@ class Network:
 
     @cached_property
     def _packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return kernel.pack(self.layers)
+        return _pack(self.layers)
 
     def score(self, columns: Mapping[str, np.ndarray], keys: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The scores of those rows of checked columns."""
@@ -56,15 +62,15 @@ class Network:
         for start in range(0, len(rows), _SLAB):
             slab = rows[start : start + _SLAB]
             seen = features(self.inputs, self.scaling, self.gaps, columns, slab)
-            head = kernel.forward(seen, *self._packed)
+            head = _forward(seen, *self._packed)
             if self.gaussians:
-                logit = kernel.draw_logit(head, self.gaussians, *draws(keys[slab], self.seed))
+                logit = _draw_logit(head, self.gaussians, *draws(keys[slab], self.seed))
             else:
                 logit = head[0].astype(float)
             score = expit((logit + self.forest.logit(seen)) / 2 if self.forest else logit)
             for transform in self.transforms:
                 axes = {name: self.gaps.filled(name, columns[name][slab]) for name in transform.knots}
-                score = transform._map(score, axes)
+                score = interpolate(transform, score, axes)
             scores[start : start + _SLAB] = score
         return scores
 
@@ -140,3 +146,67 @@ def features(
 def head_size(gaussians: int) -> int:
     """Outputs of the last layer."""
     return max(3 * gaussians - 1, 1)
+
+
+def _pack(layers: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weights and biases, padded with zeros to whole tiles, and the layers' sizes."""
+    sizes = np.array([layers[0][0].shape[1], *(len(bias) for _, bias in layers)])
+    width = -(-sizes.max() // _TILE) * _TILE
+    weights, biases = (
+        np.zeros((len(layers), width, width), np.float32),
+        np.zeros((len(layers), width), np.float32),
+    )
+    for index, (weight, bias) in enumerate(layers):
+        weights[index, : weight.shape[0], : weight.shape[1]] = weight
+        biases[index, : len(bias)] = bias
+    return weights, biases, sizes
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"contract"})
+def _forward(inputs: np.ndarray, weights: np.ndarray, biases: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The last layer's values (outputs, events) for scaled inputs (inputs, events)."""
+    count = inputs.shape[1]
+    head = np.empty((sizes[-1], count), np.float32)
+    x = np.zeros((weights.shape[1], _BLOCK), np.float32)
+    y, total = np.zeros_like(x), np.zeros(_BLOCK, np.float32)
+    for start in range(0, count, _BLOCK):
+        size = min(_BLOCK, count - start)
+        for k in range(len(inputs)):
+            for e in range(size):
+                x[k, e] = inputs[k, start + e]
+        for layer in range(len(weights)):
+            floor = np.float32(0 if layer + 1 < len(weights) else -np.inf)
+            for j in range(sizes[layer + 1]):
+                total[:] = biases[layer, j]
+                for k in range(0, sizes[layer], _TILE):
+                    a, b = weights[layer, j, k], weights[layer, j, k + 1]
+                    c, d = weights[layer, j, k + 2], weights[layer, j, k + 3]
+                    for e in range(_BLOCK):
+                        total[e] = (
+                            total[e] + a * x[k, e] + b * x[k + 1, e] + c * x[k + 2, e] + d * x[k + 3, e]
+                        )
+                for e in range(_BLOCK):
+                    y[j, e] = floor if total[e] < floor else total[e]
+            x, y = y, x
+        for k in range(sizes[-1]):
+            for e in range(size):
+                head[k, start + e] = x[k, e]
+    return head
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _draw_logit(head: np.ndarray, gaussians: int, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """A draw from each event's mixture. `head` holds N means, N raw widths and N - 1 logits after a zero."""
+    logit = np.empty(head.shape[1])
+    shares = np.zeros(gaussians)
+    for e in range(len(logit)):
+        chosen = 0
+        if gaussians > 1:
+            shares[0] = 0
+            shares[1:] = head[2 * gaussians : 3 * gaussians - 1, e]
+            running = np.cumsum(np.exp(shares - shares.max()))
+            chosen = np.searchsorted(running[:-1], uniform[e] * running[-1])
+        raw = np.float64(head[gaussians + chosen, e])
+        width = max(raw, 0.0) + math.log(1 + math.exp(-abs(raw))) + MIN_WIDTH
+        logit[e] = head[chosen, e] + width * normal[e]
+    return logit

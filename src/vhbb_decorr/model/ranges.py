@@ -1,11 +1,12 @@
-"""Whether new events lie where a model's training events lay, which they do not in other units."""
+"""Whether new events are like a model's training events: in its groups, and in the same units."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.foundation.errors import AnalysisWarning, InputError
 from vhbb_decorr.model.scaling import Scaling, thin
 from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
 
@@ -14,6 +15,7 @@ _ENOUGH = 20  # values from which that is certain enough to refuse them
 _SAMPLE = 200_000
 GLANCE = 2000
 """Values that are enough for a look in each call of a score."""
+_TOO_MANY_FOR_CHANCE = 50
 
 
 class Range(NamedTuple):
@@ -82,3 +84,28 @@ def scaled_ranges(scaling: Scaling) -> Iterator[Range]:
         scaling.low, scaling.high, scaling.log, scaling.mean, scaling.scale, strict=True
     ):
         yield Range(low, high, np.exp(mean) if is_log else np.hypot(mean, scale), bool(is_log))
+
+
+def check_groups(name: str, values: np.ndarray, groups: Collection[Any], whole: bool = False) -> None:
+    """Object if no event is in any of the groups.
+
+    That is an error for a `whole` sample, or if the values are of another kind. A chunk may just lie in
+    other groups, and must not end the job that it is part of.
+    """
+    if not len(values) or any((values == group).any() for group in groups):
+        return
+    kinds = {_kind(value) for value in values[:_TOO_MANY_FOR_CHANCE].tolist()}
+    known = f"The model has networks for {name} = {', '.join(map(repr, groups))}, but"
+    cure = "Check the column, leave such events out, or train a model on them too."
+    if whole or kinds - {None, *map(_kind, groups)}:
+        first = values[:1].tolist()[0]
+        raise InputError(f"{known} an event has {name} = {first!r}, and none is in those groups. {cure}")
+    if len(values) >= _TOO_MANY_FOR_CHANCE:
+        message = f"{known} no event is in those groups, so none gets a score. {cure}"
+        warnings.warn(message, AnalysisWarning, stacklevel=2)
+
+
+def _kind(value: Any) -> str | None:
+    if not isinstance(value, int | float):
+        return "text"
+    return None if np.isnan(value) else "whole" if float(value).is_integer() else "fraction"

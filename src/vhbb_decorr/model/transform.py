@@ -22,9 +22,14 @@ _OLD = "the score"  # a protected variable may itself be called score
 class Transform:
     """A new score, of any range, as a function of the old one and of some protected variables.
 
-    `table` has an axis for each entry of `knots`, in order, and a last one for `score_knots`. Between
-    knots it is interpolated linearly along every axis; beyond them it is constant. `then` is applied to
-    the result. Being only arrays, a transform is applied and exported without the plugin that fitted it.
+    Between knots the table is interpolated linearly along every axis; beyond them it is constant. Being only
+    arrays, a transform is applied and exported without the plugin that fitted it.
+
+    Args:
+        knots: Rising values of each protected variable.
+        score_knots: Rising values of the old score.
+        table: The new score, with an axis for each entry of `knots`, in order, and a last one for `score_knots`.
+        then: A further transform, which is applied to the result.
     """
 
     knots: Mapping[str, np.ndarray]
@@ -58,10 +63,14 @@ class Transform:
         return (self,) if self.then is None else (replace(self, then=None), *self.then.steps)
 
     def apply(self, score: ArrayLike, columns: Any) -> Any:
-        """The new score of events that have this `score` and these protected `columns`.
+        """The new score. Awkward and masked arrays are answered in kind, and a missing value gives no score.
 
-        Awkward and masked arrays are answered in kind, with a missing score wherever a value is missing.
-        A column that is evidently in other units than its knots is an error.
+        Args:
+            score: The old score.
+            columns: A table with the protected variables.
+
+        Raises:
+            InputError: A column is evidently in other units than its knots.
         """
         protected = pick(columns, [name for step in self.steps for name in step.knots])
         return elementwise(self._flat, {_OLD: score} | protected)["score"]
@@ -69,31 +78,30 @@ class Transform:
     def _flat(self, flat: Flat) -> dict[str, np.ndarray]:
         missing = ~flat.complete()
         values = {name: numbers(flat.values, name, flat.length, missing) for name in flat.values}
-        for name, knots in {name: own for step in self.steps for name, own in step.knots.items()}.items():
+        for name, knots in {name: axis for step in self.steps for name, axis in step.knots.items()}.items():
             if len(knots) > 1:
                 Range.of_knots(knots).doubts(name, thin(values[name][~missing], GLANCE), "the transform has")
         if flat.missing:
-            values = {name: np.where(missing, 0, own) for name, own in values.items()}
-        score = self._map(values[_OLD], values)
+            values = {name: np.where(missing, 0, column) for name, column in values.items()}
+        score = interpolate(self, values[_OLD], values)
         return {
             "score": np.ma.masked_array(np.where(missing, np.nan, score), missing) if flat.missing else score
         }
 
-    def _map(self, score: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.ndarray:
-        """`apply`, for columns that have been checked."""
-        for step in self.steps:
-            score = step._interpolate([*(columns[name] for name in step.knots), score])
-        return score
 
-    def _interpolate(self, values: list[np.ndarray]) -> np.ndarray:
-        result = np.zeros(len(values[-1]))
-        for corner in product(*map(neighbours, [*self.knots.values(), self.score_knots], values)):
+def interpolate(transform: Transform, score: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """`Transform.apply`, for flat columns that have been checked."""
+    for step in transform.steps:
+        axes, values = [*step.knots.values(), step.score_knots], [*(columns[n] for n in step.knots), score]
+        total = np.zeros(len(score))
+        for corner in product(*map(_neighbours, axes, values)):
             indices, shares = zip(*corner, strict=True)
-            result += self.table[indices] * np.prod(shares, axis=0)
-        return np.clip(result, *self.bounds)
+            total += step.table[indices] * np.prod(shares, axis=0)
+        score = np.clip(total, *step.bounds)
+    return score
 
 
-def neighbours(knots: np.ndarray, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _neighbours(knots: np.ndarray, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """The knot below each value and the knot above it, each with its share in a linear interpolation."""
     position = np.interp(values, knots, np.arange(len(knots)))
     below = position.astype(np.intp)

@@ -10,7 +10,7 @@ from vhbb_decorr.methods.protocol import Variable
 from vhbb_decorr.model.network import features
 from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.event_split import Portion
+from vhbb_decorr.training.event_split import FoldEvents
 
 SIGNAL, BACKGROUND, FIRST_PROCESS = 0, 1, 2
 """The strata: sets of rows that are drawn from separately."""
@@ -32,10 +32,10 @@ class Table:
     slots: np.ndarray
     chance: np.ndarray
     spans: np.ndarray
-    """(portions, strata, 2). An absent process has the count 0."""
+    """(networks, strata, 2). An absent process has the count 0."""
 
 
-def build_table(data: TrainingData, parts: Sequence[Portion], processes: int, signed: bool) -> Table:
+def build_table(data: TrainingData, parts: Sequence[FoldEvents], processes: int, signed: bool) -> Table:
     """With `processes` above 0, that many background processes get a stratum each."""
     total = sum(len(part.train) for part in parts)
     rows = np.zeros((_capacity(total), feature_count(data) + 2 * len(data.variables) + 1), np.float32)
@@ -70,7 +70,7 @@ def _capacity(count: int) -> int:
     return -(-count // unit) * unit
 
 
-def _fill(rows: np.ndarray, data: TrainingData, part: Portion, signed: bool) -> None:
+def _fill(rows: np.ndarray, data: TrainingData, part: FoldEvents, signed: bool) -> None:
     weight, is_signal, known = part.weight, data.is_signal[part.train], data.is_complete(part.train)
     background = thin(np.flatnonzero(~is_signal & (weight != 0) & known), _RANK_SAMPLE)
     scales = [

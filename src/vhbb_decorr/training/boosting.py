@@ -39,8 +39,10 @@ def boost(
     size = np.abs(weight)
     weight, size = (w * size.sum() / (size @ size) for w in (weight, size))
     edges = [_edges(row, size, _BINS) for row in features]
-    bins = np.array([np.searchsorted(own, row) for own, row in zip(edges, features, strict=True)], np.uint8)
-    cuts = np.array([np.pad(own, (0, _BINS - len(own)), constant_values=_NEVER) for own in edges], np.float32)
+    bins = np.array([np.searchsorted(edge, row) for edge, row in zip(edges, features, strict=True)], np.uint8)
+    cuts = np.array(
+        [np.pad(edge, (0, _BINS - len(edge)), constant_values=_NEVER) for edge in edges], np.float32
+    )
 
     logit = np.zeros(len(weight))
     for values in protected:
@@ -80,9 +82,9 @@ def _log_ratio(values: np.ndarray, is_signal: np.ndarray, weight: np.ndarray) ->
     known = ~np.isnan(values)
     if not weight[known].any():
         return np.zeros(len(values))
-    own, weight, is_signal = values[known], weight[known], is_signal[known]
-    cell = np.searchsorted(_edges(own, weight, _OFFSET_BINS), own)
-    signal, background, moment = (np.bincount(cell, weight * x) for x in (is_signal, ~is_signal, own))
+    present, weight, is_signal = values[known], weight[known], is_signal[known]
+    cell = np.searchsorted(_edges(present, weight, _OFFSET_BINS), present)
+    signal, background, moment = (np.bincount(cell, weight * x) for x in (is_signal, ~is_signal, present))
     used = signal + background > 0
     ratio = np.log((signal + 2) / (background + 2))[used]
     return np.where(known, np.interp(values, moment[used] / (signal + background)[used], ratio), 0)
@@ -104,13 +106,15 @@ def _grow(
                 sums[node[i], column[rows[i]], 0] += slope[i]
                 sums[node[i], column[rows[i]], 1] += curvature[i]
             gain = np.zeros(_BINS)
-            for own in sums:
+            for running in sums:
                 for place in range(1, _BINS):
-                    own[place, 0] += own[place - 1, 0]
-                    own[place, 1] += own[place - 1, 1]
+                    running[place, 0] += running[place - 1, 0]
+                    running[place, 1] += running[place - 1, 1]
                 for place in range(_BINS):
-                    g, h = own[place, 0], own[place, 1]
-                    gain[place] += g * g / (h + _RIDGE) + (own[-1, 0] - g) ** 2 / (own[-1, 1] - h + _RIDGE)
+                    g, h = running[place, 0], running[place, 1]
+                    gain[place] += g * g / (h + _RIDGE) + (running[-1, 0] - g) ** 2 / (
+                        running[-1, 1] - h + _RIDGE
+                    )
             for place in range(_BINS):
                 if gain[place] > best:
                     best, features[level], places[level] = gain[place], feature, place

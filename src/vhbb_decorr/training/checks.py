@@ -14,7 +14,7 @@ from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.statistics.flatness import Flatness, flatness
 from vhbb_decorr.statistics.sculpting import Pair, ProtectedBins, is_sculpted, noisier
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.event_split import Portion
+from vhbb_decorr.training.event_split import FoldEvents
 
 _EVENTS = 400_000
 _REPLICAS = 100
@@ -40,7 +40,7 @@ class _Scores:
 
 
 def check_network(
-    data: TrainingData, part: Portion, network: Network, settings: TrainingSettings
+    data: TrainingData, part: FoldEvents, network: Network, settings: TrainingSettings
 ) -> dict[str, Any]:
     """Flatness, and train against test. A figure that the events are too few for is left out."""
     samples = {"train": thin(part.train, _EVENTS), "test": thin(part.held_out, _EVENTS)}
@@ -79,9 +79,8 @@ def check_network(
 
 def protected_bins(data: TrainingData, rows: np.ndarray) -> ProtectedBins:
     """These rows, binned in each protected variable."""
-    columns = {variable.name: data.columns[variable.name][rows] for variable in data.variables}
     discrete = [variable.name for variable in data.variables if variable.levels]
-    return ProtectedBins(columns, discrete, data.weights[rows], data.is_signal[rows])
+    return ProtectedBins(data.protected(rows), discrete, data.weights[rows], data.is_signal[rows])
 
 
 def _effective(weights: np.ndarray) -> float:

@@ -59,14 +59,21 @@ class TrainingData:
         processes: ArrayLike | None = None,
         discrete: Sequence[str] = (),
     ) -> "TrainingData":
-        """Take `inputs` and `protect` from a DataFrame or a dict of arrays.
+        """Check and collect the events. NaN and placeholders such as -999 count as missing.
 
-        `labels` are 1 for signal and 0 for background. `keys` come from `event_keys`, and default to the
-        row numbers. Each value of the column `group` gets its own networks. NaN and placeholders such as -999
-        count as missing.
+        Args:
+            columns: A DataFrame or a dict of arrays.
+            inputs: The columns that the classifier sees.
+            protect: The columns that its score must not depend on in background.
+            labels: 1 for signal and 0 for background.
+            weights: Of either sign; 1 by default.
+            keys: From `event_keys`; the row numbers by default. Rows with one key share a fold.
+            group: A column whose values each get their own networks.
+            processes: Each event's process, for `per_process`.
+            discrete: Those of the protected columns that are categories.
         """
         inputs, protect, discrete = (
-            [own] if isinstance(own, str) else list(own) for own in (inputs, protect, discrete)
+            [names] if isinstance(names, str) else list(names) for names in (inputs, protect, discrete)
         )
         length = np.size(labels)
         label = numbers({"labels": labels}, "labels", length)
@@ -107,26 +114,29 @@ class TrainingData:
             EVENT_NUMBERS if _are_event_numbers(identities, columns) else None,
         )
 
+    @property
+    def protected_names(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self.variables)
+
     def protected(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        return {variable.name: self.columns[variable.name][rows] for variable in self.variables}
+        return {name: self.columns[name][rows] for name in self.protected_names}
 
     def is_complete(self, rows: np.ndarray) -> np.ndarray:
         """Which of the rows have all their protected variables."""
         complete = np.ones(len(rows), bool)
-        for name in self.placeholders.keys() & {variable.name for variable in self.variables}:
+        for name in self.placeholders.keys() & self.protected_names:
             complete &= ~np.isnan(self.columns[name][rows])
         return complete
 
     def missing_notes(self) -> list[str]:
         """For the user: what counts as missing, and what becomes of it."""
-        protected = {variable.name for variable in self.variables}
         notes = []
         for is_protected, fate in (False, _MISSING_INPUT), (True, _MISSING_PROTECTED):
             listed = [
                 f"'{name}' ({' or '.join(f'{value:g}' for value in found) or 'NaN'} in "
                 f"{np.isnan(self.columns[name]).sum():,} of {len(self.keys):,} rows)"
                 for name, found in self.placeholders.items()
-                if (name in protected) == is_protected
+                if (name in self.protected_names) == is_protected
             ]
             if listed:
                 more = f" and {len(listed) - _LISTED} more" if len(listed) > _LISTED else ""

@@ -1,16 +1,13 @@
 """Starting TensorFlow, and choosing where it runs."""
 
 import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import warnings
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 from vhbb_decorr.cluster.gpu_slots import gpu_slot
 from vhbb_decorr.foundation.errors import DeviceError
-
-_KERAS_ENTRY = "keras.src.optimizers"
 
 
 @cache
@@ -19,8 +16,7 @@ def start_tensorflow() -> Any:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # Its banner cannot be silenced otherwise, and XLA does not use it.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
-    with _without_keras():
-        import tensorflow as tf
+    import tensorflow as tf
 
     # The matrices are too small to share among threads: whole networks go to the cores instead.
     if not tf.config.threading.get_intra_op_parallelism_threads():
@@ -31,17 +27,14 @@ def start_tensorflow() -> Any:
     return tf
 
 
-@contextmanager
-def _without_keras() -> Iterator[None]:
-    """TensorFlow spends a third of its import on Keras, if it finds it. `tf.keras` still loads it on use."""
-    modules: dict[str, Any] = sys.modules
-    if "keras" not in modules:
-        modules.setdefault(_KERAS_ENTRY, None)
-    try:
-        yield
-    finally:
-        if modules.get(_KERAS_ENTRY) is None:
-            modules.pop(_KERAS_ENTRY, None)
+@cache
+def distributions() -> Any:
+    """TensorFlow Probability's distributions. Only a randomised classifier needs them."""
+    start_tensorflow()
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # it imports distutils
+        import tensorflow_probability as tfp
+
+        return tfp.distributions
 
 
 def choose_device(wanted: str) -> str:

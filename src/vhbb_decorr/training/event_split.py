@@ -8,17 +8,15 @@ import numpy as np
 from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.methods.protocol import Sample
 from vhbb_decorr.methods.recipe import Recipe
-from vhbb_decorr.model.gaps import Gaps
-from vhbb_decorr.model.identity import folds
-from vhbb_decorr.model.scaling import Scaling
-from vhbb_decorr.model.split import Split
+from vhbb_decorr.model.identity import Split, folds
+from vhbb_decorr.model.scaling import Gaps, Scaling
 from vhbb_decorr.training.data import TrainingData
 
 _SPARE = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Portion:
+class FoldEvents:
     """One network's share of the events."""
 
     group: int
@@ -32,13 +30,13 @@ class Portion:
     """Of the `train` events, for learning only: a method may have changed it."""
     calibration: np.ndarray | None = None
     """Events that are neither trained on nor held out, and correct the last transform."""
-    twin: "Portion | None" = None
+    twin: "FoldEvents | None" = None
     """Of a pair of folds, the second. Its `held_out` and `calibration` events are this one's, swapped."""
 
 
-def portions(
+def split_events(
     data: TrainingData, split: Split, recipe: Recipe | None = None, paired: bool = False
-) -> list[Portion]:
+) -> list[FoldEvents]:
     """Divide the events, and refuse a division that leaves a network nothing to learn.
 
     If `paired`, folds 0 and 1 share a network that trains on neither, and so on. Without folds, the
@@ -56,7 +54,7 @@ def portions(
             trains = [split.trains(index, fold) for index in served]
             labels = [_label(data.group, value, index if split.networks > 1 else None) for index in served]
             train = np.flatnonzero(member & np.all(trains, axis=0))
-            held_out = [np.flatnonzero(member & ~own) for own in trains]
+            held_out = [np.flatnonzero(member & ~trained) for trained in trains]
             others: list[Any] = held_out[::-1] if paired else [None]
             if spare is not None:
                 train, others = train[~spare[train]], [train[spare[train]]]
@@ -64,10 +62,10 @@ def portions(
             scaling = Scaling.fit([data.columns[name] for name in data.inputs], train)
             shared = scaling, Gaps.fit(data.placeholders, data.columns, train), _weight(data, train, recipe)
             part = None
-            for index, label, own, other in reversed(
+            for index, label, judged, other in reversed(
                 list(zip(served, labels, held_out, others, strict=True))
             ):
-                part = Portion(group, index, label, train, own, *shared, other, part)
+                part = FoldEvents(group, index, label, train, judged, *shared, other, part)
             assert part
             found.append(part)
     return found

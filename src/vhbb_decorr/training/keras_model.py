@@ -19,11 +19,15 @@ _FEWEST_IN_A_BATCH = 100
 
 @keras.saving.register_keras_serializable("vhbb_decorr")
 class DecorrelatedModel(keras.Model):
-    """Your Keras `network`, trained with your loss plus a method's penalty.
+    """Your Keras network, trained with your loss plus a method's penalty.
 
-    The network is trained in place and stays a plain Keras model, which you save and use without this
-    package. The other arguments are those of `DecorrelationPenalty`. In `validation_data`, `evaluate` and
-    a dataset, the place of x is taken by `{"inputs": x, "protected": mass}`.
+    In `validation_data`, `evaluate` and a dataset, the place of x is taken by `{"inputs": x, "protected": mass}`.
+
+    Args:
+        network: It is trained in place and stays a plain Keras model, which you use without this package.
+        method: A method that has a penalty alone, by name or as a class.
+        lam: The multiplier; None is the method's default.
+        **penalty: Further arguments of `DecorrelationPenalty`.
     """
 
     def __init__(
@@ -81,7 +85,16 @@ class DecorrelatedModel(keras.Model):
         protected: Any = None,
         **fit: Any,
     ) -> Any:
-        """As in Keras. `protected` has a row for each event, and a batch has 1000 events by default."""
+        """Train, as in Keras.
+
+        Args:
+            x: The network's inputs, or a dataset.
+            y: 1 for signal and 0 for background.
+            batch_size: 1000 by default.
+            *more: Keras's further arguments.
+            protected: The protected variables, with a row for each event.
+            **fit: Keras's further keywords.
+        """
         if y is not None:
             batch_size = batch_size or _BATCH_SIZE
             _check_batches(np.asarray(y), fit.get("sample_weight"), batch_size)
@@ -112,8 +125,8 @@ def _check_batches(labels: np.ndarray, weights: Any, batch_size: int) -> None:
     signal = labels.reshape(len(labels), -1)[:, -1]
     if not ((signal >= 0) & (signal <= 1)).all():
         raise InputError("Labels must be 1 for signal and 0 for background.")
-    own = (np.ones(len(labels)) if weights is None else np.ravel(weights).astype(float))[signal <= 0.5]
-    effective = own.sum() ** 2 / (own @ own or 1) * min(batch_size / len(labels), 1)
+    background = (np.ones(len(labels)) if weights is None else np.ravel(weights).astype(float))[signal <= 0.5]
+    effective = background.sum() ** 2 / (background @ background or 1) * min(batch_size / len(labels), 1)
     if effective < _FEWEST_IN_A_BATCH:
         warnings.warn(
             f"A batch holds about {effective:.0f} effective background events. With fewer than "

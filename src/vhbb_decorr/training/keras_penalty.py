@@ -12,7 +12,7 @@ from vhbb_decorr.foundation.errors import ConfigError, InputError, MethodError
 from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.methods.protocol import Batch, Method, Variable
 from vhbb_decorr.methods.recipe import blame, resolve
-from vhbb_decorr.training.adam import Adam, unflatten
+from vhbb_decorr.training.loop.compiled import Adam, unflatten
 from vhbb_decorr.training.schedule import schedule_for
 
 _EVENTS = 1024
@@ -23,12 +23,16 @@ _GRACE = 50  # updates in which a new adversary cannot count as dead
 class DecorrelationPenalty(keras.layers.Layer):
     """λ times a method's penalty on a batch: a scalar to add to your loss.
 
-    Call it as `penalty(score, protected, labels, weights)`. `protected` has a column for each variable,
-    in any unit, and `labels` are 1 for signal. A batch should hold several hundred background events.
+    The layer trains its own adversary, so your optimiser sees no further weights.
 
-    The layer trains its own adversary, unless it is called with `training=False`, so your optimiser
-    sees no further weights. `lam` None is the method's default, `options` are values for its `Options`, and
-    `discrete` maps a column's position to its values. With `from_logits` the score is a logit.
+    Args:
+        method: A method that has a penalty alone, by name or as a class.
+        lam: The multiplier; None is the method's default.
+        options: Values for the method's `Options`.
+        discrete: The values of each protected column that is a category, by its position.
+        from_logits: Whether the score is a logit.
+        seed: Fixes the adversary's initial weights.
+        **layer: Keras's own arguments, such as `name`.
     """
 
     def __init__(
@@ -61,7 +65,9 @@ class DecorrelationPenalty(keras.layers.Layer):
         self.lam = recipe.lam if settings.lam is None else settings.lam
         self._recipe, self._schedule = recipe, schedule_for(settings, recipe, None)
         self._seed, self._from_logits = seed, from_logits
-        self._levels = {int(key): tuple(sorted(map(float, own))) for key, own in (discrete or {}).items()}
+        self._levels = {
+            int(key): tuple(sorted(map(float, levels))) for key, levels in (discrete or {}).items()
+        }
         self._compiled = tf.function(self._penalise, jit_compile=True, autograph=False)
 
     def get_config(self) -> dict[str, Any]:
@@ -70,7 +76,7 @@ class DecorrelationPenalty(keras.layers.Layer):
             "method": self._recipe.name,
             "lam": self.lam,
             "options": method.options.model_dump(mode="json"),
-            "discrete": {str(key): list(own) for key, own in self._levels.items()},
+            "discrete": {str(key): list(levels) for key, levels in self._levels.items()},
             "from_logits": self._from_logits,
             "seed": self._seed,
         }
@@ -103,6 +109,15 @@ class DecorrelationPenalty(keras.layers.Layer):
     def call(
         self, score: Any, protected: Any, labels: Any = None, weights: Any = None, training: bool = True
     ) -> Any:
+        """The penalty on a batch, which should hold several hundred background events.
+
+        Args:
+            score: Your network's output.
+            protected: A column for each variable, in any unit.
+            labels: 1 for signal and 0 for background.
+            weights: Of either sign; 1 by default.
+            training: Whether the adversary learns from this batch.
+        """
         if labels is None:
             raise InputError(
                 "The penalty is called as penalty(score, protected, labels), so it cannot be given to compile(). "
@@ -126,7 +141,7 @@ class DecorrelationPenalty(keras.layers.Layer):
         for weight, new in zip(self._adversary if training else (), updated, strict=False):
             weight.assign(tf.where(usable, new, weight))
         # Only the slope in the score is passed on: the adversary has already climbed the other gradient.
-        penalty, slope = (tf.stop_gradient(tf.where(usable, own, 0.0)) for own in (penalty, slope))
+        penalty, slope = (tf.stop_gradient(tf.where(usable, part, 0.0)) for part in (penalty, slope))
         return self.lam * (penalty + tf.reduce_sum(slope * (drawn - tf.stop_gradient(drawn))))
 
     def _penalise(self, adversary: Adam, score: Any, values: Any, signs: Any) -> tuple[Any, Any, Adam]:
@@ -135,7 +150,9 @@ class DecorrelationPenalty(keras.layers.Layer):
             tape.watch([score, adversary.values])
             batch = None
             for start in reversed(range(0, score.shape[0], _EVENTS)):  # the signal, then the background
-                *parts, sign = (own[..., start : start + _EVENTS] for own in (score, protected, rank, signs))
+                *parts, sign = (
+                    rows[..., start : start + _EVENTS] for rows in (score, protected, rank, signs)
+                )
                 fields = [*parts, sign / tf.maximum(tf.reduce_mean(sign), 0.05), batch]
                 batch = Batch(self._variables_seen, *fields)
             assert batch

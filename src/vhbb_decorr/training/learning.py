@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,17 +9,14 @@ from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.methods.recipe import resolve
+from vhbb_decorr.model.identity import Split
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.model.network import Network
 from vhbb_decorr.model.row_identity import RowIdentity
-from vhbb_decorr.model.scaling import Scaling
-from vhbb_decorr.model.split import Split
 from vhbb_decorr.training.checks import check_network
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.event_split import Portion, portions
-from vhbb_decorr.training.given_range import in_given_range
-from vhbb_decorr.training.trainer import train
-from vhbb_decorr.training.transforming import with_transforms
+from vhbb_decorr.training.event_split import split_events
+from vhbb_decorr.training.trainer import model_info, train
+from vhbb_decorr.training.transforming import in_given_range, passing_on, with_transforms
 from vhbb_decorr.training.tuning import FOLDS, attempts
 
 _LEAST_AUC = 0.53
@@ -46,8 +42,9 @@ class Labelled:
         return self.take(np.lexsort((self.weights, self.is_signal, self.keys)))
 
 
-def _data(rows: Labelled, settings: TrainingSettings) -> TrainingData:
-    return TrainingData.from_columns(
+def _data(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -> TrainingData:
+    rows = rows.in_order()
+    data = TrainingData.from_columns(
         rows.columns,
         inputs=settings.inputs or (),
         protect=settings.protect or (),
@@ -57,6 +54,7 @@ def _data(rows: Labelled, settings: TrainingSettings) -> TrainingData:
         keys=rows.keys,
         processes=rows.processes,
     )
+    return replace(data, identity=identity)
 
 
 def learn(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -> Model:
@@ -65,7 +63,7 @@ def learn(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -> 
         raise ConfigError("A table's inputs are all named by `features`, so leave out 'further_inputs'.")
     if settings.tuned is None:
         settings = settings.model_copy(update={"tuned": True})
-    return train_persistently(replace(_data(rows.in_order(), settings), identity=identity), settings)
+    return train_persistently(_data(rows, identity, settings), settings)
 
 
 def train_persistently(data: TrainingData, settings: TrainingSettings) -> Model:
@@ -99,43 +97,16 @@ def flatten(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -
             f"A score that is given is not trained, so the method must be a transform such as 'quantile', "
             f"and '{recipe.name}' is not."
         )
-    data = _data(rows.in_order(), settings)
+    data = _data(rows, identity, settings)
     recipe.require(data.variables)
     if "folds" in settings.open_keys:
         settings = settings.model_copy(update={"folds": FOLDS})
     split = Split.of("folds", settings.folds)
     networks, checks = [], []
-    for part in portions(data, split):
-        network = in_given_range(_passing_on(data.inputs[0], part), recipe, data.columns[data.inputs[0]])
+    for part in split_events(data, split):
+        network = in_given_range(passing_on(data.inputs[0], part), recipe, data.columns[data.inputs[0]])
         ((_, network),) = with_transforms(network, recipe, data, part)
         networks.append(network)
         checks.append({"group": None, "fold": part.fold} | check_network(data, part, network, settings))
-    info: dict[str, Any] = {
-        "method": recipe.name,
-        "lam": None,
-        "seed": 0,
-        "steps": 0,
-        "settings": settings.model_dump(mode="json"),
-        "options": {name: part.options.model_dump(mode="json") for name, part in recipe.parts.items()},
-        "history": [],
-        "checks": checks,
-        "warnings": data.missing_notes(),
-    }
-    protected = tuple(variable.name for variable in data.variables)
-    return Model(
-        data.inputs, protected, None, split, {None: tuple(networks)}, plain(info | identity.stored())
-    )
-
-
-def _passing_on(name: str, part: Portion) -> Network:
-    """Rises with the score, and is nearly linear over its range.
-
-    Nothing is subtracted from a range that reaches zero, so that scores such as 1e-12 stay distinct.
-    """
-    low, high = float(part.scaling.low[0]), float(part.scaling.high[0])
-    fields = low, high, False, np.clip(0, low, high), (high - low) or 1.0
-    scaling, gaps = Scaling(*(np.array([field]) for field in fields)), part.gaps
-    if name in gaps.placeholders:  # a row without a score ranks last
-        gaps = replace(gaps, stand_ins={**gaps.stand_ins, name: low})
-    layer = np.eye(1, 1 + len(gaps.flagged([name])), dtype=np.float32), np.zeros(1, np.float32)
-    return Network((name,), scaling, (layer,), 0, 0, gaps=gaps)
+    info = model_info(data, settings, recipe) | {"lam": None, "seed": 0, "checks": checks}
+    return Model(data.inputs, data.protected_names, None, split, {None: tuple(networks)}, plain(info))

@@ -53,10 +53,10 @@ def schedule_for(settings: TrainingSettings, recipe: Recipe, group: Any) -> Sche
     layers = [settings]
     if recipe.penalty:
         with blame(recipe.name):
-            own = dict(recipe.penalty.schedule(settings.schedule, group))
-            if own.keys() - _ADJUSTABLE:
+            changes = dict(recipe.penalty.schedule(settings.schedule, group))
+            if changes.keys() - _ADJUSTABLE:
                 raise ValueError(f"schedule() may set only {', '.join(_ADJUSTABLE)}")
-        layers.insert(0, validate(TrainingSettings, own, f"The schedule of the method '{recipe.name}'"))
+        layers.insert(0, validate(TrainingSettings, changes, f"The schedule of the method '{recipe.name}'"))
     for layer in layers:
         given = {key: getattr(layer, key) for key in _ADJUSTABLE if getattr(layer, key) is not None}
         schedule = replace(schedule, **given)

@@ -13,21 +13,20 @@ from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.methods.protocol import Method
 from vhbb_decorr.methods.recipe import Recipe, resolve
+from vhbb_decorr.model.identity import Split
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.row_identity import EVENT_NUMBERS
-from vhbb_decorr.model.split import Split
 from vhbb_decorr.training.batch_table import build_table, feature_count
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.device import choose_device, usable_threads
-from vhbb_decorr.training.event_split import portions
+from vhbb_decorr.training.device import choose_device, distributions, usable_threads
+from vhbb_decorr.training.event_split import split_events
 from vhbb_decorr.training.schedule import SCHEDULES, Schedule, schedule_for
-from vhbb_decorr.training.transforming import calibrates
 from vhbb_decorr.training.tuning import attempts
 
 if TYPE_CHECKING:
-    from vhbb_decorr.training.network_job import Task
-    from vhbb_decorr.training.runner import Result
-    from vhbb_decorr.training.step import Step
+    from vhbb_decorr.training.loop.network_job import Task
+    from vhbb_decorr.training.loop.runner import Result
+    from vhbb_decorr.training.loop.step import Step
 
 _GPU_STACK = 64
 
@@ -37,8 +36,10 @@ def train(
 ) -> Model:
     """Train a network for each group and fold. Look at `info["warnings"]` of the result.
 
-    The columns are those of `data`, whatever `settings` names. A class given as `method` takes the
-    place of `settings.method`.
+    Args:
+        data: The events. Its columns count, whatever `settings` names.
+        settings: None is the defaults.
+        method: A class that takes the place of `settings.method`.
     """
     settings = settings or TrainingSettings()
     (result,) = train_many(data, settings, [(settings.lam, settings.seed)], method=method)
@@ -68,17 +69,20 @@ def train_many(
     ]
     split = Split.of(settings.split or SCHEDULES[settings.schedule].split, settings.folds)
     _require(data, settings, recipe, split)
-    parts = portions(data, split, recipe, bool(settings.paired))
+    parts = split_events(data, split, recipe, bool(settings.paired))
     schedules = [schedule_for(settings, recipe, data.group_values[part.group]) for part in parts]
     device = choose_device(settings.device)
+    if settings.gaussians:
+        distributions()  # before there are threads, since it filters warnings
 
-    from vhbb_decorr.training.network_job import Task
-    from vhbb_decorr.training.runner import Runner
+    from vhbb_decorr.training.loop.network_job import Task
+    from vhbb_decorr.training.loop.runner import Runner
 
     steps = [_step(data, settings, recipe, schedule) for schedule in schedules]
     table = build_table(data, parts, steps[0].processes, steps[0].signed)
     tasks = [
-        Task(data, settings, recipe, *own) for own in zip(parts, table.spans, schedules, steps, strict=True)
+        Task(data, settings, recipe, *share)
+        for share in zip(parts, table.spans, schedules, steps, strict=True)
     ]
     on_gpu = "GPU" in device
     threads = 1 if on_gpu else usable_threads(settings.threads)
@@ -114,7 +118,7 @@ def _require(data: TrainingData, settings: TrainingSettings, recipe: Recipe, spl
             f"training.{needs_penalty[0]} needs a penalty, and the method '{recipe.name}' has none. "
             "Leave it out, or choose a method such as 'mind'."
         )
-    if settings.paired and not (calibrates(recipe) and split.kind != "third"):
+    if settings.paired and not (recipe.calibrates and split.kind != "third"):
         raise ConfigError(
             "training.paired needs the split 'folds' or 'none' and a transform that can be calibrated, such as "
             "'quantile'."
@@ -133,7 +137,7 @@ def _require(data: TrainingData, settings: TrainingSettings, recipe: Recipe, spl
 
 
 def _step(data: TrainingData, settings: TrainingSettings, recipe: Recipe, schedule: Schedule) -> "Step":
-    from vhbb_decorr.training.step import Step
+    from vhbb_decorr.training.loop.step import Step
 
     penalty = recipe.penalty
     several = settings.per_process and len(data.process_names) > 1
@@ -172,25 +176,32 @@ def _assemble(
         value: tuple(t.network for t, task in zip(trained, owners, strict=True) if task.part.group == group)
         for group, value in enumerate(data.group_values)
     }
-    info = {
-        "method": recipe.name,
-        "lam": None if settings.target_flatness else _lam(settings, recipe),
-        "seed": settings.seed,
+    info = model_info(data, settings, recipe) | {
         "steps": max(task.schedule.steps for task in tasks),
         "schedule": settings.schedule,
         "device": device,
-        "settings": settings.model_dump(mode="json"),
-        "options": {name: part.options.model_dump(mode="json") for name, part in recipe.parts.items()},
         "history": [
             result.history | {"schedule": asdict(task.schedule) | {"split": split.kind}}
             for result, task in zip(trained, owners, strict=True)
         ],
         "checks": [result.check for result in trained],
-        "warnings": data.missing_notes() + [warning for result in trained for warning in result.warnings],
+    }
+    info["warnings"] += [warning for result in trained for warning in result.warnings]
+    return Model(data.inputs, data.protected_names, data.group, split, networks, plain(info))
+
+
+def model_info(data: TrainingData, settings: TrainingSettings, recipe: Recipe) -> dict[str, Any]:
+    """A model's `info` before any network is trained."""
+    info = {
+        "method": recipe.name,
+        "lam": None if settings.target_flatness else _lam(settings, recipe),
+        "seed": settings.seed,
+        "steps": 0,
+        "settings": settings.model_dump(mode="json"),
+        "options": {name: part.options.model_dump(mode="json") for name, part in recipe.parts.items()},
+        "history": [],
+        "warnings": data.missing_notes(),
     }
     if data.identity is None:
-        info["own_keys"] = True  # so that scoring by event numbers can warn
-    elif data.identity != EVENT_NUMBERS:
-        info |= data.identity.stored()
-    protected = tuple(variable.name for variable in data.variables)
-    return Model(data.inputs, protected, data.group, split, networks, plain(info))
+        return info | {"own_keys": True}  # so that scoring by event numbers can warn
+    return info if data.identity == EVENT_NUMBERS else info | data.identity.stored()

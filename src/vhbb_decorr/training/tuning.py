@@ -10,7 +10,6 @@ from vhbb_decorr.methods.recipe import Recipe, resolve
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.schedule import schedule_for
-from vhbb_decorr.training.transforming import calibrates
 
 _GENTLE, _FIRM = 0.1, 0.8  # of a method's own λ where a transform follows, in a poor and a rich sample
 _SMALL, _LARGE = 3000, 50_000  # effective training rows
@@ -45,7 +44,7 @@ def attempts(
 
     richness = 0.0
     tuned: dict[str, Any] = {}
-    if calibrates(recipe):
+    if recipe.calibrates:
         richness = float(np.interp(math.log(rows / len(data.inputs)), np.log([_POOR, _RICH]), [0, 1]))
         if not (
             settings.per_process or settings.target_flatness
@@ -61,7 +60,7 @@ def attempts(
         tuned |= {"learning_rate": 3e-3, "weight_decay": 0.0}
         if rows < _LARGE:
             tuned |= {"steps": 1500, "batch_size": 128 if rows < _SMALL else 512}
-        if calibrates(recipe):
+        if recipe.calibrates:
             tuned |= _longer(rows, richness)
             first = _with_light_penalty(first, recipe)
     first = _filled(first, tuned)
@@ -80,7 +79,7 @@ def attempts(
 
 def is_tuned(settings: TrainingSettings, recipe: Recipe) -> bool:
     return settings.schedule == "default" and (
-        calibrates(recipe) if settings.tuned is None else settings.tuned
+        recipe.calibrates if settings.tuned is None else settings.tuned
     )
 
 
@@ -88,7 +87,7 @@ def is_paired(settings: TrainingSettings, recipe: Recipe, background: float) -> 
     """Whether a tuned training calibrates its transform, given so many effective background events."""
     if settings.paired is not None:
         return settings.paired
-    return is_tuned(settings, recipe) and calibrates(recipe) and background >= _PAIRED_BACKGROUND
+    return is_tuned(settings, recipe) and recipe.calibrates and background >= _PAIRED_BACKGROUND
 
 
 def _filled(settings: TrainingSettings, tuned: dict[str, Any]) -> TrainingSettings:
@@ -103,7 +102,7 @@ def _division(
         return {"paired": paired}
     if settings.split not in (None, "folds") or "folds" not in settings.open_keys:
         return {}
-    networks = 2 if len(data.keys) > _HUGE and calibrates(recipe) else FOLDS
+    networks = 2 if len(data.keys) > _HUGE and recipe.calibrates else FOLDS
     return {"paired": paired, "folds": networks * (1 + paired)}
 
 

@@ -72,7 +72,7 @@ def test_nothing_is_written_that_cannot_be_right(tmp_path, monkeypatch):
         export_correctionlib(
             Transform(dict.fromkeys("abcd", (0,)), [0], np.zeros([1] * 5)), tmp_path / "map.json"
         )
-    monkeypatch.setattr("vhbb_decorr.export.correction_nodes._blend", lambda *_: "[2]")
+    monkeypatch.setattr("vhbb_decorr.export.correction_file._blend", lambda *_: "[2]")
     with pytest.raises(StorageError, match="does not reproduce"):
         export_correctionlib(model, tmp_path / "map.json")
     assert not list(tmp_path.iterdir())

@@ -6,10 +6,10 @@ import onnxruntime
 import pytest
 
 from vhbb_decorr import ConfigError, Model, StorageError, Transform, VhbbError, export_onnx
+from vhbb_decorr.model.identity import Split
 from vhbb_decorr.model.network import Network, head_size
 from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.model.scaling import Scaling
-from vhbb_decorr.model.split import Split
 
 COUNT = 5000
 RNG = np.random.default_rng(0)
@@ -92,7 +92,7 @@ def test_a_bad_event_gets_nan_and_spoils_no_other(tmp_path):
 
 
 def test_a_graph_that_disagrees_is_not_written(tmp_path, monkeypatch):
-    monkeypatch.setattr("vhbb_decorr.export.onnx_identity._DRAW_SALT", 1)
+    monkeypatch.setattr("vhbb_decorr.export.onnx_network.DRAW_SALT", 1)
     with pytest.raises(StorageError, match="does not reproduce the model"):
         export_onnx(random_model(), tmp_path / "m.onnx")
     assert not list(tmp_path.iterdir())

@@ -12,7 +12,7 @@ from tests.core.model.test_model import STORED, events, random_model
 from vhbb_decorr import AnalysisWarning, Classifier, ConfigError, InputError, Model, Transform, event_keys
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.classifier import held_out_scores
-from vhbb_decorr.model.groups import check_groups
+from vhbb_decorr.model.ranges import check_groups
 from vhbb_decorr.model.row_identity import RowIdentity
 
 COUNT = 300

@@ -15,10 +15,9 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.special import expit, softmax
 
 from vhbb_decorr import InputError, MethodError, Model, StorageError, Transform, event_keys
-from vhbb_decorr.model.identity import draws
+from vhbb_decorr.model.identity import Split, draws
 from vhbb_decorr.model.network import Network, head_size
 from vhbb_decorr.model.scaling import Scaling
-from vhbb_decorr.model.split import Split
 
 STORED = Path(__file__).parents[2] / "fixtures" / "model_v1"
 

@@ -3,9 +3,9 @@ import pytest
 
 from vhbb_decorr import AnalysisWarning, TrainingData, TrainingSettings, decorrelate
 from vhbb_decorr.methods.recipe import resolve
-from vhbb_decorr.model.split import Split
+from vhbb_decorr.model.identity import Split
 from vhbb_decorr.training import learning
-from vhbb_decorr.training.event_split import portions
+from vhbb_decorr.training.event_split import split_events
 from vhbb_decorr.training.tuning import attempts
 
 
@@ -53,7 +53,7 @@ def test_a_single_network_leaves_out_a_fifth_to_calibrate_on(toy):
     table = toy()
     data = TrainingData.from_columns(table, inputs=["shape"], protect=["mass"], labels=table["label"])
     settings = attempts(data, TrainingSettings(split="none"))[0]
-    (part,) = portions(data, Split.of("none", 1), paired=settings.paired)
+    (part,) = split_events(data, Split.of("none", 1), paired=settings.paired)
     assert len(part.calibration) == pytest.approx(1200, rel=0.1) and not len(part.held_out)
     assert sorted([*part.train, *part.calibration]) == list(range(6000))
 

@@ -4,10 +4,9 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from vhbb_decorr import InputError, Model, TrainingSettings, export_onnx, train
-from vhbb_decorr.model.identity import event_keys
-from vhbb_decorr.model.split import Split
+from vhbb_decorr.model.identity import Split, event_keys
 from vhbb_decorr.training.batch_table import build_table
-from vhbb_decorr.training.event_split import portions
+from vhbb_decorr.training.event_split import split_events
 
 COUNT = 8000
 SETTINGS = TrainingSettings(method="quantile", steps=100, folds=2)
@@ -54,7 +53,7 @@ def test_missing_rows_distort_neither_the_scaling_nor_the_transform(model, holed
 
 def test_the_penalty_sees_no_dependence_in_rows_without_a_mass(holed, prepare):
     data = prepare(holed(-999))
-    rows = build_table(data, portions(data, Split.of("none", 1)), 0, False).rows[:COUNT]
+    rows = build_table(data, split_events(data, Split.of("none", 1)), 0, False).rows[:COUNT]
     rank = rows[np.isnan(data.columns["m"]) & ~data.is_signal, -2]
     assert np.quantile(rank, [0.25, 0.5, 0.75]) == pytest.approx([0.25, 0.5, 0.75], abs=0.06)
 

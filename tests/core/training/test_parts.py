@@ -3,15 +3,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from scipy.special import expit
+from scipy.special import logit
 
 from vhbb_decorr import TrainingSettings, perceptron, train
-from vhbb_decorr.model.identity import draws
-from vhbb_decorr.model.split import Split
+from vhbb_decorr.model.identity import Split, draws
 from vhbb_decorr.training.batch_table import alias_table, build_table
 from vhbb_decorr.training.checks import _auc, _kolmogorov_smirnov, _Scores
 from vhbb_decorr.training.device import start_tensorflow
-from vhbb_decorr.training.event_split import portions
+from vhbb_decorr.training.event_split import split_events
 
 
 @pytest.fixture(autouse=True)
@@ -27,11 +26,11 @@ def test_the_alias_table_gives_each_row_its_weight(weights):
 
 
 def test_batches_follow_the_weights_within_each_class(tf, prepare):
-    from vhbb_decorr.training.sampling import DeviceTable, branch, draw_rows, uniform
+    from vhbb_decorr.training.loop.compiled import DeviceTable, branch, draw_rows, uniform
 
     weight = np.array([1, 2, 0, 5, 1e5, -2e5, 3e5])
     data = prepare({"m": np.ones(7), "x": np.arange(7), "label": np.arange(7) < 4, "weight": weight})
-    parts = portions(data, Split.of("none", 2))
+    parts = split_events(data, Split.of("none", 2))
     table = build_table(data, parts, 0, False)
     on_device = DeviceTable(*map(tf.constant, (table.rows, table.slots, table.chance)))
     keys = [branch(tf.constant(1, tf.uint32), step) for step in range(40)]
@@ -47,28 +46,32 @@ def test_batches_follow_the_weights_within_each_class(tf, prepare):
 
 
 @pytest.mark.parametrize("gaussians", [0, 1, 3])
-def test_numba_scores_equal_the_trained_network(tf, toy, prepare, gaussians):
-    from vhbb_decorr.training.response import draw_logit
+def test_scores_follow_the_distribution_that_was_trained(tf, toy, prepare, gaussians):
+    from vhbb_decorr.training.loop.step import response
 
     data = prepare(toy(4000))
     model = train(data, TrainingSettings(method="plain", steps=150, gaussians=gaussians, split="none"))
-    rows = build_table(data, portions(data, model.split), 0, False).rows[:4000]
+    assert model.info["checks"][0]["train_against_test"]["auc_train"] > 0.86
+    rows = build_table(data, split_events(data, model.split), 0, False).rows[:4000]
     layers = model.networks[None][0].layers
     head = perceptron([tf.constant(a) for w, b in layers for a in (w, b[:, None])], rows.T[:2])
-    uniform, normal = draws(data.keys, 0)
-    logit = draw_logit(tf.cast(head, tf.float64), gaussians, uniform, stats.norm.cdf(normal))
-    assert model.score(data.columns, data.keys, unseen=True) == pytest.approx(expit(logit), abs=1e-5)
-    assert model.info["checks"][0]["train_against_test"]["auc_train"] > 0.86
+    found = logit(model.score(data.columns, data.keys, unseen=True))
+    if not gaussians:
+        assert found == pytest.approx(head[0].numpy(), abs=1e-4)
+        return
+    levels = response(tf.cast(head, tf.float64), gaussians).cdf(found).numpy()
+    assert stats.kstest(levels, "uniform").pvalue > 1e-3
+    if gaussians == 1:
+        assert levels == pytest.approx(stats.norm.cdf(draws(data.keys, 0)[1]), abs=1e-3)
 
 
 def test_a_mixtures_draw_has_the_gradient_of_its_mean(tf):
-    from vhbb_decorr.training.response import draw_logit
+    from vhbb_decorr.training.loop.step import response
 
     head = tf.constant([-1.0, 1.0, 0.5, 0.5, 0.0])  # two means, two raw widths, the second's logit
-    choice, place = np.random.default_rng(0).random((2, 100_000), np.float32).clip(1e-6, 1 - 1e-6)
     with tf.GradientTape() as tape:
         tape.watch(head)
-        mean = tf.reduce_mean(draw_logit(tf.tile(head[:, None], [1, 100_000]), 2, choice, place))
+        mean = tf.reduce_mean(response(tf.tile(head[:, None], [1, 100_000]), 2).sample(seed=(0, 0)))
     assert tape.gradient(mean, head).numpy() == pytest.approx([0.5, 0.5, 0, 0, 0.5], abs=0.01)
 
 
@@ -85,7 +88,7 @@ def test_weighted_auc_and_distance_equal_those_of_repeated_events():
 
 @pytest.mark.parametrize("rho", [0.0, 0.5, 0.9])
 def test_mine_finds_the_information_of_weighted_gaussians(rho):
-    from vhbb_decorr.training.monitor import Mine
+    from vhbb_decorr.training.loop.monitor import Mine
 
     # Drawn with another correlation, so that only the weights make the answer right.
     drawn, wanted = (stats.multivariate_normal(cov=[[1, r], [r, 1]]) for r in (0.3, rho))

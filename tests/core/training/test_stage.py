@@ -219,13 +219,13 @@ config.set_logical_device_configuration(cpu, [config.LogicalDeviceConfiguration(
 first, second = config.list_logical_devices("CPU")
 config.list_logical_devices = lambda kind: [second if kind == "GPU" else first]
 
-from vhbb_decorr.training import loop
-seen, call = set(), loop.Compiled.__call__
+from vhbb_decorr.training.loop import compiled
+seen, call = set(), compiled.Compiled.__call__
 def watched(self, *arguments):
     states, means = call(self, *arguments)
     seen.update(tensor.device[-5:] for tensor in (arguments[2].rows, states.classifier.values))
     return states, means
-loop.Compiled.__call__ = watched
+compiled.Compiled.__call__ = watched
 
 data = TrainingData.from_columns({"x": np.arange(9)}, inputs=["x"], protect=[], labels=np.arange(9) % 2)
 for wanted in "auto", "gpu", "cpu":

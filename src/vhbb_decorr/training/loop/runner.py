@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -11,9 +12,9 @@ import tensorflow as tf
 from vhbb_decorr.foundation.errors import VhbbError
 from vhbb_decorr.methods.recipe import blame
 from vhbb_decorr.training.batch_table import Table
-from vhbb_decorr.training.loop import compiled_loop
-from vhbb_decorr.training.network_job import Job, Task, Trained
-from vhbb_decorr.training.sampling import DeviceTable
+from vhbb_decorr.training.loop.compiled import Compiled, DeviceTable
+from vhbb_decorr.training.loop.network_job import Job, Task, Trained
+from vhbb_decorr.training.loop.step import Controls, State, Step
 
 Order = tuple[Task, float, int]
 """A task with its λ and seed."""
@@ -65,7 +66,7 @@ class Runner:
         task = orders[0][0]
         with blame(task.recipe.name):
             jobs = [Job(*order) for order in orders]
-        loop = compiled_loop(task.step)
+        loop = _compiled_loop(task.step)
         states = tf.nest.map_structure(_stack, *(job.initial for job in jobs))
         pretraining = -(-task.schedule.pretraining // task.schedule.adversary_steps)
         first = -pretraining if states.adversary.values.size else 0
@@ -83,6 +84,36 @@ class Runner:
             if all(job.error for job in jobs):
                 break
         return [job.error or _finish(job) for job in jobs]
+
+
+@lru_cache(maxsize=16)
+def _compiled_loop(step: Step) -> Compiled:
+    """`loop(states, controls, table, start, stop)` gives the new states and the mean (loss, penalty).
+
+    States and controls have the stack as their first axis.
+    """
+
+    def loop(
+        states: State, controls: Controls, table: DeviceTable, start: tf.Tensor, stop: tf.Tensor
+    ) -> tuple[State, tf.Tensor]:
+        size = controls.key.shape[0]
+
+        def advance(number: tf.Tensor, states: State, sums: tf.Tensor) -> tuple[tf.Tensor, State, tf.Tensor]:
+            def alone(single: tuple[State, Controls]) -> tuple[State, tf.Tensor]:
+                return step(*single, table, number)
+
+            if size > 1:
+                states, figures = tf.vectorized_map(alone, (states, controls), warn=False)
+            else:
+                own = tf.nest.map_structure(lambda tensor: tf.squeeze(tensor, 0), (states, controls))
+                states, figures = tf.nest.map_structure(lambda tensor: tf.expand_dims(tensor, 0), alone(own))
+            return number + 1, states, sums + figures
+
+        initial = start, states, tf.zeros((size, 2))
+        _, states, sums = tf.while_loop(lambda number, *_: number < stop, advance, initial)
+        return states, sums / tf.cast(tf.maximum(stop - start, 1), tf.float32)
+
+    return Compiled(loop)
 
 
 def _stack(*arrays: np.ndarray) -> np.ndarray:

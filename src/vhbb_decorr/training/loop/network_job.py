@@ -11,20 +11,23 @@ from vhbb_decorr.methods.recipe import Recipe
 from vhbb_decorr.model.forest import Forest
 from vhbb_decorr.model.network import Network, features
 from vhbb_decorr.model.scaling import thin
-from vhbb_decorr.training import multiplier
+from vhbb_decorr.statistics.divergence import inverse_jsd
 from vhbb_decorr.training.boosting import boost
-from vhbb_decorr.training.checks import check_network, warnings_for
+from vhbb_decorr.training.checks import check_network, protected_bins, warnings_for
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.event_split import Portion
-from vhbb_decorr.training.monitor import Monitor
+from vhbb_decorr.training.event_split import FoldEvents
+from vhbb_decorr.training.loop.monitor import Monitor
+from vhbb_decorr.training.loop.step import Controls, State, Step
 from vhbb_decorr.training.schedule import Schedule
-from vhbb_decorr.training.step import Controls, State, Step
 from vhbb_decorr.training.transforming import with_transforms
 
 _CURVE_POINTS = 30
 _LONGEST_STRETCH = 500  # steps between chances to show progress or to be interrupted
 _TARGET_TOLERANCE = 2.0
 _TREE_EVENTS = 200_000  # of each class
+_ADAPTATIONS = 100  # of λ, in a training with a target
+_STEERING_EVENTS = 100_000
+_GAIN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,7 @@ class Task:
     data: TrainingData
     settings: TrainingSettings
     recipe: Recipe
-    part: Portion
+    part: FoldEvents
     spans: np.ndarray
     schedule: Schedule
     step: Step
@@ -43,7 +46,7 @@ class Task:
     def curve_steps(self) -> set[int]:
         """The steps after which the training curves get a point, and a target adapts λ."""
         steps = self.schedule.steps
-        count = multiplier.UPDATES if self.settings.target_flatness else _CURVE_POINTS
+        count = _ADAPTATIONS if self.settings.target_flatness else _CURVE_POINTS
         return self._every(min(-(-steps // count), _LONGEST_STRETCH)) - {0}
 
     @property
@@ -80,7 +83,7 @@ class Job:
         self._monitor = Monitor(data, part) if settings.monitor_interval else None
         self._multiplier = None
         if target := settings.target_flatness:
-            self._multiplier = multiplier.Multiplier(data, part, task.recipe, target, settings.working_point)
+            self._multiplier = _Multiplier(data, part, task.recipe, target, settings.working_point)
 
     def controls(self) -> Controls:
         schedule, shrinkage = self.task.schedule, self.task.settings.shrinkage
@@ -141,9 +144,12 @@ class Job:
         """Add the trees and the transforms, and check the result on each fold that it scores."""
         task = self.task
         network = replace(self._network(), forest=self._forest() if task.settings.trees else None)
-        return [self._checked(*own) for own in with_transforms(network, task.recipe, task.data, task.part)]
+        return [
+            self._checked(*finished)
+            for finished in with_transforms(network, task.recipe, task.data, task.part)
+        ]
 
-    def _checked(self, part: Portion, network: Network) -> Trained:
+    def _checked(self, part: FoldEvents, network: Network) -> Trained:
         data, recipe, settings = self.task.data, self.task.recipe, self.task.settings
         place = {"group": data.group_values[part.group], "fold": part.fold}
         history = place | self._curves | ({"information": self._monitor.record} if self._monitor else {})
@@ -159,3 +165,30 @@ class Job:
                     f"1/JSD = {reached:.3g}, with λ = {self._lam:.3g}. Lower the target, or give it more steps."
                 )
         return Trained(network, history, check, [*missed, *warnings_for(check, part.label, floor)])
+
+
+class _Multiplier:
+    """Integral control of log λ by the log of the shortfall in 1/JSD.
+
+    It sees training events only: steering by the held-out ones would let them shape their own score.
+    """
+
+    def __init__(
+        self, data: TrainingData, part: FoldEvents, recipe: Recipe, target: float, point: float
+    ) -> None:
+        self._data, self._target = data, target
+        self._rows = thin(part.train, _STEERING_EVENTS)
+        self._bins, self._point = protected_bins(data, self._rows), point
+        self._limits = recipe.lam / 100, max(*recipe.lam_grid, recipe.lam)
+        self.flatness = np.nan
+        """The last measurement: that of the least flat variable."""
+
+    def adapt(self, lam: float, network: Network) -> float:
+        score = network.score(self._data.columns, self._data.keys, self._rows)
+        pairs = self._bins.histograms(score, self._point).values()
+        found = [inverse_jsd(passing.values, every.values) for passing, every in pairs]
+        self.flatness = float(np.min(found)) if found else np.nan
+        if np.isnan(self.flatness):  # no background passes
+            return lam
+        shortfall = np.clip(np.log(self._target) - np.log(self.flatness), -1.5, 1.5)
+        return float(np.clip(lam * np.exp(_GAIN * shortfall), *self._limits))

@@ -8,11 +8,10 @@ from vhbb_decorr.methods.perceptron import perceptron, perceptron_arrays
 from vhbb_decorr.model.network import Network
 from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.statistics.information import binned_information
-from vhbb_decorr.training.adam import Adam, unflatten
-from vhbb_decorr.training.batch_table import Portion, mid_ranks
+from vhbb_decorr.training.batch_table import mid_ranks
 from vhbb_decorr.training.data import TrainingData
-from vhbb_decorr.training.loop import Compiled
-from vhbb_decorr.training.sampling import branch, uniform
+from vhbb_decorr.training.event_split import FoldEvents
+from vhbb_decorr.training.loop.compiled import Adam, Compiled, branch, unflatten, uniform
 
 ESTIMATORS = ("mine", "tukey_mosteller", "bendat_piersol", "cellucci")
 
@@ -90,7 +89,7 @@ class Mine:
 class Monitor:
     """All four estimators on one network's held-out background."""
 
-    def __init__(self, data: TrainingData, part: Portion) -> None:
+    def __init__(self, data: TrainingData, part: FoldEvents) -> None:
         self._data = data
         known = ~np.isnan(data.columns[data.variables[0].name])
         self._rows = [

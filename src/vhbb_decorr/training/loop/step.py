@@ -2,18 +2,17 @@
 
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from vhbb_decorr.methods.perceptron import perceptron, perceptron_arrays
 from vhbb_decorr.methods.protocol import Batch, Method, Variable
-from vhbb_decorr.model.network import head_size
-from vhbb_decorr.training.adam import Adam, unflatten
+from vhbb_decorr.model.network import MIN_WIDTH, head_size
 from vhbb_decorr.training.batch_table import BACKGROUND, FIRST_PROCESS
-from vhbb_decorr.training.response import draw_logit
-from vhbb_decorr.training.sampling import DeviceTable, branch, draw_rows, uniform
+from vhbb_decorr.training.device import distributions
+from vhbb_decorr.training.loop.compiled import Adam, DeviceTable, branch, draw_rows, unflatten, uniform
 
 _GRACE = 50  # updates in which a new adversary, whose output may start at zero, cannot count as dead
 
@@ -153,9 +152,9 @@ class Step:
         self, classifier: tf.Tensor, adversary: Adam, controls: Controls, table: DeviceTable, key: tf.Tensor
     ) -> Adam:
         def update(count: tf.Tensor, adversary: Adam) -> tuple[tf.Tensor, Adam]:
-            own = branch(key, count + 1)
-            rows = self._draw(table, controls, self._penalised, own)
-            score = tf.sigmoid(self._logit(classifier, rows, own))
+            batch_key = branch(key, count + 1)
+            rows = self._draw(table, controls, self._penalised, batch_key)
+            score = tf.sigmoid(self._logit(classifier, rows, batch_key))
             ascent = self._penalise(adversary.values, score, rows, controls)[2]
             return count + 1, adversary.descend(-ascent, controls.adversary_learning_rate, self.momentum)
 
@@ -170,8 +169,12 @@ class Step:
 
     def _logit(self, values: tf.Tensor, rows: tf.Tensor, key: tf.Tensor) -> tf.Tensor:
         head = perceptron(unflatten(values, self.classifier_shapes), rows[: self.inputs])
-        count = rows.shape[1]
-        return draw_logit(head, self.gaussians, uniform(key, 2, count), uniform(key, 3, count))
+        if not self.gaussians:
+            return head[0]
+        logit = response(head, self.gaussians)
+        if self.gaussians == 1:
+            return logit.quantile(uniform(key, 3, rows.shape[1]))
+        return logit.sample(seed=tf.bitcast(tf.stack([key, key]), tf.int32))
 
     def _weights(self, signs: tf.Tensor, sizes: list[int]) -> tf.Tensor:
         """Weights of mean 1 in each stratum."""
@@ -199,11 +202,24 @@ class Step:
             signal = Batch(self.variables, *(tensor[..., :seen] for tensor in tensors)) if seen else None
             for index, (start, stop) in enumerate(pairwise(np.cumsum([seen, *sizes]).tolist())):
                 parts = [*(tensor[..., start:stop] for tensor in tensors), signal]
-                own = self.method.penalty(Batch(self.variables, *parts), arrays[index * each :][:each])
-                penalty += shares[index] * tf.ensure_shape(own, ())
+                term = self.method.penalty(Batch(self.variables, *parts), arrays[index * each :][:each])
+                penalty += shares[index] * tf.ensure_shape(term, ())
         slope, ascent = tape.gradient(penalty, [score, values], unconnected_gradients="zero")
         return penalty, tf.convert_to_tensor(slope), ascent
 
 
 def _real(number: tf.Tensor) -> tf.Tensor:
     return tf.cast(number, tf.float32)
+
+
+def response(head: tf.Tensor, gaussians: int) -> Any:
+    """The distribution of each event's logit, given the last layer. `Network.score` draws from the same one."""
+    tfd = distributions()
+    means, raw, logits = tf.split(head, [gaussians, gaussians, gaussians - 1])
+    widths = tf.nn.softplus(raw) + MIN_WIDTH
+    if gaussians == 1:
+        return tfd.Normal(tf.reshape(means, [-1]), tf.reshape(widths, [-1]))
+    fractions = tfd.Categorical(tf.transpose(tf.pad(logits, [[1, 0], [0, 0]])))
+    # Implicit reparametrisation (arXiv:1805.08498) gives the fractions a gradient too.
+    components = tfd.Normal(tf.transpose(means), tf.transpose(widths))
+    return tfd.MixtureSameFamily(fractions, components, reparameterize=True)

@@ -1,0 +1,1 @@
+"""The compiled training loop. Importing these modules imports TensorFlow."""

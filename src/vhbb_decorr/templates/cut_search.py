@@ -22,11 +22,11 @@ from vhbb_decorr.templates.formulas import column, set_apart
 from vhbb_decorr.templates.group_sample import (
     GroupBinning,
     GroupSample,
-    Signals,
     effective_background,
     joint_significance,
     region_floor,
 )
+from vhbb_decorr.templates.processes import Signals
 from vhbb_decorr.templates.regions import region_like
 
 Values = dict[str, list[float]]

@@ -1,6 +1,5 @@
 """The simulated events of one group as arrays, for searches that bin them many times."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,21 +9,17 @@ import pandas as pd
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.foundation.errors import InputError
-from vhbb_decorr.foundation.events import DATA
-from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.statistics.asimov import asimov_significance
 from vhbb_decorr.statistics.bins import bin_index, effective_events, fit_ready
 from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.formulas import fit_variable, has_bin, sample_weights
+from vhbb_decorr.templates.processes import Processes, Signals, process_index
 from vhbb_decorr.templates.regions import region_like
 
 _DEFAULT_FLOOR = 400.0
 SIGNAL = 0
 """A search optimises for all signals together. This row of its histograms has them, and each other a background."""
-
-Signals = str | Sequence[str]
-"""The signal processes, or the only one."""
 
 
 @dataclass(frozen=True)
@@ -52,15 +47,14 @@ class GroupBinning:
     """The groups that have signal and background, each binned as the regions of `config` are."""
 
     config: FitConfig
-    signals: list[str]
-    backgrounds: list[str]
+    processes: Processes
     regions: dict[Any, Region]
 
     @classmethod
     def of(cls, events: Events, signals: Signals, config: FitConfig) -> "GroupBinning":
         table, config = events.sample, events.settled(config)
         regions = {g: region_like(config, g, "", "True") for g in config.grouping.split(table, len(table))}
-        every = cls(config, listed(signals), backgrounds_of(table, signals), regions)
+        every = cls(config, Processes.selected(table, signals), regions)
         kept = {
             group: regions[group]
             for group, sample in every.samples(table).items()
@@ -74,13 +68,13 @@ class GroupBinning:
 
     def samples(self, table: pd.DataFrame) -> dict[Any, GroupSample]:
         config, groups = self.config, self.config.grouping.split(table, len(table))
-        place, weight = process_index(table, self.signals + self.backgrounds), sample_weights(table, config)
-        process = np.maximum(place - len(self.signals) + 1, SIGNAL)
+        place, weight = process_index(table, self.processes.names), sample_weights(table, config)
+        process = np.maximum(place - len(self.processes.signals) + 1, SIGNAL)
         samples = {}
         for group, region in self.regions.items():
             rows = np.flatnonzero(groups.get(group, False) & (place >= 0) & has_bin(table, region, config))
             index = bin_index(fit_variable(table, region, config, rows), region.binning)
-            shape = (1 + len(self.backgrounds), len(region.binning) - 1)
+            shape = (1 + len(self.processes.backgrounds), len(region.binning) - 1)
             samples[group] = GroupSample(rows, process[rows], index, weight[rows], shape)
         return samples
 
@@ -94,36 +88,9 @@ def region_floor(whole: Histogram, regions: int, asked: float | None) -> float:
     return asked or min(_DEFAULT_FLOOR, effective_background(merged)[0] / (5 * regions))
 
 
-def listed(signals: Signals) -> list[str]:
-    return [signals] if isinstance(signals, str) else list(signals)
-
-
-def simulated_processes(table: pd.DataFrame, signals: Signals, need_background: bool = True) -> list[str]:
-    """The signals, then the backgrounds by name."""
-    return [*listed(signals), *backgrounds_of(table, signals, need_background)]
-
-
-def backgrounds_of(table: pd.DataFrame, signals: Signals, needed: bool = True) -> list[str]:
-    """The simulated processes that are no signals, by name. Every signal must have events."""
-    found = {str(name) for name in table["process"].unique()} - {DATA}
-    if absent := [name for name in listed(signals) if name not in found]:
-        raise InputError(
-            f"No event of the signal process '{absent[0]}' was selected. Check its name and the cutflow. "
-            + (suggest(absent[0], found) if found else "")
-        )
-    if not (backgrounds := sorted(found - set(listed(signals)))) and needed:
-        raise InputError(
-            "No simulated background event was selected. Check the fileset and the cutflow. Without one, only "
-            "'--background data' can be fitted, with a saved model and the categories that it has."
-        )
-    return backgrounds
-
-
-def process_index(table: pd.DataFrame, processes: list[str]) -> np.ndarray:
-    """Each row's place in `processes`, or -1."""
-    codes, names = pd.factorize(table["process"])
-    places = [processes.index(name) if name in processes else -1 for name in map(str, names)]
-    return np.array(places, np.intp)[codes]
+def simulated_processes(table: pd.DataFrame, signal: str, need_background: bool = True) -> list[str]:
+    """The signal, then the backgrounds by name. `Processes.selected` replaces it."""
+    return list(Processes.selected(table, signal, need_background).names)
 
 
 def effective_background(regions: Histogram) -> np.ndarray:

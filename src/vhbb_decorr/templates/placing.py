@@ -21,7 +21,7 @@ from vhbb_decorr.templates.formulas import (
     set_apart,
     undefined,
 )
-from vhbb_decorr.templates.group_sample import process_index
+from vhbb_decorr.templates.processes import process_index
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Placement:
 
     def __init__(self, table: pd.DataFrame, config: FitConfig, processes: tuple[str, ...]) -> None:
         self._table, self._config, self._count = table, config, len(processes)
-        self.process = process_index(table, list(processes))
+        self.process = process_index(table, processes)
         self._axes: dict[tuple[Any, ...], tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def selected(self, exclusive: bool = True) -> list[Placed]:

@@ -18,6 +18,7 @@ from vhbb_decorr.templates.formulas import column, is_process
 from vhbb_decorr.templates.histograms import HistogramProcessor
 from vhbb_decorr.templates.histograms import fold_of as fold_of
 from vhbb_decorr.templates.placing import Placed, Placement
+from vhbb_decorr.templates.processes import Processes, explicit
 
 FORMAT_VERSION = 1
 CODES = (0, -1)
@@ -53,35 +54,26 @@ class Spectrum:
     by_fold: tuple[Histogram, Histogram]
     """Those two again, as (folds, processes, bins)."""
     tally: Tally
-    processes: tuple[str, ...]
-    signals: tuple[str, ...]
+    processes: Processes
 
     @property
     def group(self) -> Any:
         """The region's group, if it has just one."""
         return self.groups[0] if len(self.groups) == 1 else None
 
-    def signal(self, histogram: Histogram) -> Histogram:
-        """The sum of the signals in one of this region's histograms."""
-        return Histogram(*(sums[np.isin(self.processes, self.signals)].sum(axis=0) for sums in histogram))
-
-    def background(self, histogram: Histogram) -> Histogram:
-        """The sum of its other processes."""
-        return Histogram(*(sums[~np.isin(self.processes, self.signals)].sum(axis=0) for sums in histogram))
-
 
 def background(histogram: Histogram) -> Histogram:
-    """The sum of all processes but the first. `Spectrum.background` replaces it."""
+    """The sum of all processes but the first. `Processes.background` replaces it."""
     return Histogram(*(sums[1:].sum(axis=0) for sums in histogram))
 
 
-def fill_spectra(
-    events: Events, config: FitConfig, processes: Sequence[str], signals: Sequence[str] | None = None
-) -> list[Spectrum]:
-    """A spectrum for each region, with the `processes` in their order. Those that are no `signals` are background."""
-    processes, signals = tuple(processes), tuple(processes[:1] if signals is None else signals)
-    if (key := repr((config, processes, signals))) not in events.known:
-        filler = _SpectrumProcessor(config, processes, exclusive=True, folds=events.folds, signals=signals)
+def fill_spectra(events: Events, config: FitConfig, processes: Processes | Sequence[str]) -> list[Spectrum]:
+    """A spectrum for each region."""
+    processes = explicit(processes)
+    if (key := repr((config, processes))) not in events.known:
+        filler = _SpectrumProcessor(
+            config, processes.names, exclusive=True, folds=events.folds, signals=processes.signals
+        )
         events.known[key] = events.run(filler)
     output, spectra = events.known[key], []
     for region in config.regions:
@@ -91,7 +83,7 @@ def fill_spectra(
         by_fold = _by_fold(selected), _by_fold(sum((alike[group] for group in groups), 0 * selected))
         whole = [Histogram(*(sums.sum(axis=0) for sums in histogram)) for histogram in by_fold]
         tally = Tally(within=_by_fold(details["within"]).values.sum(axis=0), **details["counts"])
-        spectra.append(Spectrum(region, groups, whole[0], whole[1], by_fold, tally, processes, signals))
+        spectra.append(Spectrum(region, groups, whole[0], whole[1], by_fold, tally, processes))
     return spectra
 
 
@@ -169,9 +161,10 @@ def tight_spectra(config: FitConfig, spectra: list[Spectrum]) -> list[Spectrum]:
 
 
 def templates_document(
-    processes: tuple[str, ...], spectra: list[Spectrum], data: list[np.ndarray] | None = None
+    processes: Processes | Sequence[str], spectra: list[Spectrum], data: list[np.ndarray] | None = None
 ) -> dict[str, Any]:
     """The content of templates.json, from which the report draws."""
+    processes = explicit(processes)
     regions = {
         spectrum.region.name: {
             "variable": spectrum.region.variable,
@@ -179,13 +172,13 @@ def templates_document(
             "group": spectrum.group,
             "processes": {
                 name: {"values": values, "variances": variances}
-                for name, values, variances in zip(processes, *spectrum.selected, strict=True)
+                for name, values, variances in zip(processes.names, *spectrum.selected, strict=True)
             },
-            "inclusive": dict(zip(processes, spectrum.inclusive.values, strict=True)),
+            "inclusive": dict(zip(processes.names, spectrum.inclusive.values, strict=True)),
             "data": data[index] if data else None,
         }
         for index, spectrum in enumerate(spectra)
     }
-    first, *further = signals = spectra[0].signals
+    first, *further = signals = processes.signals
     named = {"signal": first} | ({"signals": signals} if further else {})
     return plain({"format_version": FORMAT_VERSION, **named, "regions": regions})

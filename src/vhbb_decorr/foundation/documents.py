@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
-from ruamel.yaml.constructor import DuplicateKeyError, SafeConstructor
+from ruamel.yaml.constructor import SafeConstructor
 
 from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.errors import ConfigError, StorageError
@@ -71,8 +71,17 @@ def _parse(text: str, path: Path) -> Any:
     return _parse_yaml(text, path)
 
 
+class _RepeatedKeyError(Exception):
+    """Its arguments are the line and the key."""
+
+
 class _Constructor(SafeConstructor):
     """Keeps dates as text: in our documents 2018-04-26 is a name."""
+
+    def check_mapping_key(self, node: Any, key_node: Any, mapping: Any, key: Any, value: Any) -> bool:
+        if key in mapping:
+            raise _RepeatedKeyError(key_node.start_mark.line + 1, key)
+        return True
 
 
 _Constructor.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.construct_yaml_str)
@@ -85,13 +94,15 @@ def _parse_yaml(text: str, path: Path) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # remarks on style, such as a reused anchor
             documents = [document for document in parser.load_all(text) if document is not None]
+    except _RepeatedKeyError as error:
+        line, key = error.args
+        raise ConfigError(
+            f'{path}, line {line}: duplicate key "{key}". Remove or rename one of the two.'
+        ) from None
     except (YAMLError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f"{path}, line {mark.line + 1}" if mark else str(path)
         problem = getattr(error, "problem", None) or str(error)
-        if isinstance(error, DuplicateKeyError):
-            key = problem.split(" with value")[0].removeprefix("found ")
-            raise ConfigError(f"{where}: {key}. Remove or rename one of the two.") from None
         raise ConfigError(f"{where}: not valid YAML ({problem}).") from None
     if len(documents) > 1:
         raise ConfigError(f"{path}: holds {len(documents)} YAML documents. Remove the '---' between them.")

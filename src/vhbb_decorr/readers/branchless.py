@@ -7,7 +7,7 @@ from typing import Any
 
 import uproot
 
-from vhbb_decorr.readers.tree_outline import without_branches
+from vhbb_decorr.readers.baskets import without_branches
 
 
 def branchless_once() -> dict[str, Any]:

@@ -1,18 +1,19 @@
-"""From cells of text to numbers, with a decimal point or a decimal comma."""
+"""From cells of text to numbers, with a decimal point or a decimal comma; and a last row of totals."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vhbb_decorr.readers.rows import Fault
+from vhbb_decorr.readers.faults import Fault
 
 GAPS = ("", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "null", "none", "?", "-", "–", "—", ".")
 _INFINITE = [sign + word for sign in ("", "+", "-") for word in ("inf", "infinity")]
 _MEANT_AS_NUMBERS = 0.1  # the share of numbers from which a column's other cells are mistakes
 _TRIAL = 1000
+_FEWEST_ADDED = 5  # rows above one of totals
 _GROUPING = {".": ",", ",": "."}
 _SPACES = " '\u2019\u00a0\u202f\u2009"  # also stand between thousands
 _NUMBER = {
@@ -22,17 +23,18 @@ _NUMBER = {
 
 
 def parse_columns(
-    texts: Mapping[str, pa.ChunkedArray], point_is_usual: bool, proven: Collection[str] = ()
+    texts: Mapping[str, pa.ChunkedArray], point_is_usual: bool
 ) -> tuple[dict[str, np.ndarray], dict[str, Fault]]:
     """Each column as numbers or else as text, and the faults of those that are partly numbers.
 
-    1.234 and 1,234 have two readings. The rest of their column settles it, else the other columns, which
-    may have `proven` a mark, else for 1.234 `point_is_usual`. If none does, the column gets a fault.
+    1.234 and 1,234 have two readings. The rest of their column settles it, else the other columns,
+    else for 1.234 `point_is_usual`. If none does, the column gets a fault.
     """
-    columns, faults, readable = {}, {}, {}
+    columns, faults, readable, proven = {}, {}, {}, set()
     for name, text in texts.items():
-        if (words := _few_words(text)) is not None:
-            columns[name] = words
+        if (numbers := _plain_numbers(text)) is not None:
+            columns[name] = numbers
+            proven |= {"."} if numbers.dtype.kind == "f" else set()
             continue
         cells, filled, matches, counts = _matched(text)
         if marks := [mark for mark, count in counts.items() if count == filled]:
@@ -47,7 +49,7 @@ def parse_columns(
                 f"{columns[name][row]!r:.40} is not {kind}. Correct it, or drop the row.", row
             )
 
-    proven = {*proven, *(marks[0] for _, marks in readable.values() if len(marks) == 1)}
+    proven |= {marks[0] for _, marks in readable.values() if len(marks) == 1}
     for name, (cells, marks) in readable.items():
         if len(marks) > 1 and (row := _first(cells, "[.,]")) >= 0:
             usual = ["."] if point_is_usual and _first(cells, ",") < 0 and proven != {","} else marks
@@ -66,14 +68,15 @@ def as_cells(texts: np.ndarray) -> pa.ChunkedArray:
     return pa.chunked_array([pa.array(texts, pa.string()).fill_null("")])
 
 
-def _few_words(text: pa.ChunkedArray) -> np.ndarray | None:
-    """A column such as a label, read by its distinct cells. None if any of them is a number."""
-    if len(text) <= _TRIAL or len(pc.unique(text[:_TRIAL])) > _TRIAL // 10:
-        return None
-    encoded = pc.dictionary_encode(text).combine_chunks()
-    distinct = pa.chunked_array([encoded.dictionary])
-    _, filled, _, counts = _matched(distinct)
-    return _text(distinct)[encoded.indices.to_numpy()] if filled and not any(counts.values()) else None
+def _plain_numbers(text: pa.ChunkedArray) -> np.ndarray | None:
+    """The usual column, which Arrow converts alone: whole numbers, or such as prove a decimal point."""
+    _, filled, _, counts = _matched(text[:_TRIAL])
+    if counts["."] == filled:
+        with suppress(pa.ArrowInvalid):
+            numbers = pc.cast(pc.if_else(pc.equal(text, ""), None, text), pa.float64())
+            if pc.all(pc.is_finite(numbers)).as_py():
+                return (numbers if counts[","] < filled else pc.cast(text, pa.int64())).to_numpy()
+    return None
 
 
 def _matched(
@@ -115,3 +118,21 @@ def _numbers(cells: pa.ChunkedArray, mark: str) -> np.ndarray:
                 pc.cast(plain[:100], whole)  # fails sooner
                 return pc.cast(plain, whole).to_numpy()
     return pc.cast(pc.replace_substring(plain, ",", "."), pa.float64()).to_numpy()
+
+
+def ends_in_totals(columns: Mapping[str, np.ndarray]) -> bool:
+    """Whether the last row's numbers are their columns' sums, in two columns or in the one that has a number.
+
+    A sum counts only if it is over twice any single value, so that no event passes for one.
+    """
+    filled = [column for column in columns.values() if column.dtype.kind in "iuf"]
+    filled = [column for column in filled if len(column) > _FEWEST_ADDED and np.isfinite(column[-1])]
+    return sum(map(_ends_in_sum, filled)) >= max(min(len(filled), 2), 1)
+
+
+def _ends_in_sum(values: np.ndarray) -> bool:
+    last = float(values[-1])
+    for others in values[:_FEWEST_ADDED], values[:-1]:  # the first few spare most columns the whole pass
+        if not (np.abs(np.nan_to_num(others.astype(float))) < abs(last) / 2).all():
+            return False
+    return bool(np.isclose(last, np.nansum(values[:-1], dtype=float), rtol=1e-4, atol=0.005))

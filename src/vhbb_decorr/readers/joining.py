@@ -11,7 +11,8 @@ import pandas as pd
 
 from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.foundation.ordering import natural_order
-from vhbb_decorr.readers.rows import Fault, Rows
+from vhbb_decorr.readers.faults import Fault
+from vhbb_decorr.readers.rows import Rows
 from vhbb_decorr.readers.tables import read_table
 
 Table: TypeAlias = Path | str | pd.DataFrame

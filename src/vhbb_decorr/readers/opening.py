@@ -1,22 +1,43 @@
 """Opening a file, whose format is told by its first bytes, and choosing the table that holds the events."""
 
+import bz2
+import csv
+import difflib
+import gzip
+import io
+import json
+import lzma
+import re
+import zipfile
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import fsspec
+import pandas as pd
+import pyarrow as pa
 import uproot
 
 from vhbb_decorr.foundation.errors import InputError
-from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.readers.arrays import ArrayTree, frame_tree, hdf5_tables, numpy_columns
+from vhbb_decorr.readers.delimited import as_utf8, read_delimited
 from vhbb_decorr.readers.faults import BadFileError, reading
-from vhbb_decorr.readers.formats import Tables, other_tables
-from vhbb_decorr.readers.parquet import ParquetTree, parquet_folder
+from vhbb_decorr.readers.parquet import ParquetTree, feather_file, parquet_folder
 from vhbb_decorr.readers.root_trees import RootTree, tree_names
-from vhbb_decorr.readers.trees import ONLY, Tree
+from vhbb_decorr.readers.trees import ONLY, Tree, content_identity
 
+Tables = Tree | Mapping[str, Callable[[], Tree]]
+"""The one table of a format that holds just one, or else a function that opens each table, by name."""
+
+_UNPACK: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+    b"\x28\xb5\x2f\xfd": lambda raw: pa.input_stream(pa.py_buffer(raw), compression="zstd").read(),
+}
+_JSON = re.compile(rb'[\x80-\xff\0\s]*(\[[\0\s]*)?\{[\0\s]*"')  # in any encoding
 _USUAL_TREES = ("Events", "Delphes", "CollectionTree", "EventData")
 _BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
 
@@ -77,7 +98,7 @@ def _open_file(path: str, wanted: Collection[str], stack: ExitStack) -> Tables:
     # Or a server's error page, saved under the file's name, would pass for a table of words.
     if not wanted and {".root", ".parquet"} & set(Path(path).suffixes[-2:]) and ".csv" not in path[-8:]:
         raise BadFileError("it is neither a ROOT nor a Parquet file")
-    return other_tables(path, stream, start, wanted, stack)
+    return _other_tables(path, stream, start, wanted, stack)
 
 
 def _open_remote(url: str) -> Any:
@@ -126,10 +147,10 @@ def named_tree(tables: Mapping[str, Callable[..., Tree]], path: str, name: str) 
     name = name.strip("/") or "/"
     listed = name if name in tables else name.partition(";")[0]
     if listed not in tables:
-        hint = suggest(name, tables)
+        near = difflib.get_close_matches(name.lower(), known := {key.lower(): key for key in tables}, 1)
         raise InputError(
             f"{path}: has no tree '{name}', only {', '.join(tables)}. "
-            + (hint if hint.startswith("Did") else "Name one of these.")
+            + (f"Did you mean '{known[near[0]]}'?" if near else "Name one of these.")
         )
     with reading(f"the tree '{name}'"):
         opener: Any = tables[listed]
@@ -139,3 +160,94 @@ def named_tree(tables: Mapping[str, Callable[..., Tree]], path: str, name: str) 
             if listed == name or opener.func is not RootTree
             else RootTree(path, name, opener.args[2])
         )
+
+
+def _other_tables(path: str, stream: Any, start: bytes, wanted: Collection[str], stack: ExitStack) -> Tables:
+    """What the file holds that begins with `start`. `stack` keeps open what has to stay so."""
+
+    def read(first: int, last: int) -> bytes:
+        stream.seek(first)
+        return stream.read(last - first)
+
+    size = stream.seek(0, 2)
+    uuid = content_identity(read, size, 256)
+    # MATLAB, for one, puts a block of its own before the HDF5.
+    is_hdf5 = any(read(first, first + 4) == b"\x89HDF" for first in (0, 512))
+    members = (
+        zipfile.ZipFile(stream).namelist()
+        if start.startswith(b"PK\x03\x04") and zipfile.is_zipfile(stream)
+        else []
+    )
+    stream.seek(0)
+    if is_hdf5:
+        found = hdf5_tables(stack.enter_context(_open_hdf5(path, stream)))
+        named = {name.strip("/") or "/": columns for name, columns in found}
+        return {
+            name: partial(ArrayTree, path, name, uuid, columns, wanted) for name, columns in named.items()
+        }
+    if start.startswith(b"\x93NUMPY") or (members and all(name.endswith(".npy") for name in members)):
+        return ArrayTree(path, ONLY, uuid, list(numpy_columns(stream)), wanted)
+    if start.startswith(b"ARROW1"):
+        return feather_file(path, stream, uuid)
+    if start.startswith(b"\xd0\xcf\x11\xe0") or {"[Content_Types].xml", "mimetype"} & set(members):
+        return _sheets(path, stream, uuid, wanted)
+    if members:
+        archive = zipfile.ZipFile(stream)
+        files = [name for name in members if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+        return {name: partial(_member, path, archive, name, uuid, wanted) for name in files}
+    if start.startswith(b"PK\x03\x04"):
+        raise InputError(f"{path}: is a damaged spreadsheet or zip archive. Save the table as CSV.")
+    if re.match(rb"\x80[\x02-\x05]", start):
+        raise InputError(f"{path}: is a pickle, and opening one can run code. Save the table as Parquet.")
+    unpack = next((function for mark, function in _UNPACK.items() if start.startswith(mark)), bytes)
+    raw = unpack(read(0, size))
+    return _text(path, ONLY, raw, uuid, wanted) if wanted else _last_text(path, ONLY, raw, uuid, ())
+
+
+def _open_hdf5(path: str, stream: Any) -> Any:
+    try:
+        import h5py
+    except ImportError:
+        raise InputError(f"{path}: reading HDF5 needs `pip install 'vhbb-decorr[hdf5]'`.") from None
+    with suppress(ImportError):  # only a file that is compressed with Blosc, bzip2 and the like needs it
+        import hdf5plugin  # noqa: F401
+    return h5py.File(stream if "://" in path else path, "r")
+
+
+def _text(path: str, name: str, raw: bytes, uuid: bytes, wanted: Collection[str]) -> Tree:
+    if not _JSON.match(raw):
+        return ArrayTree.of_rows(read_delimited(raw, path, wanted), name, uuid)
+    raw = as_utf8(raw, path, [])
+    try:
+        content = json.loads(raw)
+    except json.JSONDecodeError:
+        content = [json.loads(line) for line in raw.splitlines() if line.strip()]
+    if isinstance(content, dict) and {"columns", "data"} <= content.keys():
+        return frame_tree(pd.DataFrame(content["data"], columns=content["columns"]), path, uuid)
+    if isinstance(content, dict) and {"schema", "data"} == content.keys():
+        content = content["data"]
+    return frame_tree(pd.DataFrame(content), path, uuid)
+
+
+_last_text = lru_cache(maxsize=1)(_text)  # a worker opens a file for each chunk, and text is parsed whole
+
+
+def _member(path: str, archive: zipfile.ZipFile, name: str, uuid: bytes, wanted: Collection[str]) -> Tree:
+    return _text(path, name, archive.read(name), uuid, wanted)
+
+
+def _sheets(path: str, stream: Any, uuid: bytes, wanted: Collection[str]) -> Tables:
+    """Each sheet is read as the CSV that it would be saved as, with its titles, remarks and totals."""
+    from python_calamine import CalamineWorkbook
+
+    book = CalamineWorkbook.from_filelike(stream)
+
+    def read(name: str) -> Tree:
+        text = io.StringIO()
+        csv.writer(text).writerows(
+            [int(cell) if isinstance(cell, float) and cell.is_integer() else cell for cell in row]
+            for row in book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        )
+        return ArrayTree.of_rows(read_delimited(text.getvalue().encode(), path, wanted), name, uuid)
+
+    return {name: partial(read, name) for name in book.sheet_names if book.get_sheet_by_name(name).height}

@@ -22,17 +22,17 @@ class ArrowTree(Tree):
 
     def __init__(self, path: str, schema: pa.Schema, entries: int, uuid: bytes, column: Any) -> None:
         """`column(route, start, stop)` reads the column that a route of fields starts with."""
-        found = [own for field in schema for own in _routes((field.name,), field.type, True)]
+        found = [part for field in schema for part in _routes((field.name,), field.type, True)]
         self._routes = {".".join(route): (route, kind) for route, kind in found}
         self._column = column
         aliases = {"_".join(route): name for name, (route, _) in self._routes.items()}
         aliases |= dotted_spellings(self._routes)
         super().__init__(path, ONLY, entries, uuid, [".".join(route) for route, _ in found], aliases)
 
-    def _kind(self, name: str) -> Kind:
+    def branch_kind(self, name: str) -> Kind:
         return self._routes[name][1]
 
-    def _array(self, name: str, start: int, stop: int) -> ak.Array:
+    def branch_array(self, name: str, start: int, stop: int) -> ak.Array:
         route = self._routes[name][0]
         with reading(f"the column '{name}'"):
             cells = self._column(route, start, stop)

@@ -3,16 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from types import SimpleNamespace
+from contextlib import suppress
 from typing import Any
 
 import awkward as ak
 import uproot
 
-from vhbb_decorr.readers.baskets import PlainBranch
+from vhbb_decorr.readers.baskets import Outline, PlainBranch, read_outline
 from vhbb_decorr.readers.faults import reading
-from vhbb_decorr.readers.tree_outline import Outline, read_outline
 from vhbb_decorr.readers.trees import Kind, Tree, content_identity, dotted_spellings
 
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple", "ROOT::Experimental::RNTuple")
@@ -33,25 +31,11 @@ def tree_names(directory: Any) -> list[str]:
     return [name for name, kind in classes.items() if kind in _TREE_CLASSES]
 
 
-@contextmanager
-def _fast_zlib() -> Iterator[None]:
-    """Unpack with libdeflate, which is much faster than zlib and checks the same sums.
-
-    uproot's public switch, ZLIB.library, reaches only its writing.
-    """
-    unpacker = getattr(uproot.compression, "_decompress_ZLIB", SimpleNamespace())
-    unpacker.library = "deflate"
-    try:
-        yield
-    finally:
-        vars(unpacker).pop("library", None)
-
-
 class RootTree(Tree):
     """A TTree or an RNTuple. One that is `absent`, as after a skim that left nothing, is empty."""
 
     def __init__(self, path: str, name: str, directory: Any, absent: bool = False) -> None:
-        self._directory = directory
+        self.directory = directory
         outline = None if absent else _outline(directory.key(name))
         self._tree: Any = None if absent or outline else directory[name]
         self.is_ttree = bool(outline) or isinstance(self._tree, uproot.TTree)
@@ -71,7 +55,9 @@ class RootTree(Tree):
 
     def _add_branches(self) -> dict[str, str]:
         """A split object's parts keep their own names, unless several objects have parts of one name."""
-        found = [(top, own) for top in self._tree.branches for own in (top, *top.itervalues(recursive=True))]
+        found = [
+            (top, part) for top in self._tree.branches for part in (top, *top.itervalues(recursive=True))
+        ]
         counts, aliases = Counter(branch.name for _, branch in found), {}
         known: dict[tuple[Any, ...], list[tuple[tuple[str, ...], bool]]] = {}
         for top, branch in found:
@@ -101,22 +87,22 @@ class RootTree(Tree):
                 self._add_fields(field, is_flat and field.record.struct_role == 2)  # a record, and no list
 
     def title(self, name: str) -> str:
-        branch = self._sources[self._spellings[name]][0]
+        branch = self._sources[self.branch_name(name)][0]
         return (branch.title if self.is_ttree else branch.description) or ""
 
     def sibling(self, name: str) -> Tree | None:
-        if name not in tree_names(self._directory):
+        if name not in tree_names(self.directory):
             return None
         with reading(f"the tree '{name}'"):
-            return RootTree(self.path, name, self._directory)
+            return RootTree(self.path, name, self.directory)
 
     def boundaries(self, names: Iterable[str]) -> list[int]:
         if not self.is_ttree:
             return sorted(cluster.num_first_entry for cluster in getattr(self._tree, "cluster_summaries", ()))
-        edges = [set(map(int, self._sources[self._spellings[name]][0].entry_offsets)) for name in names]
+        edges = [set(map(int, self._sources[self.branch_name(name)][0].entry_offsets)) for name in names]
         return sorted(set.intersection(*edges)) if edges else []
 
-    def _kind(self, name: str) -> Kind:
+    def branch_kind(self, name: str) -> Kind:
         branch, members = self._sources[name]
         if members:
             return "number" if name in self._flat_members else None
@@ -125,9 +111,9 @@ class RootTree(Tree):
         held = _unwrapped(_WRAPPER, branch.typename)
         return "number" if _NUMBER.fullmatch(held) else "text" if _TEXT.fullmatch(held) else None
 
-    def _array(self, name: str, start: int, stop: int) -> ak.Array:
+    def branch_array(self, name: str, start: int, stop: int) -> ak.Array:
         branch, members = self._sources[name]
-        with reading(f"the branch '{name}'"), _fast_zlib():
+        with reading(f"the branch '{name}'"):
             array = branch.array(entry_start=start, entry_stop=stop, array_cache=None)
             if len(array) != stop - start:
                 raise ValueError(f"it has {len(array)} entries where {stop - start} should be")
@@ -137,8 +123,7 @@ class RootTree(Tree):
 def _outline(key: Any) -> Outline | None:
     if key.fClassName != "TTree":
         return None
-    with _fast_zlib():
-        return read_outline(key.get_uncompressed_chunk_cursor()[0].raw_data.tobytes(), key.fKeylen)
+    return read_outline(key.get_uncompressed_chunk_cursor()[0].raw_data.tobytes(), key.fKeylen)
 
 
 def _unwrapped(wrapper: re.Pattern[str], typename: str) -> str:

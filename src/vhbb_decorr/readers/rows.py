@@ -1,6 +1,5 @@
 """A user's table in memory. A column's faults matter only once the column is used."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -9,14 +8,7 @@ import pandas as pd
 
 from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.foundation.settings import suggest
-
-
-@dataclass(frozen=True)
-class Fault:
-    """Why a column that is meant to hold numbers cannot be used."""
-
-    cause: str
-    row: int | None = None
+from vhbb_decorr.readers.faults import Fault, place
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,19 +59,9 @@ class Rows:
         return values
 
 
-def place(row: int, lines: np.ndarray | None) -> str:
-    return f"row {row} (counting from 0)" if lines is None else f"line {lines[row]} (data row {row + 1})"
-
-
 def require(source: str, names: Iterable[str], known: Iterable[str]) -> None:
     """Raise unless a table with the `known` columns has all of `names`."""
     known = list(known)
     for name in names:
         if name not in known:
             raise InputError(f"{source}: has no column '{name}'. {suggest(name, known):.400}")
-
-
-def repeated(names: Sequence[str]) -> dict[str, Fault]:
-    """A fault for each name that several columns have."""
-    twice = [name for name, count in Counter(names).items() if count > 1]
-    return dict.fromkeys(twice, Fault("several columns have this name. Rename or remove all but one."))

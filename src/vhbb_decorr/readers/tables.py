@@ -9,12 +9,10 @@ import pandas as pd
 
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.readers.arrays import frame_tree
-from vhbb_decorr.readers.cells import as_cells, parse_columns
+from vhbb_decorr.readers.cells import as_cells, ends_in_totals, parse_columns
 from vhbb_decorr.readers.faults import BadFileError, reading
-from vhbb_decorr.readers.formats import Tables
-from vhbb_decorr.readers.opening import named_tree, open_tables
+from vhbb_decorr.readers.opening import Tables, named_tree, open_tables
 from vhbb_decorr.readers.rows import Rows, require
-from vhbb_decorr.readers.totals import ends_in_totals
 from vhbb_decorr.readers.trees import Tree
 
 
@@ -38,11 +36,7 @@ def read_table(
         with open_tables(path, wanted) as tables:
             return _rows(_choose(path, tables, wanted, key), wanted, everything)
     except BadFileError as error:
-        cause = str(error).removeprefix("the file cannot be read ")
-        cause = cause if cause.startswith("(") else f"({cause})"
-        raise InputError(
-            f"{path}: cannot be read {cause}. Check the path, and that the file is whole."
-        ) from error
+        raise InputError(f"{path}: {error}. Check the path, and that the file is whole.") from error
 
 
 def _choose(path: str, tables: Tables, wanted: Collection[str], key: str | None) -> Tree:

@@ -11,7 +11,7 @@ import numpy as np
 
 from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.readers.cells import as_cells, parse_columns
-from vhbb_decorr.readers.rows import Fault, place, repeated
+from vhbb_decorr.readers.faults import Fault, place, repeated
 
 Kind = Literal["number", "text"] | None
 """What a branch holds in each entry. None is anything else, such as a list."""
@@ -35,6 +35,8 @@ class Tree:
     """
 
     is_ttree = False
+    directory: Any = None
+    """uproot's open file, if it is one of ROOT."""
     notes: Sequence[str] = ()
     lines: np.ndarray | None = None
     """Each entry's line, in a text file."""
@@ -54,6 +56,7 @@ class Tree:
         self.faults: dict[str, Fault] = repeated(listed)
         self._spellings = {**(aliases or {}), **dict(zip(listed, listed, strict=True))}
         self.names = frozenset(self._spellings)
+        self.names_read: set[str] = set()
 
     @cached_property
     def flat_numbers(self) -> tuple[str, ...]:
@@ -67,7 +70,16 @@ class Tree:
 
     def kind(self, name: str) -> Kind:
         """Either "number" or "text" if the branch holds one of these in each entry, and else None."""
-        return self._kind(self._spellings[name])
+        return self._kind(self.branch_name(name))
+
+    def branch_name(self, name: str) -> str:
+        """The one of `branches` that `name`, one of `names`, is a spelling of."""
+        return self._spellings[name]
+
+    def array(self, name: str, start: int, stop: int) -> ak.Array | np.ndarray:
+        """A branch of any type from entry `start` up to `stop`, as the format's library gives it."""
+        self.names_read.add(self.branch_name(name))
+        return self._array(self.branch_name(name), start, stop)
 
     def read(self, name: str, start: int, stop: int) -> Column:
         """One branch of numbers or of lists of numbers, from entry `start` up to `stop`. A gap is NaN."""
@@ -81,11 +93,11 @@ class Tree:
         if fault:
             where = "" if fault.row is None else f", {self.place(fault.row)}"
             raise InputError(f"{self.path}, column '{name}'{where}: {fault.cause}")
-        return self._flatten(name, self._array(self._spellings[name], start, stop))
+        return self.as_column(name, self.array(name, start, stop))
 
     def text(self, name: str, start: int, stop: int) -> np.ndarray:
         """One of `texts`, as an array of `str`. A gap is None."""
-        array = self._array(self._spellings[name], start, stop)
+        array = self.array(name, start, stop)
         if isinstance(array, np.ndarray):
             return array
         return ak.to_arrow(array, extensionarray=False).to_numpy(zero_copy_only=False)
@@ -110,13 +122,29 @@ class Tree:
         """The entries at which all of these branches start a compressed block."""
         return []
 
-    def _kind(self, name: str) -> Kind:
+    def branch_kind(self, name: str) -> Kind:
+        """What a format implements for `kind`. `name` is one of `branches`."""
         return None
 
-    def _array(self, name: str, start: int, stop: int) -> ak.Array | np.ndarray:
+    def branch_array(self, name: str, start: int, stop: int) -> ak.Array | np.ndarray:
+        """What a format implements for `array`. `name` is one of `branches`."""
         raise NotImplementedError
 
+    def _kind(self, name: str) -> Kind:
+        return self.branch_kind(name)
+
+    def _array(self, name: str, start: int, stop: int) -> ak.Array | np.ndarray:
+        return self.branch_array(name, start, stop)
+
     def _flatten(self, name: str, array: ak.Array | np.ndarray) -> Column:
+        return self.as_column(name, array)
+
+    @property
+    def _directory(self) -> Any:
+        return self.directory
+
+    def as_column(self, name: str, array: ak.Array | np.ndarray) -> Column:
+        """The flat buffers of `array`. Unless it holds numbers or lists of them, an error names `name`."""
         if isinstance(array, np.ndarray):
             array = ak.from_iter(array[:1].tolist()) if array.dtype == object else ak.Array(array)
         layout, offsets = array.layout, None

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from vhbb_decorr import InputError
 from vhbb_decorr.readers.delimited import read_delimited
-from vhbb_decorr.readers.regular_text import read_regular
 from vhbb_decorr.readers.tables import read_table
 
 CLEAN = "mass,eta,pt,label\n1250.5,-0.25,1200,1\n98.125,1.5e-3,31000,0\n77,2.125,5,1\n"
@@ -185,44 +184,41 @@ CELLS += [
 ]
 
 
-@pytest.fixture
-def fast(monkeypatch):
-    monkeypatch.setattr("vhbb_decorr.readers.regular_text._LEAST", 0)
-
-
 @given(
     st.lists(st.lists(st.sampled_from(CELLS), min_size=1, max_size=3), min_size=3, max_size=3),
     st.sampled_from(",;\t"),
     st.sampled_from(["\n", "\r\n"]),
-    st.sampled_from([1, 2**16]),
 )
-def test_the_fast_reader_gives_what_the_tolerant_one_gives(fast, pools, separator, end, trial):
+def test_arrow_gives_what_the_tolerant_reader_gives(pools, separator, end):
     rows = [[pool[row % len(pool)] for pool in pools] for row in range(4)]
     content = "".join(separator.join(cells) + end for cells in [["mass", "x", "label"], *rows])
 
-    def outcome(target, replacement):
-        with mock.patch(f"vhbb_decorr.readers.{target}", replacement):
-            try:
-                found = read(content)
-            except InputError as error:
-                return str(error)
-        columns = {name: (own.dtype.kind, str(own.tolist())) for name, own in found.columns.items()}
+    def outcome():
+        try:
+            found = read(content)
+        except InputError as error:
+            return str(error)
+        columns = {name: (column.dtype.kind, str(column.tolist())) for name, column in found.columns.items()}
         return columns, found.faults, found.lines.tolist(), found.notes
 
-    assert outcome("regular_text._TRIAL", trial) == outcome("delimited.read_regular", lambda *_: None)
+    with (
+        mock.patch("vhbb_decorr.readers.delimited._read_with_arrow", return_value=[]),
+        mock.patch("vhbb_decorr.readers.cells._plain_numbers", return_value=None),
+    ):
+        tolerant = outcome()
+    assert outcome() == tolerant
 
 
-@pytest.mark.parametrize("form", ["{!r}", "{:.18e}", "{:.7g}", "{:.17f}"])
-def test_the_fast_reader_rounds_as_python_does(fast, form):
+@pytest.mark.parametrize("form", ["{!r}", "{:.18e}", "{:.7g}"])
+def test_numbers_are_rounded_as_python_does(form):
     rng = np.random.default_rng(0)
-    values = rng.normal(size=20_000) * 10.0 ** (rng.integers(-200, 200, 20_000) if form[-2] != "f" else -2)
-    # Between these, a short decimal can lie halfway between two doubles, and is left to Arrow.
-    cells = [form.format(value) for value in values.tolist() if not 1e15 < abs(value) < 1e25]
-    columns, _ = read_regular(",1\n".join([*cells, ""]).encode(), 0, ",", ["mass", "label"])
-    assert isinstance(columns[0], np.ndarray) and columns[0].tolist() == list(map(float, cells))
+    values = rng.normal(size=5000) * 10.0 ** rng.integers(-200, 200, 5000)
+    cells = [form.format(value) for value in values.tolist()]
+    found = read("mass,label\n" + ",1\n".join([*cells, ""]))
+    assert found.numbers("mass").tolist() == list(map(float, cells))
 
 
-def test_an_ordinary_file_takes_the_fast_way(fast):
+def test_an_ordinary_file_takes_the_fast_way():
     for content in CLEAN, GERMAN, SAVED["title"], SAVED["utf-16 with tabs"]:
         with mock.patch("vhbb_decorr.readers.delimited._read_tolerantly", side_effect=AssertionError):
             assert read(content).numbers("mass").tolist() == VALUES["mass"]

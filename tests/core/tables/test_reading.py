@@ -172,7 +172,7 @@ def test_a_gap_is_named_by_column_and_row(dtype, tmp_path):
 def test_a_truncated_file_is_named(kind, tmp_path):
     WRITERS[kind](tmp_path / "t")
     (tmp_path / "t").write_bytes((tmp_path / "t").read_bytes()[:400])
-    with pytest.raises(InputError, match=r"/t: cannot be read"):
+    with pytest.raises(InputError, match=r"/t: (the file cannot be read|it is truncated)"):
         read_table(tmp_path / "t", WANTED)
 
 

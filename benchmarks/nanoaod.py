@@ -1,4 +1,4 @@
-"""The selection on files laid out as CMS's NanoAOD, against coffea with its NanoAODSchema.
+"""The selection on files laid out as CMS's NanoAOD, against RDataFrame and coffea with its NanoAODSchema.
 
 The layout is that of nano_dy.root in coffea's test data: 1499 branches, of which 1041 are bits and 379 are
 lists, 4.7 jets an event, about ten bits of mantissa, and baskets sized for about 8000 events.
@@ -12,8 +12,14 @@ import awkward as ak
 import numpy as np
 import uproot
 
-from benchmarks.selection import select, with_coffea
-from benchmarks.selection_baselines import EarlyCuts, reference_pool
+from benchmarks.selection import against_rdataframe, on_worker, require_same_cutflows, select, with_coffea
+from benchmarks.selection_baselines import (
+    EarlyCuts,
+    rdataframe,
+    read_directly,
+    read_with_uproot,
+    reference_pool,
+)
 from benchmarks.timing import Ratio, interleave, speed_up
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.config.cluster_settings import ClusterSettings
@@ -36,7 +42,7 @@ def _collection(kind: str, drawn: ak.Array, random: np.random.Generator) -> ak.A
     size = counts.sum()
     ranges = {"pt": (15, 20), "eta": (-2.5, 2.5), "phi": (-np.pi, np.pi), "mass": (0, 8 * (kind == "Jet"))}
     soft = {name: random.uniform(*span, size).astype(np.float32) for name, span in ranges.items()}
-    soft |= {"hadronFlavour": np.zeros(size, np.int32)} if kind == "Jet" else {}
+    soft |= {"hadronFlavour": np.zeros(size, np.uint8)} if kind == "Jet" else {}
     fields = {name: ak.unflatten(values, counts) for name, values in soft.items()}
     fields |= {name: ak.concatenate([values, fields[name]], axis=1) for name, values in own.items()}
     counts = ak.to_numpy(ak.num(fields["pt"]))
@@ -90,19 +96,22 @@ def measure(scale: float) -> list[Ratio]:
         paths = {name: f"{folder}/{name}.root" for name in COMPRESSIONS}
         with connect(ClusterSettings(workers=2)) as client:
             client.gather([client.submit(write_nanoaod, path, events, name) for name, path in paths.items()])
-        with connect(ClusterSettings(workers=1)) as client:
+        with connect(ClusterSettings(workers=1)) as client, rdataframe(Path(folder)) as with_root:
             for name in sorted(paths, reverse=True):
+                files = [paths[name]]
                 contenders = {
-                    "ours": partial(select, [paths[name]], Path(folder), client),
-                    "coffea": partial(with_coffea, [paths[name]], EarlyCuts(), client),
-                }
-                if not ratios:  # start-up apart; the files differ only in their compression
-                    ours, theirs = (work() for work in contenders.values())
-                    if ours != theirs:
-                        raise AssertionError(f"The contenders select different events: {ours}, {theirs}")
+                    "ours": partial(select, files, Path(folder), client),
+                    "coffea": partial(with_coffea, files, EarlyCuts(), client),
+                    "baskets": partial(on_worker, client, read_directly, files),
+                    "uproot": partial(on_worker, client, read_with_uproot, files),
+                } | ({"ROOT": partial(with_root, files)} if with_root else {})
+                if not ratios:  # the files differ only in their compression
+                    require_same_cutflows(contenders)
                 took = interleave(contenders, 2 if scale >= 0.1 else 1)
-                what = f"selection of {ours['all']:,} events in {BRANCHES} branches, {name}"
-                ratios.append(
-                    speed_up(what, "coffea, dropping events early", took["ours"], took["coffea"], 3)
-                )
+                what = f"selection of {events:,} events in {BRANCHES} branches, {name}"
+                ratios += [
+                    speed_up(what, "coffea, dropping events early", took["ours"], took["coffea"], 3),
+                    *against_rdataframe(took),
+                    speed_up("reading its baskets directly", "uproot", took["baskets"], took["uproot"], 1.3),
+                ]
     return ratios

@@ -1,6 +1,7 @@
-"""The selection's speed on slim files: against awkward and bare reading, and on two workers."""
+"""The selection's speed on slim files: against RDataFrame, awkward and bare reading, and on two workers."""
 
 import tempfile
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -8,8 +9,15 @@ from pathlib import Path
 from coffea.processor import DaskExecutor, ProcessorABC, Runner
 from distributed import Client
 
-from benchmarks.selection_baselines import EarlyCuts, PackedCuts, Schema, read_branches, write_file
-from benchmarks.timing import Ratio, interleave, speed_up, time_share
+from benchmarks.selection_baselines import (
+    EarlyCuts,
+    PackedCuts,
+    Schema,
+    rdataframe,
+    read_with_uproot,
+    write_file,
+)
+from benchmarks.timing import Ratio, Seconds, interleave, speed_up, time_share
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.config.cluster_settings import ClusterSettings
@@ -46,8 +54,22 @@ def with_coffea(paths: list[str], processor: ProcessorABC, client: Client) -> di
     return runner({"mixed": paths}, processor, treename="Events")["cutflow"]
 
 
-def _read(paths: list[str], libdeflate: bool, client: Client) -> int:
-    return client.submit(read_branches, paths, CHUNKSIZE, libdeflate, pure=False).result()
+def on_worker(client: Client, read: Callable[[list[str], int], None], paths: list[str]) -> None:
+    client.submit(read, paths, CHUNKSIZE, pure=False).result()
+
+
+def require_same_cutflows(contenders: Mapping[str, Callable[[], object]]) -> dict[str, int]:
+    """Run each once, which also loads imports and compiled kernels. Those that only read give None."""
+    cutflows = {name: cutflow for name, work in contenders.items() if (cutflow := work())}
+    if any(cutflow != cutflows["ours"] for cutflow in cutflows.values()):
+        raise AssertionError(f"The contenders select different events: {cutflows}")
+    return cutflows["ours"]
+
+
+def against_rdataframe(took: Mapping[str, Seconds]) -> list[Ratio]:
+    return (
+        [speed_up("the same", "compiled RDataFrame", took["ours"], took["ROOT"], 1)] if "ROOT" in took else []
+    )
 
 
 def measure(scale: float) -> list[Ratio]:
@@ -55,6 +77,7 @@ def measure(scale: float) -> list[Ratio]:
         folder = Path(name)
         one, two = (stack.enter_context(connect(ClusterSettings(workers=n))) for n in (1, 2))
         paths, each = write_files(EVENTS * scale, folder, two)
+        with_root = stack.enter_context(rdataframe(folder))
 
         def contenders(paths: list[str]) -> dict[str, partial]:
             return {
@@ -62,20 +85,16 @@ def measure(scale: float) -> list[Ratio]:
                 "two workers": partial(select, paths, folder, two),
                 "packed": partial(with_coffea, paths, PackedCuts(), one),
                 "early": partial(with_coffea, paths, EarlyCuts(), one),
-                "reading": partial(_read, paths, False, one),
-                "libdeflate": partial(_read, paths, True, one),
-            }
+                "reading": partial(on_worker, one, read_with_uproot, paths),
+            } | ({"ROOT": partial(with_root, paths)} if with_root else {})
 
-        # Start-up apart: imports and compiled kernels are loaded here.
-        warm = {name: work() for name, work in contenders(paths[:1]).items()}
-        if not warm["ours"] == warm["two workers"] == warm["packed"] == warm["early"]:
-            raise AssertionError(f"The contenders select different events: {warm}")
+        cutflow = require_same_cutflows(contenders(paths[:1]))
         took = interleave(contenders(paths), 3 if scale >= 0.1 else 1)
-    what = f"selection of {each * len(paths) / 1e6:.3g}M events, {warm['ours']['dphi_bb'] / each:.1%} passing"
+    what = f"selection of {each * len(paths) / 1e6:.3g}M events, {cutflow['dphi_bb'] / each:.1%} passing"
     return [
         speed_up(what, "awkward that drops events early", took["ours"], took["early"], 3),
         speed_up("the same", "awkward with PackedSelection", took["ours"], took["packed"], 3),
         time_share("the same", "reading with uproot", took["ours"], took["reading"], 1.3),
-        time_share("the same", "reading with uproot and libdeflate", took["ours"], took["libdeflate"]),
+        *against_rdataframe(took),
         speed_up("the same on 2 workers", "1 worker", took["two workers"], took["ours"], 1.7),
     ]

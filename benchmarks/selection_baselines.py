@@ -1,6 +1,10 @@
 """The events that the selection is timed on, and what it is timed against."""
 
-from contextlib import nullcontext
+import json
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.resources import files
 from pathlib import Path
 
@@ -11,7 +15,8 @@ from coffea.analysis_tools import PackedSelection
 from coffea.nanoevents import NanoAODSchema
 from coffea.processor import ProcessorABC
 
-from vhbb_decorr.readers.root_trees import _fast_zlib
+from tests.peers import Peers
+from vhbb_decorr import open_tree
 
 BRANCHES = [
     *("run", "luminosityBlock", "event", "genWeight", "MET_pt", "MET_phi", "Electron_pt", "Muon_pt"),
@@ -56,13 +61,41 @@ def write_file(path: Path, events: int, index: int) -> None:
         file.mktree("Runs", {"genEventSumw": np.float64}).extend({"genEventSumw": np.array([float(events)])})
 
 
-def read_branches(paths: list[str], chunksize: int, libdeflate: bool = False) -> int:
-    """Only read what the selection reads: as uproot comes, or with the unpacking that the selection uses."""
-    events = 0
+def read_with_uproot(paths: list[str], chunksize: int) -> None:
+    """Only read what the selection reads, with each file opened once."""
     for path in paths:
-        with uproot.open(path, array_cache=None) as file, _fast_zlib() if libdeflate else nullcontext():
-            events += sum(len(arrays) for arrays in file["Events"].iterate(BRANCHES, step_size=chunksize))
-    return events
+        with uproot.open(path, array_cache=None) as file:
+            for _ in file["Events"].iterate(BRANCHES, step_size=chunksize, how=dict):
+                pass
+
+
+def read_directly(paths: list[str], chunksize: int) -> None:
+    """The same with our reader of baskets, which opens the file for each chunk."""
+    for path in paths:
+        with open_tree(path) as tree:
+            entries = tree.entries
+        for start in range(0, entries, chunksize):
+            with open_tree(path) as tree:
+                for name in BRANCHES:
+                    tree.read(name, start, min(start + chunksize, entries))
+
+
+@contextmanager
+def rdataframe(folder: Path) -> Iterator[Callable[[list[str]], dict[str, int]] | None]:
+    """From paths to the cutflow, by rdataframe.cxx in one process that stays alive. None without ROOT."""
+    if (root := Peers.with_program("root")) is None:
+        print("RDataFrame is left out, as ROOT is not installed: run .ci/peers.", file=sys.stderr)
+        yield None
+        return
+    root.compile(Path(__file__).with_name("rdataframe.cxx"), folder / "rdataframe", "-O3")
+    command = root.command(folder / "rdataframe", folder / "selected.root")
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as program:
+
+        def select(paths: list[str]) -> dict[str, int]:
+            print(*paths, sep="\t", file=program.stdin, flush=True)
+            return json.loads(program.stdout.readline())
+
+        yield select
 
 
 class Schema(NanoAODSchema):

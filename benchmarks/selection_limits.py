@@ -10,16 +10,11 @@ from pathlib import Path
 import uproot
 from distributed import Client
 
-from benchmarks.selection import CHUNKSIZE, fileset_of, select, write_files
+from benchmarks.selection import CHUNKSIZE, select, write_files
 from benchmarks.selection_baselines import write_file
 from benchmarks.timing import Ratio, interleave, peak_memory
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.config.cluster_settings import ClusterSettings
-from vhbb_decorr.config.fit_config import load_fit_config
-from vhbb_decorr.selection.coffea.chunks import StreamingExecutor, run_chunks, work_items
-from vhbb_decorr.selection.fileset.survey import in_this_process, survey
-from vhbb_decorr.selection.store.delivery import delivery_to
-from vhbb_processors import ZeroLepton
 
 EVENTS = 20_000_000
 SMALL_CHUNKS = 10_000
@@ -71,7 +66,7 @@ def _memory(paths: list[str], each: int, folder: Path) -> list[Ratio]:
             peaks.append(pool.submit(_peaks, chosen, folder).result())
     small, large = peaks
     detail = ", ".join(f"{who} {small[who]:.2f} to {large[who]:.2f} GB" for who in small)
-    what = "peak memory of selection and histogramming"
+    what = "peak memory of the selection"
     growth = max(large[who] / small[who] for who in small)
     return [
         Ratio(
@@ -84,9 +79,4 @@ def _memory(paths: list[str], each: int, folder: Path) -> list[Ratio]:
 def _peaks(paths: list[str], folder: Path) -> dict[str, float]:
     with connect(ClusterSettings(workers=2)) as client:
         select(paths, folder, client)
-        processor = ZeroLepton(fit_config=load_fit_config("cuts_paper"))
-        (plan,) = survey(fileset_of(paths), processor, in_this_process).plans()
-        with delivery_to(folder) as delivery:
-            executor = StreamingExecutor(client=client, delivery=delivery)
-            run_chunks(list(work_items(plan, CHUNKSIZE, "")), processor, executor)
         return {"worker": max(client.run(peak_memory).values()), "driver": peak_memory()}

@@ -7,6 +7,8 @@ import pytest
 from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
+from tests.peers import combine, root  # noqa: F401
+
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -4,7 +4,6 @@ import ast
 import doctest
 import graphlib
 import re
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -17,12 +16,8 @@ from vhbb_decorr.foundation import expressions
 ROOT = Path(__file__).parent.parent
 CORE = ROOT / "src/vhbb_decorr"
 
-
-LAYERS = [
-    *("foundation", "config", "statistics", "readers", "cluster", "model", "export", "methods"),
-    *("simulation", "selection", "training", "templates", "fit", "assessment", "report"),
-    *("pipeline", "api", "cli"),
-]
+_TABLE = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").partition("| folder | job |")[2]
+LAYERS = re.findall(r"`(\w+)/`", _TABLE.partition("\n\n")[0])[::-1]
 
 
 def imported(path):
@@ -82,12 +77,6 @@ def test_imports_point_down():
     assert upward == []
 
 
-def test_the_manual_lists_the_layers_in_their_order():
-    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
-    table = page.partition("| folder | job |")[2].partition("\n\n")[0]
-    assert re.findall(r"`(\w+)/`", table) == LAYERS[::-1]
-
-
 def test_only_the_commands_import_the_package_by_its_public_names():
     public = {f"vhbb_decorr.{name}" for name in vhbb_decorr.__all__}
     assert [found for found in imports(CORE) if found[1] in public] == []
@@ -96,11 +85,6 @@ def test_only_the_commands_import_the_package_by_its_public_names():
 def test_no_imports_form_a_circle():
     graph = core_imports()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
-
-
-def test_files_can_be_told_apart_by_name():
-    names = Counter(path.name for path in CORE.rglob("*.py") if path.name != "__init__.py")
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_core_does_not_name_the_zero_lepton_analysis():

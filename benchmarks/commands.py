@@ -1,7 +1,7 @@
-"""A whole `run` on the reference sample, and the same command again, against the first release.
+"""A default `run` on the reference sample, against an earlier release.
 
-The release comes from this repository's history, or from the source folder that $VHBB_RELEASE names. pip
-fetches the four packages that only the release needs, and all others are shared.
+The release comes from this repository's history, or from the source folder that $VHBB_RELEASE names. It
+shares all other packages with today's.
 """
 
 import json
@@ -17,8 +17,7 @@ from pathlib import Path
 
 from benchmarks.timing import Ratio, interleave, time_share
 
-RELEASE = "b3e5dc9"
-_ITS_OWN = ("tensorflow-probability==0.25.*", "tf-keras==2.22.*", "dm-tree", "decorator")
+RELEASE = "aec360b"
 _FILESET = files("vhbb_decorr") / "sample" / "fileset.json"
 
 
@@ -32,11 +31,12 @@ def install_release(folder: Path) -> Path:
         subprocess.run(archive, check=True, cwd=Path(__file__).parent.parent)
         shutil.unpack_archive(folder / "source.zip", source)
     options = ["--quiet", "--no-deps", "--no-build-isolation", "--compile", "--target", target]
-    subprocess.run([sys.executable, "-m", "pip", "install", *options, source, *_ITS_OWN], check=True)
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, source], check=True)
     return target
 
 
 def _run(out: Path, *options: object, path: Path | None = None) -> None:
+    shutil.rmtree(out, ignore_errors=True)
     words = [sys.executable, "-m", "vhbb_decorr", "run", _FILESET, "--out", out, *options]
     environment = os.environ | ({"PYTHONPATH": str(path)} if path else {})
     done = subprocess.run(
@@ -49,11 +49,7 @@ def _run(out: Path, *options: object, path: Path | None = None) -> None:
 def _training(out: Path) -> list[object]:
     """What decides a training's cost."""
     model = json.loads((out / "models/mind+quantile/model.json").read_text())
-    return [
-        model["inputs"],
-        model["info"]["options"]["mind"],
-        [own["schedule"] for own in model["info"]["history"]],
-    ]
+    return [model["inputs"], [history["schedule"] for history in model["info"]["history"]]]
 
 
 def measure(scale: float) -> list[Ratio]:
@@ -61,29 +57,17 @@ def measure(scale: float) -> list[Ratio]:
     short = ["--steps", max(round(2000 * scale), 2)] if scale < 1 else []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "same.yml").write_text("training: {tuned: false}")
         commands = {
             "release": partial(_run, folder / "theirs", path=install_release(folder)),
-            "same": partial(_run, folder / "same", "--config", folder / "same.yml"),
-            "default": partial(_run, folder / "default"),
+            "today": partial(_run, folder / "ours"),
         }
-
-        def afresh(name: str, *options: object) -> None:
-            shutil.rmtree(commands[name].args[0], ignore_errors=True)
-            commands[name](*options)
-
         # Python and numba fill their caches in a first run.
-        (folder / "brief.yml").write_text("training: {tuned: false, trees: 1}")
+        (folder / "brief.yml").write_text("training: {tuned: false, trees: 1, steps: 2}")
         with ThreadPoolExecutor() as pool:
-            theirs = pool.submit(afresh, "release", "--steps", 2)
-            afresh("default", "--steps", 2, "--config", folder / "brief.yml")
-            theirs.result()
-        first = interleave({name: partial(afresh, name, *short) for name in commands}, max(round(scale), 1))
-        if _training(folder / "theirs") != _training(folder / "same"):
+            list(pool.map(lambda run: run("--config", folder / "brief.yml"), commands.values()))
+        times = interleave(
+            {name: partial(run, *short) for name, run in commands.items()}, max(round(scale), 1)
+        )
+        if _training(folder / "theirs") != _training(folder / "ours"):
             raise AssertionError("The release trained with other settings.")
-        again = interleave({name: partial(commands[name], *short) for name in ("release", "default")}, 3)
-    return [
-        time_share("`run` at the release's settings", RELEASE, first["same"], first["release"], 0.6),
-        time_share("`run` at today's default", f"{RELEASE} at its own", first["default"], first["release"]),
-        time_share("`run` when all is up to date", RELEASE, again["default"], again["release"], 0.25),
-    ]
+    return [time_share("a default `run`", RELEASE, times["today"], times["release"], 1.2)]

@@ -23,9 +23,9 @@ from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import fitting, preflight, selecting, trained_models
 from vhbb_decorr.pipeline.directory import changed_settings, results
 from vhbb_decorr.pipeline.directory.rundir import RunDirectory, read_record
+from vhbb_decorr.pipeline.preflight import RunRequest, method_name, model_name
 from vhbb_decorr.pipeline.presenting import overview, reporting
 from vhbb_decorr.pipeline.run import Run, completed, stage_config
-from vhbb_decorr.pipeline.run_request import RunRequest, method_name, model_name
 from vhbb_decorr.pipeline.scan import points
 from vhbb_decorr.pipeline.scores import scoring
 from vhbb_decorr.selection.fileset.extensions import with_relatives
@@ -42,10 +42,14 @@ FilesetSource = Path | str | Mapping[str, Any]
 class Analysis:
     """A run directory, and the stages that fill it. A stage that is up to date is skipped.
 
-    `config` is a YAML file, a mapping or a `Config`. `select` and `run` store it in the directory.
-    The other methods start from the stored one, and take from `config` the sections that it sets.
-    `scheduler` is an address, or a dask `Client` or cluster of yours, which is left running.
     Doubtful results are raised as `AnalysisWarning`, and a user's mistake as `VhbbError`.
+
+    Args:
+        directory: The folder for all results. `select` or `run` creates it.
+        config: A YAML file, a mapping or a `Config`. `select` and `run` store it in the directory. The other
+            methods start from the stored one, and take from `config` the sections that it sets.
+        workers: The processes of a local dask cluster.
+        scheduler: An address, or a dask `Client` or cluster of yours, which is left running.
     """
 
     def __init__(
@@ -70,7 +74,17 @@ class Analysis:
         max_files: int | None = None,
         skip_bad_files: bool | None = None,
     ) -> dict[str, Any]:
-        """Write the event table, and return the content of cutflow.json."""
+        """Select the events, and write the event table.
+
+        Args:
+            fileset: A coffea fileset, as a file or a mapping.
+            chunksize: The most events in one task.
+            max_files: Read so many files of each dataset, correctly normalised.
+            skip_bad_files: Leave out unreadable files, also from the sum of weights.
+
+        Returns:
+            The content of cutflow.json.
+        """
         config, files = self._inputs(fileset, chunksize, max_files, skip_bad_files)
         with self._layout.locked(create=True):
             self._select(fileset, files, config, preflight.check_columns)
@@ -95,11 +109,26 @@ class Analysis:
         report: bool = True,
         **settings: Any,
     ) -> dict[str, Any]:
-        """All stages, from files to report. Returns the content of results.json.
+        """Run all stages, from files to report. An argument that is None leaves the config's value.
 
-        `settings` are keys of the config's `training`, such as `method`, `lam`, `steps` and `seed`.
-        With `model`, that saved model is applied and none is trained. `background` and the three keywords
-        after it are keys of the config's `fit`.
+        Args:
+            fileset: A coffea fileset, as a file or a mapping.
+            name: The name of the model and its fits; by default the method's.
+            model: The folder of a saved model, which is applied in place of a training.
+            categories: Optimise so many score categories for each group.
+            unblind: Show and fit the collision data in the signal window.
+            background: "data" or "pooled" adds the fit `NAME@data` or `NAME@pooled`.
+            transfer_order: The order of that fit's transfer function.
+            keep_templates: The peaking backgrounds that keep their template in it.
+            closure: Its closure uncertainty, as a signal strength.
+            chunksize: As in `select`.
+            max_files: As in `select`.
+            skip_bad_files: As in `select`.
+            report: Whether to write report.html.
+            **settings: Keys of the config's `training`, such as `method`, `lam`, `steps` and `seed`.
+
+        Returns:
+            The content of results.json.
         """
         stored, files = self._inputs(fileset, chunksize, max_files, skip_bad_files)
         config = with_options(with_training(stored, **settings), "categories", count=categories)
@@ -120,7 +149,15 @@ class Analysis:
                 return self._finish(run, report=report, loud=True)
 
     def train(self, *, name: str | None = None, **settings: Any) -> Model:
-        """Train `models/NAME`. `settings` are keys of the config's `training`."""
+        """Train `models/NAME` on the selected events.
+
+        Args:
+            name: The model's name; by default the method's.
+            **settings: Keys of the config's `training`.
+
+        Returns:
+            The model as it was saved.
+        """
         with self._open() as run:
             config = with_training(run.config, **settings)
             chosen = config.training
@@ -138,9 +175,15 @@ class Analysis:
     def score(
         self, names: Sequence[str] = (), *, categories: int | None = None, friends: Path | str | None = None
     ) -> dict[str, Path]:
-        """Write the scores and categories of these models, or of all. Returns the files.
+        """Give each event its score and category.
 
-        With `friends`, each input file also gets a ROOT friend tree, as `friends/NAME/DATASET/FILE`.
+        Args:
+            names: The models; by default all.
+            categories: Optimise so many categories for each group.
+            friends: A folder in which each input file gets a ROOT friend tree, as `NAME/DATASET/FILE`.
+
+        Returns:
+            Each model's file of scores.
         """
         with self._open() as run:
             settings = with_options(run.config, "categories", count=categories).categories
@@ -165,9 +208,16 @@ class Analysis:
         categories: int | None = None,
         **settings: Any,
     ) -> dict[str, Any]:
-        """Fit these analyses, or all. `settings` are keys of the config's `fit`, such as `limit=True`.
+        """Fit the cut-based and the classifier regions.
 
-        `background="data"` adds `NAME@data`. With `categories`, so many are first optimised for that background.
+        Args:
+            names: The analyses; by default all.
+            unblind: Show and fit the collision data in the signal window.
+            categories: First optimise so many categories, for this fit's background.
+            **settings: Keys of the config's `fit`, such as `limit=True`. `background="data"` adds `NAME@data`.
+
+        Returns:
+            The content of results.json.
         """
         with self._open() as opened:
             run = opened.configured(with_options(opened.config, "fit", **settings))
@@ -179,13 +229,26 @@ class Analysis:
             return self._finish(run, loud=True)
 
     def report(self) -> Path:
-        """Write report.html and its figures."""
+        """Write report.html and its figures.
+
+        Returns:
+            The path of the page.
+        """
         with self._open(events=False) as run:
             self._finish(run, report=True, loud=True)
         return self._layout.report
 
     def optimise_cuts(self, *, regions: int = 2, seed: int = 0, report: bool = True) -> dict[str, Any]:
-        """Add the best cuts with so many regions for each group to the results."""
+        """Add the best cuts on the columns in the config's `cut_search` to the results.
+
+        Args:
+            regions: The regions for each group.
+            seed: The seed of the search.
+            report: Whether to write report.html.
+
+        Returns:
+            The content of results.json.
+        """
         with self._open() as run:
             fitting.fit(run, fitting.search_cuts(run, regions, seed))
             fitting.fit_baselines(run)
@@ -200,7 +263,18 @@ class Analysis:
         report: bool = True,
         **settings: Any,
     ) -> pd.DataFrame:
-        """Train each method at each λ (by default its own grid) with `repeats` seeds. Returns scan.parquet."""
+        """Train each method at each λ with several seeds, and compare them.
+
+        Args:
+            methods: Their names or classes.
+            lams: The values of λ; by default each method's own grid.
+            repeats: The seeds for each λ, which count up from the config's.
+            report: Whether to write report.html.
+            **settings: Other keys of the config's `training`.
+
+        Returns:
+            The content of scan.parquet: a row for each training.
+        """
         from vhbb_decorr.pipeline.scan.scanning import scan
 
         if clash := [key for key in ("method", "lam", "target_flatness") if settings.get(key) is not None]:
@@ -219,7 +293,14 @@ class Analysis:
         return table
 
     def events(self, variation: str | None = None) -> pd.DataFrame:
-        """The whole event table, or that of a variation such as "jet_scale_up"."""
+        """Read a whole event table into memory.
+
+        Args:
+            variation: One such as "jet_scale_up"; by default the nominal events.
+
+        Returns:
+            A row for each selected event.
+        """
         parts = Parts.of(self.directory)
         if variation is not None and variation not in parts.variations:
             raise ConfigError(

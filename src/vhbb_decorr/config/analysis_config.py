@@ -71,10 +71,14 @@ class Config(Settings):
 
         The processor's own stays while its regions are fitted, or while it is protected beside others.
         """
-        own = next(iter(self._defaults.get("training", {}).get("protect") or ()), None)
+        usual = next(iter(self._defaults.get("training", {}).get("protect") or ()), None)
         protect = self.training.protect or ()
         binned, regions = (key in _set_keys(self.fit) for key in ("binning", "classifier"))
-        return own if not protect or (own and not binned and (own in protect or not regions)) else protect[0]
+        return (
+            usual
+            if not protect or (usual and not binned and (usual in protect or not regions))
+            else protect[0]
+        )
 
     @property
     def grouping(self) -> Grouping:
@@ -97,7 +101,7 @@ class Config(Settings):
     def _by_year(cls, value: Any) -> Any:
         if not isinstance(value, Mapping):
             return _luminosity(value)
-        years = {str(year).strip(): _luminosity(own, f" for {year}") for year, own in value.items()}
+        years = {str(year).strip(): _luminosity(amount, f" for {year}") for year, amount in value.items()}
         if not years or len(years) < len(value):
             raise ValueError("give each year once, as in {2017: 41.5, 2018: 59.8}")
         return years
@@ -129,7 +133,17 @@ ConfigSource = Config | Mapping[str, Any] | Path | str | None
 
 
 def load_config(source: ConfigSource = None) -> Config:
-    """The config in a YAML or JSON file, or in a mapping. Without a source, the defaults."""
+    """Read and validate an analysis config.
+
+    Args:
+        source: A YAML or JSON file, a mapping or a `Config`. Without one, all defaults hold.
+
+    Returns:
+        The config. Relative paths in a file start at its folder.
+
+    Raises:
+        ConfigError: If the file cannot be read, or a key or a value is wrong.
+    """
     if isinstance(source, Config):
         return source
     if source is None or isinstance(source, Mapping):
@@ -159,14 +173,14 @@ def _lay_over(config: Config, defaults: Defaults) -> None:
     under = validate(Config, {**defaults, "processor": ""}, source) if defaults else Config.model_construct()
     content = vars(config)
     for name in SECTIONS:
-        own, base = getattr(config, name), getattr(under, name)
-        chosen = {key: getattr(own, key) for key in _set_keys(own)}
+        section, base = getattr(config, name), getattr(under, name)
+        chosen = {key: getattr(section, key) for key in _set_keys(section)}
         if {"lam", "target_flatness", "method"} & chosen.keys():  # a strength is meant for its own method
             chosen = {"lam": None, "target_flatness": None} | chosen
-        content[name] = type(own).model_construct(set(own.model_fields_set), **(vars(base) | chosen))
+        content[name] = type(section).model_construct(set(section.model_fields_set), **(vars(base) | chosen))
     for name in MAPS:
-        own = getattr(config, name) if name in config.model_fields_set else {}
-        content[name] = getattr(under, name) | own
+        added = getattr(config, name) if name in config.model_fields_set else {}
+        content[name] = getattr(under, name) | added
     if "cut_search" not in config.model_fields_set:
         content["cut_search"] = under.cut_search
     config._defaults = under.model_dump(mode="json", include=set(defaults), exclude_unset=True)

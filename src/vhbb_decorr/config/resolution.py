@@ -36,7 +36,7 @@ def resolve_config(config: Config, defaults: Defaults, columns: Collection[str] 
     if usual.fit.baseline not in fit["cuts"]:
         fit.pop("baseline", None)
         kept.get("categories", {}).pop("like", None)
-    kept["columns"] = {name: own for name, own in kept.get("columns", {}).items() if name in columns}
+    kept["columns"] = {name: style for name, style in kept.get("columns", {}).items() if name in columns}
     if not usual.cut_search.keys() <= set(columns):
         del kept["cut_search"]
     return with_defaults(config, kept)

@@ -14,7 +14,11 @@ _LOG_INTERVAL = 30.0  # seconds between lines where there is no terminal, as in 
 
 @contextmanager
 def show_progress(console: Console | None = None) -> Iterator[None]:
-    """Draw progress bars, on standard error, for all work done inside the block."""
+    """Draw progress bars, on standard error, for all work done inside the block.
+
+    Args:
+        console: A `rich` console to draw on instead.
+    """
     console = console or Console(stderr=True)
     _displays.append(
         Progress(*Progress.get_default_columns(), TimeElapsedColumn(), console=console, transient=True)

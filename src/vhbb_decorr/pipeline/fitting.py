@@ -9,7 +9,6 @@ from vhbb_decorr.config.background_settings import SIMULATION, BackgroundSetting
 from vhbb_decorr.config.cut_search_settings import optimised_name
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
-from vhbb_decorr.foundation.atomic import atomic_directory
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import ConfigError, FitError, InputError
 from vhbb_decorr.foundation.events import DATA
@@ -20,15 +19,11 @@ from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.pipeline import trained_models
-from vhbb_decorr.pipeline.directory.rundir import STAMP, read_record, write_record
+from vhbb_decorr.pipeline.directory.rundir import read_record
+from vhbb_decorr.pipeline.directory.stamps import is_up_to_date, read_stamp, stamped
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.scores import scoring
 from vhbb_decorr.templates.regions import category_config
-
-
-def cuts_basis(run: Run) -> str:
-    """What a result that needs no model follows from."""
-    return digest(run.selection_key, run.signal)
 
 
 def search_cuts(run: Run, regions: int, seed: int = 0) -> str:
@@ -37,14 +32,13 @@ def search_cuts(run: Run, regions: int, seed: int = 0) -> str:
     folder, variables = run.directory.cuts(name), run.config.cut_search
     base = run.baseline_regions() or run.classifier_regions()
     regions_key = (base.document, base.grouping, base.folds, base.control)
-    key = digest(__version__, cuts_basis(run), seed, floor, variables, *regions_key)
-    if read_record(folder / STAMP).get("key") != key:
+    key = digest(__version__, run.basis, seed, floor, variables, *regions_key)
+    if not is_up_to_date(folder, (folder / "config.yml").exists, key=key):
         from vhbb_decorr.templates.cut_search import optimise_cuts
 
         config, values = optimise_cuts(run.events, run.signal, base, variables, regions, seed, floor)
-        with atomic_directory(folder) as scratch:
+        with stamped(folder, key=key, basis=run.basis, values=values) as (scratch, _):
             config.save(scratch / "config.yml")
-            write_record(scratch / STAMP, key=key, basis=cuts_basis(run), values=values)
     return name
 
 
@@ -52,7 +46,7 @@ def cut_analyses(run: Run) -> dict[str, Any]:
     """The fit config of each cut-based analysis: those of the config, then the optimised ones."""
     sources: dict[str, Any] = dict(run.config.fit.cuts)
     for name in run.directory.names("cuts"):
-        if read_record(run.directory.cuts(name) / STAMP).get("basis") == cuts_basis(run):
+        if is_up_to_date(run.directory.cuts(name), basis=run.basis):
             sources.setdefault(name, run.directory.cuts(name) / "config.yml")
     return sources
 
@@ -96,12 +90,12 @@ def fit_chosen(run: Run, names: Sequence[str], unblind: bool, categories: int | 
 def fit_baselines(run: Run) -> None:
     """Fit the cut-based analyses that have no result yet, and leave the others as they were fitted."""
     for name in cut_analyses(run):
-        if read_record(run.directory.fit(name) / STAMP).get("basis") != cuts_basis(run):
+        if not is_up_to_date(run.directory.fit(name), basis=run.basis):
             fit(run, name)
 
 
 def _ensure_scores(run: Run, name: str) -> None:
-    if scoring.stored_stamp(run, name).get("basis", "") != scoring.basis(run, name):
+    if not scoring.has_scores(run, name):
         scoring.score(run, name, run.config.categories, keep_count=True)
 
 
@@ -112,7 +106,7 @@ def fit(run: Run, analysis: str, unblind: bool = False) -> None:
     name, background = (analysis, SIMULATION) if is_own else split_name(analysis)
     settings = _settings(run, analysis, background)
     if name in cuts:
-        values = read_record(run.directory.cuts(name) / STAMP).get("values")
+        values = read_stamp(run.directory.cuts(name)).get("values")
         about = {"kind": "cuts"} | ({"cuts": values} if values else {})
         _fit(run, name, settings, run.regions(cuts[name]), None, about, unblind)
         return
@@ -130,7 +124,7 @@ def _settings(run: Run, analysis: str, background: str) -> FitSettings:
     """A fit with another background than the one asked for keeps the model that it was given."""
     settings, own = run.config.fit, {}
     if background not in (settings.background, SIMULATION):
-        before = read_record(run.directory.fit(analysis) / STAMP).get("settings", {}).get("fit", {})
+        before = read_stamp(run.directory.fit(analysis)).get("settings", {}).get("fit", {})
         keys = (BackgroundSettings.model_fields.keys() & before.keys()) - settings.model_fields_set
         stored = BackgroundSettings.model_validate({key: before[key] for key in keys})
         own = {key: getattr(stored, key) for key in keys}
@@ -163,7 +157,7 @@ def _fit(
     folder, systematics = run.directory.fit(analysis), run.systematics
     is_template_fit = settings.background == SIMULATION
     unused = {"cuts", "classifier", *(("spectrum_order", "closure") if is_template_fit else ())}
-    basis = scoring.basis(run, name) if model else cuts_basis(run)
+    basis = scoring.basis(run, name) if model else run.basis
     used = {
         "fit": settings.model_dump(mode="json", exclude=unused),
         "systematics": [item.model_dump(mode="json") for item in systematics],
@@ -181,10 +175,11 @@ def _fit(
         drawn,
     )
     outputs = ["workspace.json", "templates.json", *["config.yml"] * is_template_fit]
-    if read_record(folder / STAMP).get("key") == key and all((folder / file).exists() for file in outputs):
+    if is_up_to_date(folder, lambda: all((folder / file).exists() for file in outputs), key=key):
         return
 
-    with progress(f"Fitting {analysis}"), atomic_directory(folder) as scratch, _naming(analysis):
+    written = stamped(folder, key=key, basis=basis, settings=used)
+    with progress(f"Fitting {analysis}"), written as (scratch, stamp), _naming(analysis):
         from vhbb_decorr.pipeline.analysing import analyse
 
         scored = [*model.columns, *RowIdentity.of(model).columns] if model else []
@@ -210,7 +205,7 @@ def _fit(
         )
         if model:
             entry["warnings"] = model.info["warnings"] + entry["warnings"]
-        write_record(scratch / STAMP, key=key, basis=basis, settings=used, entry=about | entry)
+        stamp["entry"] = about | entry
 
 
 @contextmanager

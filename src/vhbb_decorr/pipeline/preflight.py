@@ -1,28 +1,97 @@
-"""Refusing a config that cannot work, from a few selected events and before any long work."""
+"""Refusing a request that cannot work: before any file is read, or else from a few selected events."""
 
 import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vhbb_decorr.config.analysis_config import Config
-from vhbb_decorr.config.background_settings import SIMULATION
-from vhbb_decorr.config.fit_config import FitConfig
-from vhbb_decorr.config.fit_settings import BUILT_IN
+from vhbb_decorr.config.analysis_config import Config, with_defaults, with_options
+from vhbb_decorr.config.background_settings import SIMULATION, split_name
+from vhbb_decorr.config.cut_search_settings import optimised_name
+from vhbb_decorr.config.fit_config import FitConfig, load_fit_config
+from vhbb_decorr.config.fit_settings import BUILT_IN, INCLUSIVE
+from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
 from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.foundation.loose_plugins import parts_of, short_name
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.methods.protocol import Variable
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.ranges import check_ranges
+from vhbb_decorr.pipeline import trained_models
+from vhbb_decorr.pipeline.directory.rundir import check_name
+from vhbb_decorr.selection.fileset.loading import Fileset
 from vhbb_decorr.templates.regions import category_config, classifier_regions, regions_of
 
 _ENOUGH = 30  # events from which the place of their mass is known
 _LEAST_SHARE = 0.02
+
+
+@dataclass(frozen=True)
+class RunRequest:
+    config: Config
+    name: str
+    signal: str
+    saved: Model | None
+    unblind: bool
+
+    @classmethod
+    def checked(
+        cls,
+        config: Config,
+        files: Fileset,
+        name: str | None,
+        model: Path | str | None,
+        unblind: bool,
+        training: Mapping[str, Any],
+    ) -> "RunRequest":
+        """`training` are the settings that were given beside the config."""
+        signal = files.signal(config.signal)
+        check_background(config, {dataset.label for dataset in files.datasets}, signal, model is not None)
+        for source in (config.fit.classifier, *config.fit.cuts.values()):
+            if source not in (None, INCLUSIVE):
+                load_fit_config(source)
+        if model is None:
+            trained_models.check_settings(config.training)
+            trained_models.check_device(config.training)
+        elif clash := [key for key, value in training.items() if value is not None]:
+            raise ConfigError(
+                f"--model applies a saved model, so there is no training to set '{clash[0]}' for."
+            )
+        saved = None if model is None else Model.load(model)
+        name = model_name(config, name or (saved.info["method"] if saved else method_name(config.training)))
+        if saved and "group" not in config.training.model_fields_set:
+            config = with_options(config, "training", group=saved.group or "none")
+        return cls(config, name, signal, saved, unblind)
+
+    def vet(self, resolved: Config, events: pd.DataFrame) -> None:
+        """The remaining checks, given the processor's defaults and a few selected events."""
+        whole = with_defaults(self.config, resolved.processor_defaults)
+        check_columns(whole, events)
+        if self.saved:
+            check_model(self.saved, whole, events)
+        else:
+            check_training(whole)
+        check_fits(whole, events, self.signal, self.unblind)
+
+
+def method_name(settings: TrainingSettings) -> str:
+    return "+".join(map(short_name, parts_of(settings.method)))
+
+
+def model_name(config: Config, name: str) -> str:
+    if name in config.fit.cuts or name.startswith(optimised_name()):
+        raise ConfigError(f"'{name}' names a cut-based analysis. Give the model another --name.")
+    if split_name(name)[0] != name:
+        raise ConfigError(f"'{name}' would name a fit with its background from data. Give another --name.")
+    return check_name(name)
 
 
 def check_columns(config: Config, events: pd.DataFrame) -> None:
@@ -56,7 +125,7 @@ def check_training(config: Config) -> None:
 def check_model(model: Model, config: Config, events: pd.DataFrame) -> None:
     """A model from elsewhere can score these events."""
     _require("The saved model", model.columns, events, numbers=False)
-    for doubt in check_ranges(model._ranges, events):
+    for doubt in check_ranges(model.ranges, events):
         warnings.warn(doubt, AnalysisWarning, stacklevel=2)
     if model.group != config.training.group:
         raise ConfigError(

@@ -1,6 +1,7 @@
 """What the stages of one command share: the folder, the config and the selected events."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,19 +11,20 @@ import pandas as pd
 from vhbb_decorr.config.analysis_config import Config, given, with_options
 from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.config.dataset_systematics import DatasetSystematic
+from vhbb_decorr.config.defaults import shipped_defaults
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import BUILT_IN, FitConfigSource
 from vhbb_decorr.config.resolution import resolve_config
 from vhbb_decorr.config.systematics import Systematic
-from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.digests import digest
+from vhbb_decorr.foundation.errors import ConfigError, StorageError
 from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline.directory.migrations import read_run
-from vhbb_decorr.pipeline.directory.rundir import RunDirectory
+from vhbb_decorr.pipeline.directory.rundir import TABLE, RunDirectory, read_record
 from vhbb_decorr.pipeline.stored_events import StoredEvents
 from vhbb_decorr.selection.fileset.dataset import Dataset
 from vhbb_decorr.selection.fileset.loading import Fileset
-from vhbb_decorr.selection.store.event_store import ENTRY, PART
+from vhbb_decorr.selection.store.event_store import ENTRY, PART, first_events
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.regions import classifier_regions, regions_of
 
@@ -106,6 +108,11 @@ class Run:
     def selection_key(self) -> str:
         return self.record["key"]
 
+    @property
+    def basis(self) -> str:
+        """What a result that needs no model follows from."""
+        return digest(self.selection_key, self.signal)
+
 
 def stage_config(directory: RunDirectory, override: Config | None) -> Config:
     """The config that the events were selected with, and over it the sections that `override` sets."""
@@ -138,3 +145,17 @@ def _selecting(config: Config) -> dict[str, Any]:
         "input": config.input.model_dump(exclude={"chunksize", "max_files", "skip_bad_files"}),
         "systematics": [item for item in config.systematics if item.effect != "normalisation"],
     }
+
+
+def read_run(directory: RunDirectory) -> dict[str, Any]:
+    """The content of run.json, in today's form. What an earlier release stored stays as it is."""
+    if not directory.record.exists() and directory.holds_tables:  # decorrelate once stored no events
+        lists = ("datasets", "notes", "skipped_files", "collision_datasets", "columns")
+        about = {"kind": TABLE, "key": "", "fileset": "", "config": {"processor": "table"}, "defaults": {}}
+        return {**{key: [] for key in lists}, **about, "luminosity": None}
+    record = read_record(directory.record)
+    if "defaults" not in record:  # from when every processor had the 0-lepton ones
+        record |= {"defaults": shipped_defaults(), "columns": None}
+        with suppress(StorageError):  # a report needs no events
+            record["columns"] = list(first_events(directory.root, 1))
+    return record

@@ -12,6 +12,7 @@ from vhbb_decorr.foundation.errors import StorageError
 from vhbb_decorr.foundation.progress import announce
 from vhbb_decorr.pipeline.directory.changed_settings import Origin
 from vhbb_decorr.pipeline.directory.rundir import FORMAT_VERSION, RunDirectory, read_record, write_record
+from vhbb_decorr.pipeline.directory.stamps import is_up_to_date
 from vhbb_decorr.pipeline.run import completed
 from vhbb_decorr.selection.fileset.loading import Fileset
 from vhbb_decorr.selection.fingerprint import fingerprint
@@ -37,8 +38,8 @@ def select(
     ]
     inputs = plain({"key": key, "fileset": fileset.source, "datasets": datasets, "config": given(config)})
     inputs["origins"] = origins
-    record = read_record(directory.record)
-    if record.get("key") == key and _is_whole(directory):
+    if is_up_to_date(directory.record, lambda: _is_whole(directory), key=key):
+        record = read_record(directory.record)
         vet(completed(directory, config), first_events(directory.root))
         announce("Selection: up to date")
         if record | inputs != record:
@@ -54,7 +55,9 @@ def select(
         vet(resolve_config(config, defaults, events.columns), events)
 
     with directory.new_selection(key) as staging:
-        with connect(cluster, files=(file.path for own in fileset.datasets for file in own.files)) as client:
+        with connect(
+            cluster, files=(file.path for dataset in fileset.datasets for file in dataset.files)
+        ) as client:
             found = select_events(fileset, config, staging.root, client, try_config)
         for sentence in found.applied:
             announce(sentence)

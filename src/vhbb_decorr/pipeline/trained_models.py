@@ -1,10 +1,10 @@
 """Training, on a run directory: the step from an event table to the trainer's plain columns."""
 
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from vhbb_decorr.config.training_settings import TrainingSettings
-from vhbb_decorr.foundation.atomic import atomic_directory
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import ConfigError, InputError, StorageError
 from vhbb_decorr.foundation.loose_plugins import revision
@@ -13,7 +13,7 @@ from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline.directory.rundir import STAMP, read_record, write_record
+from vhbb_decorr.pipeline.directory.stamps import is_up_to_date, read_stamp, stamped
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.tables import table_results
 from vhbb_decorr.pipeline.training_sample import BOOKKEEPING, data_key, sampling_note, training_data
@@ -52,23 +52,20 @@ def method_key(settings: TrainingSettings) -> str:
 def train(run: Run, settings: TrainingSettings, name: str) -> None:
     """Bring `models/NAME` up to date."""
     folder, method = run.directory.model(name), method_key(settings)
-    stamp, chosen = read_record(folder / STAMP), sorted(settings.model_fields_set - PLACEMENT)
+    is_intact, chosen = partial(_loads, folder), sorted(settings.model_fields_set - PLACEMENT)
     asked = digest(run.selection_key, run.signal, method, settings.model_dump(exclude=PLACEMENT), chosen)
-    if stamp.get("asked") == asked and _loads(folder):  # which spares the reading of events
-        announce(f"Model {name}: up to date")
-        return
-    data = training_data(run, settings)
-    events = data_key(data)
-    key = digest(events, method, attempts(data, settings)[0].model_dump(exclude=PLACEMENT))
-    if stamp.get("key") == key and _loads(folder):
-        announce(f"Model {name}: up to date")
-        return
-    model = train_persistently(data, settings)
-    model.info["warnings"] += sampling_note(run, settings, data)
-    with atomic_directory(folder) as scratch:
-        model.save(scratch)
-        selection = [run.selection_key, run.signal]
-        write_record(scratch / STAMP, key=key, asked=asked, events=events, selection=selection)
+    if not is_up_to_date(folder, is_intact, asked=asked):  # which spares the reading of events
+        data = training_data(run, settings)
+        events = data_key(data)
+        key = digest(events, method, attempts(data, settings)[0].model_dump(exclude=PLACEMENT))
+        if not is_up_to_date(folder, is_intact, key=key):
+            model = train_persistently(data, settings)
+            model.info["warnings"] += sampling_note(run, settings, data)
+            selection = [run.selection_key, run.signal]
+            with stamped(folder, key=key, asked=asked, events=events, selection=selection) as (scratch, _):
+                model.save(scratch)
+            return
+    announce(f"Model {name}: up to date")
 
 
 def _loads(folder: Path) -> bool:
@@ -84,20 +81,18 @@ def adopt(run: Run, source: Path, name: str) -> None:
         return
     categories = Categories.load(source) if (source / "categories.json").exists() else None
     key = digest((source / "model.json").read_bytes(), categories)
-    if read_record(folder / STAMP).get("key") == key and _loads(folder):
-        return
-    with atomic_directory(folder) as scratch:
-        model.save(scratch)
-        if categories:
-            categories.save(scratch)
-        write_record(scratch / STAMP, key=key, source=source.absolute())
+    if not is_up_to_date(folder, partial(_loads, folder), key=key):
+        with stamped(folder, key=key, source=source.absolute()) as (scratch, _):
+            model.save(scratch)
+            if categories:
+                categories.save(scratch)
 
 
 def is_current(run: Run, name: str) -> bool:
     """Whether `models/NAME` was trained on these events, or was brought in on purpose."""
     if table_results.is_own(run.directory, name):
         return table_results.is_current(run.directory, name, run.store.parts.read)
-    stamp = read_record(run.directory.model(name) / STAMP)
+    stamp = read_stamp(run.directory.model(name))
     if not stamp or "source" in stamp or stamp["selection"] == [run.selection_key, run.signal]:
         return bool(stamp)
     model = Model.load(run.directory.model(name))

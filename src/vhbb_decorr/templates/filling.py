@@ -21,11 +21,15 @@ if TYPE_CHECKING:
 class Processor(SelectingProcessor):
     """A coffea processor whose output is cutflows, yields and histograms.
 
-    With `folder`, each chunk's rows are written to `folder/events/`. With `classifier`, they get the
-    columns `score` and `category`. With `fit_config`, the output has a histogram for each region, in
-    which collision data stays blinded unless `unblind` is set.
-
     Subclass one of `vhbb_processors` for a new selection. Subclass this for a new kind of file.
+
+    Args:
+        config: The analysis config, as a file, a mapping or a `Config`.
+        classifier: Gives the selected rows the columns `score` and `category`.
+        fit_config: Adds `histograms` to the output: a `hist.Hist` for each of its regions, with the axes
+            `process`, `variation` and `observable`.
+        folder: Each chunk's rows are written to `folder/events/`.
+        unblind: Fill the collision data in the signal window too.
     """
 
     def __init__(

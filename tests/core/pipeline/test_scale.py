@@ -16,7 +16,7 @@ from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.foundation.markers import Marker
 from vhbb_decorr.model.classifier import held_out_scores
 from vhbb_decorr.pipeline import stored_events
-from vhbb_decorr.pipeline.scores import kept_scores, score_file
+from vhbb_decorr.pipeline.scores import score_file, scoring
 from vhbb_decorr.selection.coffea import processor
 from vhbb_decorr.selection.store.event_store import Parts
 
@@ -112,13 +112,11 @@ def test_a_score_is_kept_only_for_the_same_model_and_values(finished, tmp_path, 
     folder, calls = finished.directory / "models/mind", []
     model, table = Model.load(folder), finished.events()[::20].reset_index(drop=True)
     other = replace(model, networks={group: own[::-1] for group, own in model.networks.items()})
-    monkeypatch.setattr(
-        kept_scores, "held_out_scores", lambda *both: calls.append(1) or held_out_scores(*both)
-    )
+    monkeypatch.setattr(scoring, "held_out_scores", lambda *both: calls.append(1) or held_out_scores(*both))
 
     def scores_anew(own, rows, place=tmp_path):
         calls.clear()
-        found = kept_scores.keeping_scores(own, place)(rows)
+        found = scoring.keeping_scores(own, place)(rows)
         pd.testing.assert_frame_equal(found, held_out_scores(own, rows), check_exact=True)
         return bool(calls)
 

@@ -7,7 +7,7 @@ from tests.runs import snapshot, undertrained
 from vhbb_decorr import Analysis, AnalysisWarning, Classifier, ConfigError, MethodError
 from vhbb_decorr.assessment import study
 from vhbb_decorr.foundation.markers import Marker
-from vhbb_decorr.pipeline.scan import scan_task, scanning
+from vhbb_decorr.pipeline.scan import scanning
 
 pytestmark = undertrained
 
@@ -33,7 +33,7 @@ def test_more_points_are_added_and_none_is_repeated(finished):
 
 
 def test_a_failed_training_is_a_marked_row_and_is_tried_again(finished, monkeypatch):
-    real = scan_task.train_many
+    real = scanning.train_many
 
     def failing(data, settings, points):
         if points[0][0] == 2:
@@ -41,7 +41,7 @@ def test_a_failed_training_is_a_marked_row_and_is_tried_again(finished, monkeypa
         return real(data, settings, points)
 
     with monkeypatch.context() as patch:
-        patch.setattr(scan_task, "train_many", failing)
+        patch.setattr(scanning, "train_many", failing)
         with pytest.raises(MethodError, match=r"Every training.*no room"):
             finished.scan(["mind"], [2], repeats=1, report=False)
         with pytest.warns(AnalysisWarning, match="1 of the scan's 2 trainings failed"):
@@ -64,7 +64,7 @@ def test_gpu_workers_get_the_work_and_the_events_are_read_once(finished, monkeyp
         cluster.scale(2)
         with Client(cluster, set_as_default=False) as client:
             client.wait_for_workers(2)
-            ran, train = [], scan_task.train_many
+            ran, train = [], scanning.train_many
 
             def spy(data, settings, points):
                 from distributed import get_worker
@@ -72,7 +72,7 @@ def test_gpu_workers_get_the_work_and_the_events_are_read_once(finished, monkeyp
                 ran.append((get_worker().name, len(points)))
                 return train(data, settings, points)
 
-            monkeypatch.setattr(scan_task, "train_many", spy)
+            monkeypatch.setattr(scanning, "train_many", spy)
             Analysis(finished.directory, scheduler=cluster.scheduler_address).scan(
                 ["mind"], [1], repeats=3, report=False
             )
@@ -102,7 +102,7 @@ def test_the_command_judges_for_workers_that_cannot(finished, monkeypatch, lacki
         asked.append(1)
         raise ConfigError("regions.yml: cannot be read")
 
-    monkeypatch.setattr(scan_task, "judged", refuse)  # the command has the real one
+    monkeypatch.setattr(scanning, "judged", refuse)  # the command has the real one
     monkeypatch.setattr(Marker, "is_seen", lacking != "the run directory")
     (row,) = finished.scan(["mind"], [entry["lam"]], repeats=1, report=False).to_dict("records")
     assert row["asimov_significance"] == pytest.approx(entry["asimov_significance"], rel=1e-3)

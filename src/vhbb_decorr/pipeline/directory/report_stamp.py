@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from vhbb_decorr.foundation.digests import digest
-from vhbb_decorr.foundation.documents import plain, read_document, write_json
+from vhbb_decorr.foundation.documents import plain, read_document
 from vhbb_decorr.foundation.errors import VhbbError
 from vhbb_decorr.foundation.version import __version__
-from vhbb_decorr.pipeline.directory.rundir import RunDirectory
+from vhbb_decorr.pipeline.directory.rundir import RunDirectory, write_record
+from vhbb_decorr.pipeline.directory.stamps import is_up_to_date
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.report.figures.figure_files import HEADLINE, drawn_files, files
 
@@ -25,15 +26,17 @@ def sources_key(run: Run, results: dict[str, Any]) -> str:
     return digest(__version__, root.resolve().name, plain(results), settings, record, _contents(root, paths))
 
 
-def is_up_to_date(directory: RunDirectory, key: str) -> bool:
-    stamp = _read(directory)
-    return stamp.get("key") == key and stamp.get("files") == _written(directory)
+def is_current(directory: RunDirectory, key: str) -> bool:
+    with suppress(VhbbError):  # a report whose stamp is damaged or was written by a release is made again
+        return is_up_to_date(directory.figures / _STAMP, key=key, files=_written(directory))
+    return False
 
 
 def write_stamp(directory: RunDirectory, key: str | None, subject: str | None, caption: str | None) -> None:
     """`subject` and `caption` are those of the first picture. Without a `key`, the report is never up to date."""
-    stamp = {"key": key, "subject": subject, "caption": caption, "files": _written(directory)}
-    write_json(directory.figures / _STAMP, stamp)
+    write_record(
+        directory.figures / _STAMP, key=key, subject=subject, caption=caption, files=_written(directory)
+    )
 
 
 def stored_picture(directory: RunDirectory, subject: str) -> tuple[bytes, str] | None:

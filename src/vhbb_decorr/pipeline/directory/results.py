@@ -9,7 +9,8 @@ from vhbb_decorr.config.background_settings import FROM_DATA, SIMULATION, analys
 from vhbb_decorr.foundation.documents import write_json
 from vhbb_decorr.foundation.errors import AnalysisWarning
 from vhbb_decorr.pipeline import fitting, trained_models
-from vhbb_decorr.pipeline.directory.rundir import FORMAT_VERSION, STAMP, read_record
+from vhbb_decorr.pipeline.directory.rundir import FORMAT_VERSION, read_record
+from vhbb_decorr.pipeline.directory.stamps import is_up_to_date, read_stamp
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.scan import points
 from vhbb_decorr.pipeline.scores import scoring
@@ -37,15 +38,15 @@ def publish(run: Run) -> dict[str, Any]:
 
     cuts, models = fitting.cut_analyses(run), trained_models.current_models(run)
     bases = {name: scoring.basis(run, name) for name in models}
-    bases = dict.fromkeys(cuts, fitting.cuts_basis(run)) | bases
+    bases = dict.fromkeys(cuts, run.basis) | bases
     cutflow = read_record(directory.cutflow).get("cutflow", {})
     has_data = any(
         [*cutflow[name].values()][-1] for name in run.record["collision_datasets"] if name in cutflow
     )
     for (base, basis), background in itertools.product(bases.items(), (SIMULATION, *FROM_DATA)):
         name = analysis_name(base, background)
-        stamp = read_record(directory.fit(name) / STAMP) if name in directory.names("fits") else {}
-        if stamp and stamp["basis"] == basis:
+        if basis and name in directory.names("fits") and is_up_to_date(directory.fit(name), basis=basis):
+            stamp = read_stamp(directory.fit(name))
             results["analyses"][name] = entry = stamp["entry"]
             # The release called a fit unblinded if its window hid all the data.
             entry["blinded"] |= has_data and not stamp["settings"]["unblind"]
@@ -60,8 +61,7 @@ def publish(run: Run) -> dict[str, Any]:
     outdated += [
         directory.scores(name)
         for name in directory.names("scores")
-        if name not in standing
-        and (name not in models or scoring.stored_stamp(run, name).get("basis") != bases[name])
+        if name not in standing and not (name in models and scoring.has_scores(run, name))
     ]
     results = table_results.merged(results, standing)
     write_json(directory.results, results)

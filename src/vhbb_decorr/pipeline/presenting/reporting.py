@@ -20,7 +20,7 @@ def hidden_datasets(record: dict[str, Any], results: dict[str, Any]) -> set[str]
 def write_report(run: Run, results: dict[str, Any]) -> None:
     """Bring report.html and its figures up to date. If they are, matplotlib is not even imported."""
     directory, key = run.directory, report_stamp.sources_key(run, results)
-    if report_stamp.is_up_to_date(directory, key):
+    if report_stamp.is_current(directory, key):
         return
     from vhbb_decorr.pipeline.presenting.report_content import compose
     from vhbb_decorr.report.page import write_page

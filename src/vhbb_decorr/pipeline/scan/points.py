@@ -7,19 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from vhbb_decorr.foundation.atomic import atomic_directory, atomic_file
+from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import write_json
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline.directory.rundir import (
-    FORMAT_VERSION,
-    STAMP,
-    RunDirectory,
-    read_record,
-    write_record,
-)
-from vhbb_decorr.pipeline.fitting import cuts_basis
+from vhbb_decorr.pipeline.directory.rundir import FORMAT_VERSION, RunDirectory
+from vhbb_decorr.pipeline.directory.stamps import is_up_to_date, read_stamp, stamped
 from vhbb_decorr.pipeline.run import Run
 
 _FIGURES = ("asimov_significance", "binned_significance", "tight_inverse_jsd")
@@ -59,7 +53,7 @@ def save(run: Run, point: Point, revision: str, outcome: Outcome) -> dict[str, A
         "error": outcome.error,
     }
     row |= {"warnings": "", "seconds": outcome.seconds, "model": None}
-    with atomic_directory(folder) as scratch:
+    with stamped(folder, basis=run.basis, revision=revision, row=row) as (scratch, _):
         if outcome.model:
             if "identity" in run.record:  # the events are a table's rows
                 outcome.model.info["identity"] = run.record["identity"]
@@ -76,7 +70,6 @@ def save(run: Run, point: Point, revision: str, outcome: Outcome) -> dict[str, A
             row |= _columns(outcome.figures)
             tight = outcome.figures["tight_regions"]
             write_json(scratch / "templates.json", outcome.figures["templates"] | {"tight_regions": tight})
-        write_record(scratch / STAMP, basis=cuts_basis(run), revision=revision, row=row)
     return row
 
 
@@ -94,9 +87,8 @@ def _columns(figures: dict[str, Any]) -> dict[str, Any]:
 def stored(run: Run) -> Iterator[tuple[str, dict[str, Any]]]:
     """The name and stamp of each point that was trained on the events selected now."""
     for name in run.directory.names("scan"):
-        stamp = read_record(run.directory.point(name) / STAMP)
-        if stamp.get("basis") == cuts_basis(run):
-            yield name, stamp
+        if is_up_to_date(folder := run.directory.point(name), basis=run.basis):
+            yield name, read_stamp(folder)
 
 
 def table(rows: list[dict[str, Any]]) -> pd.DataFrame:

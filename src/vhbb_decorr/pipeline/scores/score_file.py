@@ -115,7 +115,7 @@ def _comparable(rows: pd.DataFrame, splitters: pd.DataFrame) -> tuple[np.ndarray
     """Both as records, which numpy compares field by field."""
     ranks, _ = pd.factorize(pd.concat([rows["dataset"], splitters["dataset"]]), sort=True)
     one, other = (
-        np.rec.fromarrays([rank, *(own[name].to_numpy() for name in IDENTITY)])
-        for rank, own in zip(np.split(ranks, [len(rows)]), (rows, splitters), strict=True)
+        np.rec.fromarrays([rank, *(table[name].to_numpy() for name in IDENTITY)])
+        for rank, table in zip(np.split(ranks, [len(rows)]), (rows, splitters), strict=True)
     )
     return one, other

@@ -1,8 +1,15 @@
 """Scores and categories, on a run directory."""
 
+import hashlib
+import pickle
+import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
+from zipfile import BadZipFile
 
+import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
@@ -17,11 +24,12 @@ from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.classifier import categorise, held_out_scores
 from vhbb_decorr.model.columns import pick
-from vhbb_decorr.model.groups import check_groups
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline.directory.rundir import FORMAT_VERSION, STAMP, read_record
+from vhbb_decorr.model.ranges import check_groups
+from vhbb_decorr.model.row_identity import RowIdentity
+from vhbb_decorr.pipeline.directory.rundir import FORMAT_VERSION
+from vhbb_decorr.pipeline.directory.stamps import is_up_to_date, read_stamp
 from vhbb_decorr.pipeline.run import Run
-from vhbb_decorr.pipeline.scores.kept_scores import keeping_scores
 from vhbb_decorr.pipeline.scores.score_file import write_scores
 from vhbb_decorr.pipeline.tables.table_results import with_categories
 from vhbb_decorr.templates.event_stream import Events
@@ -62,7 +70,7 @@ def _transfer_order(run: Run, settings: CategorySettings) -> int | None:
 
 def noise_of(run: Run, name: str | None, model: Model) -> NoiseOf:
     """What the transforms of `models/NAME`, or of a scan's model, mean for the figures of the run's events."""
-    applied = name is not None and "source" in read_record(run.directory.model(name) / STAMP)
+    applied = name is not None and "source" in read_stamp(run.directory.model(name))
     return partial(transform_noise, model, applied=applied)
 
 
@@ -84,16 +92,15 @@ def basis(run: Run, name: str) -> str | None:
 
 
 def _basis(run: Run, name: str, categories: Categories) -> str:
-    model = read_record(run.directory.model(name) / STAMP).get("key")
+    model = read_stamp(run.directory.model(name)).get("key")
     return digest(run.selection_key, run.signal, model, plain(vars(categories)))
 
 
-def stored_stamp(run: Run, name: str) -> dict[str, str]:
-    with suppress(OSError, ValueError):
-        with run.directory.scores(name).open("rb") as stream:
-            found = pq.read_schema(stream).metadata or {}
-        return {key.decode(): value.decode() for key, value in found.items()}
-    return {}
+def has_scores(run: Run, name: str) -> bool:
+    """Whether the stored scores are those of this model and its categories, on these events."""
+    return (current := basis(run, name)) is not None and is_up_to_date(
+        run.directory.scores(name), basis=current
+    )
 
 
 def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = False) -> None:
@@ -109,18 +116,14 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
     had = Categories.load(folder) if (folder / "categories.json").exists() else None
     if had and keep_count and settings.count is None:
         settings = settings.model_copy(update={"count": had.count})
-        before = stored_stamp(run, name).get("transfer_order")
+        before = read_stamp(run.directory.scores(name)).get("transfer_order")
         if before and not settings.optimise_for and run.config.fit.background == SIMULATION:
             run = run.configured(
                 with_options(run.config, "fit", background="data", transfer_order=int(before))
             )
-    kept = (
-        had
-        if had and "source" in read_record(folder / STAMP) and settings.count in (None, had.count)
-        else None
-    )
-    choice, stamp = choice_key(run, settings), stored_stamp(run, name)
-    if had and stamp.get("basis") == basis(run, name) and (kept or stamp.get("choice") == choice):
+    kept = had if had and "source" in read_stamp(folder) and settings.count in (None, had.count) else None
+    choice = choice_key(run, settings)
+    if has_scores(run, name) and (kept or is_up_to_date(run.directory.scores(name), choice=choice)):
         return
     with progress(f"Scoring {name}"):
         if model.group:
@@ -141,3 +144,27 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
             else:
                 write_scores(stream, run, name, events, model.group, categories, stamp)
     categories.save(folder)  # last, so that a full disk leaves the old thresholds with the old scores
+
+
+def keeping_scores(model: Model, folder: Path) -> Callable[[pd.DataFrame], pd.DataFrame]:
+    """`held_out_scores` of this model, kept in `folder` if possible, since every sum reads the events again."""
+    if model.held_out_fraction < 1:  # it drops rows and changes weights too
+        return partial(held_out_scores, model)
+    networks = [(group, [network.stored() for network in folds]) for group, folds in model.networks.items()]
+    content = pickle.dumps((model.columns, model.split, RowIdentity.of(model), networks))
+    return partial(_kept_or_scored, model, hashlib.sha256(content).digest(), folder)
+
+
+def _kept_or_scored(model: Model, key: bytes, folder: Path, table: pd.DataFrame) -> pd.DataFrame:
+    """The file is named for the model and for every value that it reads, so it is never stale."""
+    content = hashlib.sha256(key)
+    for name in filter(table.__contains__, (*model.columns, *RowIdentity.of(model).columns)):
+        content.update(pd.util.hash_array(table[name].to_numpy()).data)
+    path = folder / f"{content.hexdigest()}.npz"
+    with suppress(OSError, EOFError, BadZipFile), path.open("rb") as stream, np.load(stream) as kept:
+        return table.assign(**kept)
+    scored, unfinished = held_out_scores(model, table), folder / f"{uuid.uuid4().hex}.npz"
+    with suppress(OSError):
+        np.savez(unfinished, score=scored["score"].to_numpy(), fold=scored["fold"].to_numpy())
+        unfinished.replace(path)
+    return scored

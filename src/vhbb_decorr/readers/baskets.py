@@ -1,13 +1,14 @@
 """Direct reading of a TTree that holds only numbers and counted lists of them, as NanoAOD does.
 
 uproot builds a dozen objects for each branch, which for NanoAOD takes longer than selecting a chunk. This
-reads only what locating the baskets needs, unpacks them with one copy, and leaves any other tree to uproot.
+reads only what locating the baskets needs, unpacks them with one copy, and leaves anything else to uproot.
 """
 
 import queue
 import re
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import awkward as ak
@@ -18,9 +19,10 @@ import uproot
 _TREE_VERSION, _BRANCH_VERSION, _LEAF_VERSION = 20, 13, 2  # since ROOT 6.12
 _LEAVES = {f"TLeaf{letter}": code for letter, code in zip("OBSILGFD", "?bhiqqfd", strict=True)}
 _COUNTED, _NEW_CLASS, _KNOWN_CLASS, _REFERENCED = 0x4000_0000, 0xFFFF_FFFF, 0x8000_0000, 0x10
+_OTHER_LAYOUT = ValueError, LookupError, struct.error
 _LEAF_TITLE = re.compile(r"[^\[\]]*(\[[A-Za-z_][^\[\]]*\])?")
 
-_START, _WORD, _OBJECT, _ARRAY = map(struct.Struct, (">IH", ">I", ">6xI", ">i4x"))
+_START, _WORD, _TAGGED, _OBJECT, _ARRAY = map(struct.Struct, (">IH", ">I", ">II", ">6xI", ">i4x"))
 _TREE = struct.Struct(">q56xI48x")  # entries, cluster ranges
 _FILLED = struct.Struct(">8xii8x")  # room for a table of lists, baskets written
 _SIZES = struct.Struct(">4xI4xqq16x")  # room for baskets, entries, first entry
@@ -35,7 +37,6 @@ _BLOCK_HEAD = 9  # bytes before each compressed block, the last three of which g
 class BranchOutline(NamedTuple):
     """Basket i has `sizes[i]` bytes at `places[i]`, and the entries from `edges[i]` up to `edges[i + 1]`."""
 
-    name: str
     title: str
     dtype: np.dtype
     is_list: bool
@@ -44,19 +45,33 @@ class BranchOutline(NamedTuple):
     places: np.ndarray
 
 
-class Outline(NamedTuple):
-    entries: int
-    branches: list[BranchOutline]
+class Outline:
+    """From a TTree's unpacked record. A branch is looked at more closely only when it is asked for."""
+
+    def __init__(self, record: bytes, key_length: int) -> None:
+        self._record, self._key_length = record, key_length
+        self._starts: dict[str, int] = {}
+        stream = _Stream(record, key_length)
+        self.entries = stream.tree_head()
+        for _ in range(stream.array()[0]):
+            start = stream.at
+            name, title, stream.at = stream.branch_head()
+            self._starts.setdefault(name, start)
+            _require(":" not in title or self.branch(name))  # or it may have several leaves
+        self.names = list(self._starts)
+
+    def branch(self, name: str) -> BranchOutline | None:
+        """None for a branch that uproot must read."""
+        with suppress(*_OTHER_LAYOUT):
+            return _Stream(self._record, self._key_length, self._starts[name]).branch(self.entries)
+        return None
 
 
 def read_outline(record: bytes, key_length: int) -> Outline | None:
-    """From a TTree's unpacked record. None if it is of any other kind, or damaged."""
-    stream = _Stream(record, key_length)
-    try:
-        entries = stream.tree_head()
-        return Outline(entries, [stream.branch(entries) for _ in range(stream.array()[0])])
-    except (ValueError, LookupError, struct.error):
-        return None
+    """None if the tree holds objects, is of another version, or is damaged."""
+    with suppress(*_OTHER_LAYOUT):
+        return Outline(record, key_length)
+    return None
 
 
 def without_branches(record: bytes) -> bytes | None:
@@ -64,9 +79,9 @@ def without_branches(record: bytes) -> bytes | None:
     stream = _Stream(record, 0)
     try:
         stream.tree_head()
-    except (ValueError, struct.error):
+    except _OTHER_LAYOUT:
         return None
-    body = stream.passed[_WORD.size :] + 2 * _EMPTY_ARRAY + bytes(4)  # no branches, leaves or aliases
+    body = record[_WORD.size : stream.at] + 2 * _EMPTY_ARRAY + bytes(4)  # no branches, leaves or aliases
     return _WORD.pack(_COUNTED + len(body)) + body
 
 
@@ -78,14 +93,9 @@ def _require(condition: object, what: str = "parts") -> None:
 class _Stream:
     """A place in ROOT's serialisation, in which each object begins with its length and version."""
 
-    def __init__(self, record: bytes, key_length: int) -> None:
-        self._record, self._at = record, 0
+    def __init__(self, record: bytes, key_length: int, at: int = 0) -> None:
+        self._record, self.at = record, at
         self._tag_shift = key_length + 2
-        self._classes: dict[int, str] = {}
-
-    @property
-    def passed(self) -> bytes:
-        return self._record[: self._at]
 
     def tree_head(self) -> int:
         """Go as far as the branches, and give the number of entries."""
@@ -93,7 +103,7 @@ class _Stream:
         for _ in range(4):  # the name, and the styles of line, fill and marker
             self._skip()
         entries, ranges = self._take(_TREE)
-        self._at += 2 * (1 + 8 * ranges)
+        self.at += 2 * (1 + 8 * ranges)
         self._skip()
         return entries
 
@@ -104,26 +114,28 @@ class _Stream:
         self._text()
         return self._take(_ARRAY)[0], end
 
-    def branch(self, entries: int) -> BranchOutline:
+    def branch_head(self) -> tuple[str, str, int]:
+        """Go into a branch, and give its name, its title and its end."""
         _require(self._class() == "TBranch")
         end = self._begin(_BRANCH_VERSION)
-        name, title = self._named()
+        return *self._named(), end
+
+    def branch(self, entries: int) -> BranchOutline:
+        _, title, end = self.branch_head()
         self._skip()
         table, written = self._take(_FILLED)
         self._skip()
-        _require(not self._record[self._at - 1])  # no I/O feature, which would change the baskets
+        _require(not self._record[self.at - 1])  # no I/O feature, which would change the baskets
         room, filled, first = self._take(_SIZES)
-        parts, self._at = self.array()
+        parts, self.at = self.array()
         _require(not parts and not first and filled == entries and 0 <= written < room)
         dtype, is_list = self._leaf()
         _require(table or not is_list)
         self._skip()
         sizes, edges, places = (self._numbers(kind, room) for kind in (">i4", ">i8", ">i8"))
         # Baskets may also lie in another file, or unwritten in this record.
-        _require(not self._text() and self._at == end and edges[0] == 0 and edges[written] == entries)
-        return BranchOutline(
-            name, title, dtype, is_list, sizes[:written], edges[: written + 1], places[:written]
-        )
+        _require(not self._text() and self.at == end and edges[0] == 0 and edges[written] == entries)
+        return BranchOutline(title, dtype, is_list, sizes[:written], edges[: written + 1], places[:written])
 
     def _leaf(self) -> tuple[np.dtype, bool]:
         count, end = self.array()
@@ -134,56 +146,55 @@ class _Stream:
         shape = _LEAF_TITLE.fullmatch(self._named()[1])
         length, unsigned, counter = self._take(_LEAF)
         _require(length == 1 and counter < _COUNTED and shape and bool(shape[1]) == bool(counter))
-        self._at = end
+        self.at = end
         return np.dtype(code.upper() if unsigned and code in "bhiq" else code), bool(counter)
 
     def _take(self, layout: struct.Struct) -> tuple[int, ...]:
-        values = layout.unpack_from(self._record, self._at)
-        self._at += layout.size
+        values = layout.unpack_from(self._record, self.at)
+        self.at += layout.size
         return values
 
     def _begin(self, wanted: int | None = None) -> int:
         """Go into an object, and give its end."""
-        length, version = _START.unpack_from(self._record, self._at)
+        length, version = _START.unpack_from(self._record, self.at)
         _require(length & _COUNTED and wanted in (None, version))
-        self._at += _START.size
-        return self._at - 2 + length - _COUNTED
+        self.at += _START.size
+        return self.at - 2 + length - _COUNTED
 
     def _skip(self) -> None:
-        self._at = self._begin()
+        self.at = self._begin()
 
     def _object(self) -> None:
         if self._take(_OBJECT)[0] & _REFERENCED:
-            self._at += 2
+            self.at += 2
 
     def _named(self) -> tuple[str, str]:
         end = self._begin(1)
         self._object()
         texts = self._text(), self._text()
-        _require(self._at == end)
+        _require(self.at == end)
         return texts
 
     def _text(self) -> str:
-        length = self._record[self._at]
-        self._at += 1
+        length = self._record[self.at]
+        self.at += 1
         if length == 255:
             (length,) = self._take(_WORD)
-        self._at += length
-        return self._record[self._at - length : self._at].decode(errors="surrogateescape")
+        self.at += length
+        return self._record[self.at - length : self.at].decode(errors="surrogateescape")
 
     def _class(self) -> str:
         """Of the object that follows. A class is spelt out once, and later named by that place."""
-        _require(self._take(_WORD)[0] & _COUNTED)
-        place = self._at + self._tag_shift
-        if (tag := self._take(_WORD)[0]) != _NEW_CLASS:
-            return self._classes[tag - _KNOWN_CLASS]
-        end = self._record.index(0, self._at)
-        self._classes[place], self._at = self._record[self._at : end].decode(), end + 1
-        return self._classes[place]
+        length, tag = self._take(_TAGGED)
+        _require(length & _COUNTED and tag & _KNOWN_CLASS)
+        start = self.at if tag == _NEW_CLASS else tag - _KNOWN_CLASS - self._tag_shift + _WORD.size
+        end = self._record.index(0, start)
+        self.at = max(self.at, end + 1)
+        return self._record[start:end].decode()
 
     def _numbers(self, kind: str, count: int) -> np.ndarray:
-        values = np.frombuffer(self._record, kind, count, self._at + 1)
-        self._at += 1 + values.nbytes
+        values = np.frombuffer(self._record, kind, count, self.at + 1)
+        self.at += 1 + values.nbytes
         return values
 
 

@@ -36,22 +36,29 @@ class RootTree(Tree):
 
     def __init__(self, path: str, name: str, directory: Any, absent: bool = False) -> None:
         self.directory = directory
-        outline = None if absent else _outline(directory.key(name))
+        self._outline = outline = None if absent else _outline(directory.key(name))
         self._tree: Any = None if absent or outline else directory[name]
         self.is_ttree = bool(outline) or isinstance(self._tree, uproot.TTree)
         self._flat_members: set[str] = set()
         self._sources: dict[str, Source] = {}
         aliases: dict[str, str] = {}
-        if outline:
-            for branch in outline.branches:
-                self._sources.setdefault(branch.name, (PlainBranch(branch, directory.file.source), ()))
-        elif self.is_ttree:
+        if isinstance(self._tree, uproot.TTree):
             aliases = self._add_branches()
-        elif not absent:
+        elif self._tree is not None:
             self._add_fields(self._tree, is_flat=True)
             aliases = dotted_spellings(self._sources)
         entries = outline.entries if outline else 0 if self._tree is None else self._tree.num_entries
-        super().__init__(path, name, entries, _identity(directory.file), self._sources, aliases)
+        names = outline.names if outline else self._sources
+        super().__init__(path, name, entries, _identity(directory.file), names, aliases)
+
+    def _source(self, name: str) -> Source:
+        if self._outline and name not in self._sources:
+            if plain := self._outline.branch(name):
+                self._sources[name] = PlainBranch(plain, self.directory.file.source), ()
+            else:
+                self._tree = self.directory[self.name] if self._tree is None else self._tree
+                self._sources[name] = next(found for found in self._tree.branches if found.name == name), ()
+        return self._sources[name]
 
     def _add_branches(self) -> dict[str, str]:
         """A split object's parts keep their own names, unless several objects have parts of one name."""
@@ -87,7 +94,7 @@ class RootTree(Tree):
                 self._add_fields(field, is_flat and field.record.struct_role == 2)  # a record, and no list
 
     def title(self, name: str) -> str:
-        branch = self._sources[self.branch_name(name)][0]
+        branch = self._source(self.branch_name(name))[0]
         return (branch.title if self.is_ttree else branch.description) or ""
 
     def sibling(self, name: str) -> Tree | None:
@@ -99,11 +106,11 @@ class RootTree(Tree):
     def boundaries(self, names: Iterable[str]) -> list[int]:
         if not self.is_ttree:
             return sorted(cluster.num_first_entry for cluster in getattr(self._tree, "cluster_summaries", ()))
-        edges = [set(map(int, self._sources[self.branch_name(name)][0].entry_offsets)) for name in names]
+        edges = [set(map(int, self._source(self.branch_name(name))[0].entry_offsets)) for name in names]
         return sorted(set.intersection(*edges)) if edges else []
 
     def branch_kind(self, name: str) -> Kind:
-        branch, members = self._sources[name]
+        branch, members = self._source(name)
         if members:
             return "number" if name in self._flat_members else None
         if branch.branches if self.is_ttree else name not in self._flat_members:
@@ -112,7 +119,7 @@ class RootTree(Tree):
         return "number" if _NUMBER.fullmatch(held) else "text" if _TEXT.fullmatch(held) else None
 
     def branch_array(self, name: str, start: int, stop: int) -> ak.Array:
-        branch, members = self._sources[name]
+        branch, members = self._source(name)
         with reading(f"the branch '{name}'"):
             array = branch.array(entry_start=start, entry_stop=stop, array_cache=None)
             if len(array) != stop - start:

@@ -22,7 +22,7 @@ COMPRESSIONS = [None, uproot.ZLIB(1), uproot.LZMA(1), uproot.LZ4(1), uproot.ZSTD
 
 
 def is_direct(tree):
-    return all(isinstance(branch, PlainBranch) for branch, _ in tree._sources.values())
+    return all(isinstance(branch, PlainBranch) for branch, _ in map(tree._source, tree.branches))
 
 
 def assert_as_uproot(tree, theirs, names, start, stop):
@@ -71,7 +71,7 @@ def test_files_that_root_wrote(real_file, name):
 
 
 @pytest.mark.parametrize("other", [np.ones((3, 1)), np.ones((3, 2)), ak.Array(["a", "b", "c"])])
-def test_other_trees_are_left_to_uproot(other, tmp_path):
+def test_other_branches_are_left_to_uproot(other, tmp_path):
     with uproot.recreate(tmp_path / "a.root") as file:
         file.mktree("Events", {"x": np.arange(3), "other": other})
     with open_tree(tmp_path / "a.root") as tree:

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from vhbb_decorr.model.scaling import Gaps as Gaps

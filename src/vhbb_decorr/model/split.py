@@ -1,3 +1,0 @@
-"""Moved."""
-
-from vhbb_decorr.model.identity import Split as Split

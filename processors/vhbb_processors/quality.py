@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from vhbb_decorr import Branches, ConfigError
-from vhbb_processors.objects import holds
 
 
 class LuminosityMask:
@@ -71,3 +70,8 @@ def trigger_notes(head: Branches, settings: Any) -> list[str]:
     return [
         f"the trigger {trigger} is not in every file, and counts as not fired there" for trigger in lacking
     ]
+
+
+def holds(values: np.ndarray) -> np.ndarray:
+    """Where a formula is true. NaN is not."""
+    return (values != 0) & (values == values)

@@ -11,17 +11,16 @@ import numpy as np
 
 from vhbb_decorr import ConfigError, InputError
 from vhbb_processors.corrections import Correction, quantity
-from vhbb_processors.objects import Particles, holds
-from vhbb_processors.tagging import B_JET, JET, JetSettings, jets_of
+from vhbb_processors.quality import holds
 
 _TERM = re.compile(r"(?<![\w.])[A-Za-z_][\w.]*+(?:\[\w+\])?+(?!\s*\()")
 _FLAVOURS = {0: "light", 4: "charm", 5: "bottom"}
 
 
 class ScaleFactor:
-    """One systematic of the type `correction`."""
+    """One systematic of the type `correction`. `settings` define the jets, or are None for a table."""
 
-    def __init__(self, item: Any, settings: JetSettings | None) -> None:
+    def __init__(self, item: Any, settings: Any) -> None:
         self.item, self.correction = item, Correction(item, item.name, varied=True)
         self.key = (self.correction.identity, item.nominal, item.per == "event")
         self.efficiency = None if item.efficiency is None else quantity(item.efficiency, item.name)
@@ -52,21 +51,19 @@ class _Applied:
         self,
         factor: ScaleFactor,
         on_events: Callable[[str], np.ndarray],
-        jets: Particles,
+        jets: Any,
         rows: np.ndarray,
     ) -> None:
         self.factor, self.item, self.correction = factor, factor.item, factor.correction
         self._on_events, self._jets, self._rows = on_events, jets, len(rows)
         item, per_event = self.item, self.item.per == "event"
         self.owners: np.ndarray
-        self._indices, self.owners = (
-            (rows, np.arange(len(rows))) if per_event else jets_of(jets.offsets, jets.kind, rows, JET)
-        )
+        self._indices, self.owners = (rows, np.arange(len(rows))) if per_event else jets.in_events(rows)
         self.covered = np.ones(len(self.owners), bool)
         self.flavours: np.ndarray | None = None
         self.truth: np.ndarray | None = None
         if not per_event:
-            self.tagged = jets.kind[self._indices] == B_JET
+            self.tagged = jets.is_b(self._indices)
             if factor.efficiency:
                 self.covered = np.abs(jets.eta[self._indices]) < factor.jet_eta
             elif item.per == "b_jet":
@@ -139,7 +136,7 @@ class ScaleFactors:
         self,
         factors: Sequence[ScaleFactor],
         on_events: Callable[[str], np.ndarray],
-        jets: Particles,
+        jets: Any,
         rows: np.ndarray,
     ) -> None:
         self._size = len(rows)
@@ -158,11 +155,11 @@ class ScaleFactors:
 
     def varied(self, name: str, word: str) -> np.ndarray:
         """The product, with one systematic's factor at this variation."""
-        own = self._applied[name]
-        product = own.product(own.varied(word), own.covered)
+        varying = self._applied[name]
+        product = varying.product(varying.varied(word), varying.covered)
         for (other, first), whole in zip(self._first, self._products, strict=True):
-            if other.factor.key == own.factor.key:
-                whole = other.product(other.nominal, first & ~(own.covered & own.same_as(other)))
+            if other.factor.key == varying.factor.key:
+                whole = other.product(other.nominal, first & ~(varying.covered & varying.same_as(other)))
             product *= whole
         return product
 

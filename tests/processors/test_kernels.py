@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from vhbb_decorr import load_config
 from vhbb_processors import ZeroLepton
-from vhbb_processors.tagging import jet_kinds, jets_of
+from vhbb_processors.nanoaod.objects import jet_kinds, jets_of
 
 LOOSE = {"max_jets": 6, "jet_pt": 25, "met": 100, "lepton_pt": 10, "ht_3jet": 220, "dphi_bb_degrees": 170}
 

@@ -11,8 +11,8 @@ import vector
 from tests.core.selection.toys import assert_same_physics, dataset, events, write
 from tests.processors.test_real_files import by, two_b_jets
 from vhbb_decorr import Branches, InputError, load_config, open_tree
-from vhbb_processors.layouts import recognise
-from vhbb_processors.objects import Objects
+from vhbb_processors.nanoaod.layouts import recognise
+from vhbb_processors.nanoaod.objects import Objects
 
 TOP_PAIRS = "nanoAOD_2015_CMS_Open_Data_ttbar.root"
 

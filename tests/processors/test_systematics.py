@@ -9,7 +9,7 @@ from scipy import stats
 from tests.core.selection.toys import KINEMATICS, dataset, events, write
 from vhbb_decorr import ConfigError, InputError, load_config
 from vhbb_processors import ZeroLepton
-from vhbb_processors.identity import jet_normals
+from vhbb_processors.nanoaod.jet_variations import jet_normals
 
 
 @pytest.fixture(scope="module")

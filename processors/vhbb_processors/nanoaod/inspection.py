@@ -1,21 +1,21 @@
-"""Whether a file has what the selection needs, in the right units, and what its weights sum to."""
+"""Whether a file has what the selection needs, in the right units, and what could make its result wrong."""
 
 from typing import Any
 
 import numpy as np
 
 from vhbb_decorr import Branches, Config, FileSummary, InputError, Tree, open_tree
-from vhbb_processors.file_cautions import object_notes, simulation_notes
-from vhbb_processors.identity import event_numbers
-from vhbb_processors.layouts import Layout, recognise
-from vhbb_processors.objects import Objects
+from vhbb_processors.nanoaod.jet_variations import left_behind
+from vhbb_processors.nanoaod.layouts import MUON_DEFINITION, MUON_FLAG, Layout, event_numbers, recognise
+from vhbb_processors.nanoaod.objects import JetSettings, Objects, tag_formula
 from vhbb_processors.quality import quality_formulas, trigger_notes
-from vhbb_processors.tagging import JetSettings, tag_formula
+from vhbb_processors.variations import scale_notes
 from vhbb_processors.weight_sums import added_sum, weight_sum
 
 _HEAD = 200  # events that show the units, and whether numbers start afresh in each file
 _SKIM_FACTOR = "skimRescaleGenWeight"  # with it, the weights of PocketCoffea's skims add up to the sum before
 _GREATEST_MEDIAN = 3000.0  # GeV. No sample of LHC events is harder, and none in MeV is softer.
+_USUAL = {"electrons": "Electron_cutBased", "muons": MUON_FLAG}
 
 
 def inspect_file(
@@ -36,10 +36,10 @@ def inspect_file(
         needed = _check_branches(head, layout, is_mc, inputs, jets)
         objects = Objects(head, layout)
         _check_units(objects, path, layout)
-        notes = trigger_notes(head, inputs) + object_notes(objects, layout)
+        notes = trigger_notes(head, inputs) + _object_notes(objects, layout)
         known["applied"] = layout.identification.applied
         if is_mc:
-            notes += _check_weight(head, layout, stored, inputs) + simulation_notes(head, layout, config)
+            notes += _check_weight(head, layout, stored, inputs) + _simulation_notes(head, layout, config)
             if stored is None or known.get("sumw_in_events"):
                 known["added_sumw"] = _add_weights(tree, layout)
         elif "genWeight" in tree.names:
@@ -90,8 +90,8 @@ def _check_branches(head: Branches, layout: Layout, is_mc: bool, inputs: Any, je
     formulas += [(f"input.{key}", text) for key, text in layout.singles.items() if is_mc or key != "weight"]
     lacking = [(key, name) for key, text in formulas for name in head.lacks(text)]
     required = [fields["require"] for fields in layout.collections.values() if "require" in fields]
-    own = {name for text in required for name in head.lacks(text)} & {"pt", "eta", "phi", "mass"}
-    if lacking := [(key, name) for key, name in lacking if name not in own]:
+    of_objects = {name for text in required for name in head.lacks(text)} & {"pt", "eta", "phi", "mass"}
+    if lacking := [(key, name) for key, name in lacking if name not in of_objects]:
         keys = dict.fromkeys(key for key, _ in lacking)
         cure = f"Name the right branches in the config, under {', '.join(keys)}."
         if keys.keys() & {"input.electrons", "input.muons"}:
@@ -163,3 +163,42 @@ def _add_weights(tree: Tree, layout: Layout) -> float:
     if _SKIM_FACTOR in tree.names:
         formula = f"({formula}) * {_SKIM_FACTOR}"
     return added_sum(tree.entries, lambda *span: Branches(tree, *span).per_event(formula))
+
+
+def _object_notes(objects: Objects, layout: Layout) -> list[str]:
+    """Judged on a file's first events."""
+    head, found = objects.branches, layout.identification
+    notes = [
+        f"the {key} have no branch for their identification, such as {_USUAL[key]}, so all stored ones count. "
+        f"Give input.{key}.require if they need one"
+        for key in found.unidentified
+        if getattr(objects, key).offsets[-1]
+    ]
+    if MUON_FLAG in found.require.get("muons", "") and not head.lacks(MUON_DEFINITION):
+        offsets = head.offsets(MUON_FLAG)
+        flagged, loose = (np.count_nonzero(head.per_object(f, offsets)) for f in (MUON_FLAG, MUON_DEFINITION))
+        if loose >= 5 and not flagged:
+            notes.append(
+                f"{MUON_FLAG} is false even for muons that meet its definition, so NO muon is identified or "
+                f"vetoed. Set input.muons.require to '{MUON_DEFINITION}'"
+            )
+    return notes
+
+
+def _simulation_notes(head: Branches, layout: Layout, config: Config) -> list[str]:
+    inputs = config.input
+    notes = [note for item in config.systematics for note in scale_notes(head.tree, item)]
+    formulas = [*inputs.columns.values(), *inputs.weight_factors, *inputs.flags, inputs.filter or "1"]
+    if any(item.effect == "jets" for item in config.systematics):
+        notes += [
+            f"the branch {name} keeps its nominal value under jet variations. If it is made from jets or MET, "
+            "compute it from the branches in input.jets and input.met, or from the event table's columns"
+            for name in left_behind(head, layout, formulas)
+        ]
+    points = sorted(name for name in head.tree.names if name.startswith("GenModel_"))
+    if len(points) > 1 and not any("GenModel_" in formula for formula in formulas):
+        notes.append(
+            f"it is a scan of {len(points)} signal models, which all get one cross section. For one model, put "
+            f"its flag, such as {points[0]}, under input.flags, and give the sum of weights of that model"
+        )
+    return notes

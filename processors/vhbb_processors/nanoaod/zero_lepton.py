@@ -7,10 +7,9 @@ import numpy as np
 import yaml
 from pydantic import Field
 
-from vhbb_processors import kernels
-from vhbb_processors.jet_processor import JetProcessor
-from vhbb_processors.objects import Objects
-from vhbb_processors.tagging import JetSettings
+from vhbb_processors.nanoaod import kernels
+from vhbb_processors.nanoaod.jet_processor import JetProcessor
+from vhbb_processors.nanoaod.objects import JetSettings, Objects
 
 _DEFAULTS = resources.files("vhbb_decorr.fit_configs") / "zero_lepton_defaults.yml"
 

@@ -6,33 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
-from vhbb_decorr import Config, ConfigError, Tree
-from vhbb_processors.table_events import column_name, spellings
-
-NUMBERS = {"run": "run", "luminosity_block": "luminosityBlock", "event": "event"}
-"""The column that each of these keys of `input` fills."""
-SCORING = ("score", "category", "fold")
-_RESERVED = {"dataset", "process", "file", "entry", "weight", *NUMBERS.values(), *SCORING}
-_USUAL = {
-    "weight": ("weight", "Weight", "genWeight"),
-    "event": ("event", "eventNumber", "EventNumber"),
-    "run": ("run", "runNumber", "RunNumber"),
-    "luminosity_block": ("luminosityBlock", "lumiBlock"),
-}
-LIKE_A_WEIGHT = re.compile(r".*weight.*|(.*_)?wgt(_.*)?|w|wt", re.IGNORECASE)
-
-
-def is_reserved(name: str) -> bool:
-    return name in _RESERVED or name.startswith("weight_")
-
-
-def roles(tree: Tree, inputs: Any) -> dict[str, str]:
-    """The formulas of the weight and of the event's numbers: the config's, or else usual branches."""
-    found = {
-        key: getattr(inputs, key) or next((name for name in usual if name in tree.flat_numbers), None)
-        for key, usual in _USUAL.items()
-    }
-    return {key: formula for key, formula in found.items() if formula}
+from vhbb_decorr import Config, ConfigError, TableEvents, Tree
 
 
 def stand_ins(item: Any, way: str, names: Collection[str]) -> dict[str, str]:
@@ -63,11 +37,12 @@ def varied_trees(tree: Tree, config: Config) -> list[Tree]:
     return [other for name in names if (other := tree.sibling(name)) and other.entries]
 
 
-def kept_columns(tree: Tree, config: Config, keep: Sequence[str]) -> dict[str, str]:
+def kept_columns(events: TableEvents, config: Config, keep: Sequence[str]) -> dict[str, str]:
     """The branches that become columns, by column name, each as "number" or "text"."""
+    tree = events.tree
     kinds = dict.fromkeys(tree.flat_numbers, "number") | dict.fromkeys(tree.texts, "text")
     named = {*keep, *config.input.distinct}
-    spent = set(_spent(tree, config))
+    spent = set(_spent(events, config))
     others = [other.names for other in varied_trees(tree, config)]
 
     def is_kept(*names: str) -> bool:
@@ -76,47 +51,49 @@ def kept_columns(tree: Tree, config: Config, keep: Sequence[str]) -> dict[str, s
 
     return {
         name: kinds[branch]
-        for name, branch in spellings(tree).items()
-        if branch in kinds and not is_reserved(name) and is_kept(name, branch)
+        for name, branch in events.spellings.items()
+        if branch in kinds and not events.is_reserved(name) and is_kept(name, branch)
         if branch not in tree.faults and all(branch in names for names in others)
     }
 
 
-def _spent(tree: Tree, config: Config) -> Iterator[str]:
+def _spent(events: TableEvents, config: Config) -> Iterator[str]:
     """Weights, event numbers and varied values. As inputs they could tell which sample a row is from."""
-    formulas = [*roles(tree, config.input).values(), *config.input.weight_factors]
+    formulas = [*events.roles(config.input).values(), *config.input.weight_factors]
     for item in config.systematics:
         if item.type in ("weight", "replacement_weight"):
             formulas += [item.up, item.down or ""]
         elif item.type == "branches":
-            yield from (n for way in item.directions for n in stand_ins(item, way, tree.names).values())
+            yield from (
+                n for way in item.directions for n in stand_ins(item, way, events.tree.names).values()
+            )
     for formula in formulas:
         yield formula
         if re.fullmatch(r"[\w.\s]+([*/][\w.\s]+)*", formula):  # in any other, a name may be a momentum
             yield from map(str.strip, re.split("[*/]", formula))
 
 
-def check_named(tree: Tree, config: Config, columns: Collection[str], is_mc: bool) -> None:
+def check_named(events: TableEvents, config: Config, columns: Collection[str], is_mc: bool) -> None:
     """Refuse a config that names a column which this file cannot give."""
-    training, inputs = config.training, config.input
+    tree, training, inputs = events.tree, config.training, config.input
     named = {
         f"training.{key}": [names] if isinstance(names := getattr(training, key), str) else names or ()
         for key in ("inputs", "protect", "group")
         if key in training.model_fields_set  # a processor's defaults hold only where they can
     }
     named["cut_search"] = config.cut_search if "cut_search" in config.model_fields_set else ()
-    named["input.distinct"] = () if is_mc else set(inputs.distinct) - set(roles(tree, inputs).values())
+    named["input.distinct"] = () if is_mc else set(inputs.distinct) - set(events.roles(inputs).values())
     named["input.keep"] = [
         name for name in inputs.keep or () if not re.search(r"[*?[]", name) and name not in tree.names
     ]
     for key, names in named.items():
         for name in names:
-            if name not in columns and name not in ("weight", *NUMBERS.values()):
-                raise ConfigError(f"{key}: {_cause(name, tree, columns, is_mc)}")
+            if name not in columns and name not in ("weight", "run", "luminosityBlock", "event"):
+                raise ConfigError(f"{key}: {_cause(name, events, columns, is_mc)}")
 
 
-def _cause(name: str, tree: Tree, columns: Collection[str], is_mc: bool) -> str:
-    known = spellings(tree)
+def _cause(name: str, events: TableEvents, columns: Collection[str], is_mc: bool) -> str:
+    tree, known = events.tree, events.spellings
     if name not in tree.names and name not in known:
         near = difflib.get_close_matches(name, [*columns], 1, 0.8)
         return (
@@ -130,13 +107,13 @@ def _cause(name: str, tree: Tree, columns: Collection[str], is_mc: bool) -> str:
         return f"{tree.path}, column '{name}'{place}: {fault.cause}"
     if known.get(name, name) not in (*tree.flat_numbers, *tree.texts):
         return f"'{name}' is not one value for each event. Pick one: input.columns: {{first: '{name}[0]'}}."
-    if is_reserved(name):
+    if events.is_reserved(name):
         return (
             f"the event table keeps the name '{name}' for itself. Give the branch another, with "
             f"input.columns: {{my_{name}: {name}}}, and name that."
         )
     if name not in known:
-        spelled = next((key for key, branch in known.items() if branch == name), column_name(name))
+        spelled = next(key for key, branch in known.items() if branch == name)
         return f"expressions cannot hold the name '{name}', so its column is '{spelled}'. Write that."
     return (
         f"the branch '{name}' is not kept. Add it to input.keep, which may also hold '*'. Every tree of a "

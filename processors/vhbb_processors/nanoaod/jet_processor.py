@@ -1,31 +1,87 @@
-"""One chunk on its way through the nominal selection and each jet variation."""
+"""The base of every selection on jets, leptons and missing momentum."""
 
+from abc import abstractmethod
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from vhbb_decorr import Branches, ConfigError, MethodError, SelectedChunk
-from vhbb_processors.identity import event_numbers
-from vhbb_processors.layouts import Layout
-from vhbb_processors.moved_jets import with_scaled_jets
-from vhbb_processors.objects import Objects, Particles, holds, non_finite
-from vhbb_processors.quality import quality_cuts
-from vhbb_processors.tagging import B_JET, is_tagged, jet_kinds, jets_of, tag_formula
+from vhbb_decorr import Branches, ConfigError, FileSummary, MethodError, Processor, SelectedChunk, open_tree
+from vhbb_processors.nanoaod.inspection import inspect_file
+from vhbb_processors.nanoaod.jet_variations import ChangedTree, JetVariation, with_scaled_jets
+from vhbb_processors.nanoaod.layouts import Layout, event_numbers, recognise
+from vhbb_processors.nanoaod.objects import (
+    JetSettings,
+    Objects,
+    Particles,
+    is_tagged,
+    jet_kinds,
+    non_finite,
+    tag_formula,
+)
+from vhbb_processors.quality import LuminosityMask, holds, quality_cuts
+from vhbb_processors.refusals import check_unchanged, refuse_table_settings
+from vhbb_processors.variations import Variations
 
 _RESERVED = {"dataset", "process", "run", "luminosityBlock", "event", "weight", "score", "category", "fold"}
 _LEFT_OUT = "had a non-finite value (NaN or infinity) and had to be left out"
 Table = dict[str, np.ndarray]
 
 
-class JetChunk:
-    """`owner` is the JetProcessor."""
+class JetProcessor(Processor):
+    """Reads any supported file, tags jets, weights events and applies the systematics.
 
-    def __init__(self, owner: Any, branches: Branches, layout: Layout, metadata: Mapping[str, Any]) -> None:
-        self.owner, self.branches, self.layout = owner, branches, layout
-        self.inputs = owner.config.input
+    A subclass lists its `cuts`, extends `Settings` with their values, and writes `apply_cuts`.
+    The arguments are those of `vhbb_decorr.Processor`.
+    """
+
+    Settings: ClassVar[type[JetSettings]] = JetSettings
+    cuts: ClassVar[tuple[str, ...]]
+    """The keys of the cutflow, in order."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        refuse_table_settings(self.config)
+        mask = self.config.input.lumi_mask
+        self._mask = LuminosityMask(mask) if mask else None
+        self._variations = Variations(self.config.systematics, self.settings)
+        self._jet_variations = [JetVariation(s) for s in self.config.systematics if s.effect == "jets"]
+
+    @abstractmethod
+    def apply_cuts(self, objects: Objects) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Select the events of a chunk. This runs again for each jet variation.
+
+        Args:
+            objects: Its `jets`, `electrons`, `muons`, `met` and `met_phi`.
+
+        Returns:
+            For each event, how many of `cuts` it passes in a row; and columns for those that pass all.
+        """
+
+    def inspect(self, path: str, tree: str | None, is_mc: bool | None) -> FileSummary:
+        summary = inspect_file(path, tree, is_mc, self.config, self.settings)
+        return replace(summary, notes=[*summary.notes, *self._variations.notes]) if summary.is_mc else summary
+
+    def select(self, metadata: Mapping[str, Any], handle: Any = None) -> SelectedChunk:
+        with open_tree(metadata["filename"], metadata["treename"], handle) as tree:
+            check_unchanged(tree, metadata, handle)
+            shared = ChangedTree(tree) if self._jet_variations else tree
+            branches = Branches(shared, metadata["entrystart"], metadata["entrystop"])
+            with np.errstate(invalid="ignore", over="ignore"):  # non-finite values are counted instead
+                return _JetChunk(self, branches, recognise(tree.names, self.config.input), metadata).select()
+
+
+class _JetChunk:
+    """One chunk on its way through the nominal selection and each jet variation."""
+
+    def __init__(
+        self, processor: JetProcessor, branches: Branches, layout: Layout, metadata: Mapping[str, Any]
+    ) -> None:
+        self.processor, self.branches, self.layout = processor, branches, layout
+        self.inputs = processor.config.input
         self.process = metadata["process"] if metadata["isMC"] else None
         self.scale, self.is_nominal = metadata["scale"], "variation" not in metadata
         copy = metadata["copies"].get(metadata["filename"], 0)
@@ -41,7 +97,7 @@ class JetChunk:
         self.sound = ~faulty
 
     def select(self) -> SelectedChunk:
-        moves = self.owner._jet_variations if self.process is not None else []
+        moves = self.processor._jet_variations if self.process is not None else []
         acting = [move for move in moves if move.item.acts_on(self.process)]
         numbers = cache(lambda: self.numbers(np.arange(len(self.branches))))
         smearing = self._smearing([move for move in acting if move.smears_nominal], numbers)
@@ -75,29 +131,30 @@ class JetChunk:
 
     def _table(self, objects: Objects, remarks: Counter[str]) -> tuple[dict[str, int], Table, np.ndarray]:
         """The cutflow, the selected events' columns, and their places in the chunk."""
-        owner, branches, jets = self.owner, objects.branches, objects.jets
+        processor, branches, jets = self.processor, objects.branches, objects.jets
         cutflow, eligible = {"all": len(branches)}, self.sound
         is_mc = self.process is not None
         for name, passes in quality_cuts(
-            branches, self.layout.singles, self.inputs, owner._mask, is_mc
+            branches, self.layout.singles, self.inputs, processor._mask, is_mc
         ).items():
             eligible = eligible & passes
             cutflow[name] = int(np.count_nonzero(eligible))
-        tags = jets.evaluate(tag_formula(owner.settings, self.layout))
+        tags = jets.evaluate(tag_formula(processor.settings, self.layout))
         if tags.dtype.kind == "f":
             remark = "had a jet whose tag is NaN, which counts as untagged"
             remarks[remark] += _events_with(jets, np.flatnonzero(np.isnan(tags)))
-        jets.kind = jet_kinds(jets, is_tagged(tags, owner.settings), owner.settings)
-        passed, own = owner.apply_cuts(objects)
-        rows = np.flatnonzero(passed == len(owner.cuts))
-        self._check(own, len(rows))
+        jets.kind = jet_kinds(jets, is_tagged(tags, processor.settings), processor.settings)
+        passed, selected = processor.apply_cuts(objects)
+        rows = np.flatnonzero(passed == len(processor.cuts))
+        self._check(selected, len(rows))
         columns = {
-            name: np.asarray(values, np.int32 if name == "n_jets" else float) for name, values in own.items()
+            name: np.asarray(values, np.int32 if name == "n_jets" else float)
+            for name, values in selected.items()
         }
         if not eligible.all():
             passed = passed * eligible
             rows, columns = _where(eligible[rows], rows, columns)
-        cutflow |= {name: int(np.count_nonzero(passed > index)) for index, name in enumerate(owner.cuts)}
+        cutflow |= {name: int(np.count_nonzero(passed > index)) for index, name in enumerate(processor.cuts)}
         for name, formula in self.inputs.columns.items():
             values = branches.per_event(formula, rows, columns)
             columns[name] = (
@@ -108,14 +165,14 @@ class JetChunk:
                 holds(branches.per_event(self.inputs.filter, rows, columns)), rows, columns
             )
         base = self._base_weight(objects, rows, columns)
-        weights = owner._variations.weights(base, self.process, branches, jets, rows, columns, remarks)
+        weights = processor._variations.weights(base, self.process, branches, jets, rows, columns, remarks)
         columns |= {name: columns[name].astype(float, copy=False) for name in self.inputs.columns}
         table = {**self.numbers(rows), "weight": weights.pop("weight"), **columns, **weights}
         finite = np.all([np.isfinite(table[name]) for name in ("weight", *columns)], axis=0)
         if not finite.all():
             remarks[_LEFT_OUT] += int(np.count_nonzero(~finite))
             rows, table = _where(finite, rows, table)
-        cutflow["filter" if self.inputs.filter else owner.cuts[-1]] = len(rows)
+        cutflow["filter" if self.inputs.filter else processor.cuts[-1]] = len(rows)
         return cutflow, table, rows
 
     def _base_weight(self, objects: Objects, rows: np.ndarray, columns: Table) -> np.ndarray:
@@ -124,10 +181,10 @@ class JetChunk:
         weight = np.full(len(rows), float(self.scale))
         if self.generated is not None:
             weight *= self.generated[rows]
-        if self.owner.settings.tagging == "truth":
+        if self.processor.settings.tagging == "truth":
             jets, efficiency = objects.jets, np.ones(len(rows))
-            indices, owners = jets_of(jets.offsets, jets.kind, rows, B_JET)
-            np.multiply.at(efficiency, owners, jets.values(self.owner.settings.efficiency, indices))
+            indices, events = jets.in_events(rows, only_b=True)
+            np.multiply.at(efficiency, events, jets.values(self.processor.settings.efficiency, indices))
             weight *= efficiency
         for formula in self.inputs.weight_factors:
             weight *= objects.branches.per_event(formula, rows, columns)
@@ -136,13 +193,13 @@ class JetChunk:
     def _check(self, columns: Mapping[str, np.ndarray], rows: int) -> None:
         if _RESERVED & columns.keys() or {len(v) for v in columns.values()} != {rows}:
             raise MethodError(
-                f"{type(self.owner).__name__}.apply_cuts must give its columns for just the "
+                f"{type(self.processor).__name__}.apply_cuts must give its columns for just the "
                 f"events that pass all cuts, and none named {', '.join(sorted(_RESERVED))}."
             )
         for name in self.inputs.columns:
             if name in columns or name in _RESERVED or name.startswith("weight_"):
                 raise ConfigError(
-                    f"input.columns: the event table has its own '{name}'. Choose another name."
+                    f"input.columns: the event table has its selected '{name}'. Choose another name."
                 )
 
 

@@ -1,6 +1,11 @@
-"""Which settings are for tables. One that the chosen processor would ignore is refused."""
+"""What both kinds of processor refuse: settings that they would ignore, and a file that was replaced."""
 
-from vhbb_decorr import Config, ConfigError
+from collections.abc import Mapping
+from typing import Any
+
+import uproot
+
+from vhbb_decorr import Config, ConfigError, InputError, Tree
 
 _TABLE_TYPES = ("replacement_weight", "branches", "tree")
 _SHARED_TYPES = ("weight", "correction", "generator_scale", "normalisation")
@@ -40,3 +45,15 @@ def refuse_object_settings(config: Config) -> None:
                 f"Systematic '{item.name}' acts on jets, which a table does not have. Use the type "
                 "'branches', as in up: {mass: mass * 1.02}, or the type 'tree'."
             )
+
+
+def check_unchanged(tree: Tree, metadata: Mapping[str, Any], handle: Any) -> None:
+    """Refuse a file that is no longer the one whose events were counted."""
+    counted = metadata["fileuuid"].replace("-", "")
+    # coffea's own name for a Parquet file is a hash of its path, and a UUID of zeros says nothing either.
+    named = isinstance(handle, uproot.ReadOnlyDirectory) or tree.is_ttree or "part" in metadata
+    if not tree.entries or (named and counted.strip("0") and counted != tree.uuid.hex()):
+        raise InputError(
+            f"{tree.path}: was replaced after its events were counted. Run again; in a Runner of your own, "
+            "with metadata_cache={}."
+        )

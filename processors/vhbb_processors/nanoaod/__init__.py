@@ -1,0 +1,1 @@
+"""Selections on jets, leptons and missing momentum, from NanoAOD, Delphes and PHYSLITE."""

@@ -1,16 +1,21 @@
 """From tables to held-out scores, a model and a report, in a run directory like any other."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from vhbb_decorr.assessment.model_noise import has_transforms
+from vhbb_decorr.assessment.scores import assess
 from vhbb_decorr.config.analysis_config import ConfigSource, load_config
+from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.config.training_settings import TrainingSettings
+from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputError
 from vhbb_decorr.foundation.progress import announce
 from vhbb_decorr.foundation.settings import validate
@@ -23,16 +28,23 @@ from vhbb_decorr.pipeline.presenting import overview, reporting
 from vhbb_decorr.pipeline.run import Run, stage_config
 from vhbb_decorr.pipeline.scores import scoring
 from vhbb_decorr.pipeline.tables import table_request, table_results
-from vhbb_decorr.pipeline.tables.intake import Intake, columns_for, for_applying, for_training
-from vhbb_decorr.pipeline.tables.table_entry import describe, score_rows
-from vhbb_decorr.pipeline.tables.table_events import TableEvents
+from vhbb_decorr.pipeline.tables.intake import (
+    SIGNAL,
+    Intake,
+    Sources,
+    columns_for,
+    for_applying,
+    for_training,
+)
+from vhbb_decorr.pipeline.tables.table_events import StoredTables
 from vhbb_decorr.pipeline.tables.table_request import Roles
-from vhbb_decorr.pipeline.tables.table_samples import SIGNAL, Sources
 from vhbb_decorr.readers.joining import Tables
 from vhbb_decorr.training.learning import flatten, learn
 
 Names = str | Sequence[str] | None
 _COUNTED = "There is no --weight, so the fit takes each simulated row for one expected event."
+_TOO_GOOD = 0.999
+_MOSTLY = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,16 +90,31 @@ def decorrelate(
 ) -> Decorrelated:
     """Give each row a held-out score that, on background, is independent of the `protect` columns.
 
-    A table is a DataFrame, a mapping of arrays, an array of records, a file, `file.root:tree` or a glob, or a
-    list of these; `key` chooses a tree where none is named.
-    Either the column `label` tells signal from background, with the value `signal`, or `table`
-    is the signal and `background` the rest. `data` are collision data, which are scored and never trained on.
-    With `score`, that column is flattened and no network is trained. With `model`, a saved one is applied,
-    and judged if the rows are labelled. `identity` names whole numbers that decide a row's fold in place of
-    its content. Further keywords are those of `TrainingSettings`, and override those of `config`.
+    Args:
+        table: A DataFrame, a mapping of arrays, an array of records, a file, `file.root:tree` or a glob, or
+            a list of these.
+        out: A folder, which becomes a run directory.
+        background: Further tables. With them, `table` is the signal and no label is needed.
+        data: Tables of collision data, which are scored and never trained on.
+        label: The column that tells signal from background.
+        protect: The columns that the score is made independent of.
+        features: The columns that the networks see. Default: all that are fit for it.
+        weight: The column of the rows' weights.
+        signal: The signal's value of `label`, where that is not evident.
+        identity: Up to three columns of whole numbers that decide a row's fold, in place of its content.
+        score: A column to flatten. No network is then trained.
+        model: A saved model, which is applied, and judged if the rows are labelled.
+        key: The tree, dataset or sheet of a file that names none.
+        name: The result's name in `out`. Default: the method's.
+        categories: How many score categories to fit.
+        binning: Edges in the first protected column. They ask for a fit.
+        blind: The window in which data stay hidden. Default: everywhere.
+        unblind: Whether to fit the data.
+        config: Its `training`, `categories` and `fit` apply.
+        **training: Keys of `TrainingSettings`, which override those of `config`.
 
-    `out` becomes a run directory. With `binning`, edges in the first protected column, `categories` score
-    categories are fitted there, and data stay hidden in the window `blind`, or everywhere, until `unblind`.
+    Returns:
+        The scores, the model and their figures.
     """
     whole = load_config(config)
     named = {"protect": protect, "features": features}
@@ -126,7 +153,7 @@ def decorrelate(
 
     samples = sources.read(roles, signal, wanted, not (saved or roles.features or roles.score) or further)
     taken = for_applying(samples, roles, saved) if saved else for_training(samples, roles)
-    events = TableEvents.of(taken, settings, further) if directory and is_labelled else None
+    events = StoredTables.of(taken, settings, further) if directory and is_labelled else None
     if events and fits:
         events.require_scorable()
         preflight.check_fits(events.resolved(stored), events.frame[events.kept], SIGNAL, unblind)
@@ -136,8 +163,8 @@ def decorrelate(
             stack.enter_context(directory.exclusive())
             directory.require_for_tables()
         trained = saved or _learn(taken, roles, settings)
-        scores = score_rows(taken, trained)
-        entry = describe(taken, roles, trained, scores["score"].to_numpy(), saved is not None, whole.fit)
+        scores = _score_rows(taken, trained)
+        entry = _describe(taken, roles, trained, scores["score"].to_numpy(), saved is not None, whole.fit)
         entry["warnings"] += table_request.unused_settings(whole) + [_COUNTED] * (fits and not weight)
         if directory:
             source = Path(model) if isinstance(model, Path | str) else None
@@ -194,3 +221,76 @@ def _publish(directory: RunDirectory, name: str, fit: bool, unblind: bool) -> di
         found = results.publish(run)
         reporting.write_report(run, found)
     return found["analyses"][name]
+
+
+def _score_rows(taken: Intake, model: Model) -> pd.DataFrame:
+    """Each row's `score` and `fold`, with its `source`, its `row` there and its first numbers to join on."""
+    rows = taken.samples.rows
+    part = np.repeat(np.arange(len(rows.parts)), np.diff(rows.starts))
+    columns = {
+        "score": model._score(taken.columns, taken.keys, unseen=True),
+        "fold": model.fold(taken.keys),
+        "source": pd.Categorical.from_codes(part, [table.source for table in rows.parts]),
+        "row": np.arange(rows.length) - rows.starts[part],
+    }
+    if model.group and (unknown := np.isnan(columns["score"])).any():
+        known = ", ".join(map(str, model.networks))
+        raise rows.error(
+            model.group, f"the model has networks for {known} only. Drop the row.", int(unknown.argmax())
+        )
+    for name in [
+        *(() if taken.identity.by_content else taken.identity.columns),
+        *filter(None, [model.group]),
+    ]:
+        columns[f"table_{name}" if name in (*columns, "category") else name] = taken.columns[name]
+    return pd.DataFrame(columns)
+
+
+def _describe(
+    taken: Intake, roles: Roles, model: Model, scores: np.ndarray, applied: bool, fit: FitSettings
+) -> dict[str, Any]:
+    """Collision data are not counted: their number, less the sidebands of a fit, would give the window away."""
+    simulated = taken.samples.simulated
+    entry: dict[str, Any] = {
+        "kind": "applied" if applied else "flattened" if roles.score else "trained",
+        "table": simulated.source,
+        "rows": simulated.length,
+        "label": roles.label,
+        "weight": roles.weight,
+        "features": model.inputs,
+        "protected": model.protected,
+        "left_out": taken.left_out,
+        "method": model.info["method"],
+        "lam": model.info["lam"],
+    }
+    cautions = [*taken.notes, *model.info["warnings"]]
+    if rows := taken.labelled:
+        first, used = slice(simulated.length), model.info["settings"]
+        how = model.protected, used["discrete"], used["working_point"], roles.weight is not None
+        entry |= {"signal_rows": rows.is_signal.sum()} | assess(
+            scores[first], rows, *how, model, applied, fit
+        )
+        if len(model.inputs) == 1 and not model.info["steps"]:
+            entry["original"] = assess(rows.columns[model.inputs[0]].astype(float), rows, *how, settings=fit)
+        cautions += _cautions(entry, model, rows.keys)
+    if model.split.kind == "third" or (rows and model.split.kind == "none"):
+        cautions.append(
+            "The model has no folds, so scores and figures are biased if it was trained on any of these rows."
+        )
+    return plain(entry | {"warnings": cautions})
+
+
+def _cautions(entry: dict[str, Any], model: Model, keys: np.ndarray) -> Iterator[str]:
+    promised = model.info["method"] != "plain" and (model.info["lam"] != 0 or has_transforms(model))
+    if promised and entry["verdict"] and entry["verdict"]["level"] == "sculpted":
+        yield entry["verdict"]["text"]
+    if entry["auc"] > _TOO_GOOD:
+        yield f"The AUC is {entry['auc']:.4f}. Check that no feature gives the label away."
+    if entry["kind"] == "flattened" and entry["original"]["auc"] < 0.5 - 3 * entry["original"]["auc_error"]:
+        yield "The given score is higher for background than for signal. Check --signal, or reverse the score."
+    if (distinct := len(pd.unique(keys))) < _MOSTLY * len(keys):
+        yield (
+            f"Only {distinct:,} of the {len(keys):,} rows differ in the columns that identify them. Equal rows "
+            "share a fold and a random draw, and the errors count them as independent. If they are different "
+            "events, name a column that numbers them with --id."
+        )

@@ -6,8 +6,9 @@ import shutil
 import subprocess
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,8 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Status
 
-from vhbb_decorr.cluster.encryption import own_security
-from vhbb_decorr.cluster.live_workers import Jobs
+from vhbb_decorr.cluster.encryption import keys_in_files, own_security
+from vhbb_decorr.cluster.live_workers import Jobs, queued_jobs
 from vhbb_decorr.cluster.local import ONE_HEAP
 from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.foundation.errors import ClusterError, ConfigError
@@ -80,15 +81,22 @@ def batch_cluster(settings: ClusterSettings) -> Iterator[Any]:
     key, command = ("htcondor", "condor_submit") if settings.htcondor else ("slurm", "sbatch")
     if shutil.which(command) is None:
         raise ClusterError(f"cluster.{key}: there is no {command} on this machine. Run on a submit node.")
-    if "security" in arguments and not dask.config.get(f"jobqueue.{key}.shared-temp-directory", None):
-        arguments.setdefault("shared_temp_directory", str(Path.cwd()))  # its default too, but with a warning
+    shared = arguments.get("shared_temp_directory") or dask.config.get(
+        f"jobqueue.{key}.shared-temp-directory", None
+    )
+    with keys_in_files(arguments.get("security"), shared or Path.cwd()) as security:
+        arguments |= {"security": security} if security else {}
+        yield from _running(partial(cls, **arguments), key, command, batch.jobs)
+
+
+def _running(start: Callable[[], Any], key: str, command: str, jobs: int) -> Iterator[Any]:
     try:
-        cluster = cls(**arguments)
+        cluster = start()
     except (TypeError, ValueError) as error:
         raise ConfigError(f"cluster.{key}: {' '.join(str(error).split())}") from None
     try:
         try:
-            cluster.sync(_submit, cluster, batch.jobs)
+            cluster.sync(_submit, cluster, jobs)
         except (RuntimeError, OSError, ValueError) as error:
             raise ClusterError(
                 f"{command} refused the job. Check cluster.{key}. {' '.join(str(error).split())}"
@@ -98,6 +106,7 @@ def batch_cluster(settings: ClusterSettings) -> Iterator[Any]:
             yield cluster
         finally:
             keeper.cancel()
+            queued_jobs.pop(cluster.scheduler_address, None)
     finally:
         try:
             cluster.close()
@@ -105,9 +114,6 @@ def batch_cluster(settings: ClusterSettings) -> Iterator[Any]:
             # dask's last step doubts that refused jobs have ended. All else is closed by then.
             cluster.status = Status.closed
             cluster.close()
-        for name in ("_job_ca_file", "_job_cert", "_job_key"):  # temporary keys, which closing deletes
-            if (file := vars(cluster).get(name)) is not None:
-                file.close()
 
 
 async def _submit(cluster: Any, jobs: int) -> None:
@@ -129,13 +135,15 @@ async def _keep_jobs(cluster: Any, system: str) -> None:
     is_listed = False  # if not, the options may have sent the jobs to another queue than the one that we ask
     while True:
         if cluster.scheduler.workers or last_seen:
-            cluster.our_jobs, pause = None, 0.5
+            queued_jobs[cluster.scheduler_address], pause = None, 0.5
         elif time.monotonic() > due:
             jobs = [job.job_id for job in cluster.workers.values() if job.job_id]
             states = await asyncio.to_thread(_states, system, jobs) if jobs else None
             if states is not None and (is_listed := is_listed or bool(states)):
                 text = ", ".join(f"{count} {state}" for state, count in Counter(states).most_common(3))
-                cluster.our_jobs = Jobs(text or "all have left the queue", all(map(_ENDED.match, states)))
+                queued_jobs[cluster.scheduler_address] = Jobs(
+                    text or "all have left the queue", all(map(_ENDED.match, states))
+                )
             pause, due = min(2 * pause, _LONGEST_PAUSE), time.monotonic() + pause
         await asyncio.sleep(0.5)
         names = {str(worker.name) for worker in cluster.scheduler.workers.values()}

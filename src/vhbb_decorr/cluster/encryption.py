@@ -1,6 +1,13 @@
 """TLS for the clusters that we start or join."""
 
+import copy
+import os
 import ssl
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
 
 from distributed.security import Security
 
@@ -36,12 +43,12 @@ def joining_security(settings: ClusterSettings) -> tuple[str, Security | None]:
 def _from_files(settings: ClusterSettings) -> Security:
     assert settings.certificates is not None
     files = {key: path and str(path) for key, path in settings.certificates}
-    own = {
+    by_role = {
         f"tls_{role}_{key}": files[key]
         for role in ("client", "scheduler", "worker")
         for key in ("cert", "key")
     }
-    security = Security(require_encryption=True, tls_ca_file=files["ca_file"], **own)
+    security = Security(require_encryption=True, tls_ca_file=files["ca_file"], **by_role)
     try:
         security.get_connection_args("client")
     except (OSError, ssl.SSLError) as error:
@@ -50,3 +57,24 @@ def _from_files(settings: ClusterSettings) -> Security:
             "exist, are in PEM format and belong together."
         ) from None
     return security
+
+
+@contextmanager
+def keys_in_files(security: Any, shared: Path | str) -> Iterator[Any]:
+    """Batch jobs need keys as files. Those that are only in memory stay in `shared` until the block ends."""
+    security = Security.temporary() if security is True else security
+    keys = security.get_tls_config_for_role("worker") if isinstance(security, Security) else {}
+    if not (held := {name: text for name, text in keys.items() if text and "\n" in text}):
+        yield security
+        return
+    security = copy.copy(security)
+    with ExitStack() as stack:
+        for name, text in held.items():
+            folder = Path(os.path.expandvars(shared)).expanduser()
+            file = stack.enter_context(
+                tempfile.NamedTemporaryFile("w", prefix=".vhbb-decorr-key-", dir=folder)
+            )
+            file.write(text)
+            file.flush()
+            setattr(security, "tls_ca_file" if name == "ca_file" else f"tls_worker_{name}", file.name)
+        yield security

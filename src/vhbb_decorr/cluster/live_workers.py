@@ -1,4 +1,4 @@
-"""Whether a cluster still has workers that can take our tasks."""
+"""Whether a cluster has workers that can take our tasks, and whether they have our software."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -9,6 +9,7 @@ from distributed import Client
 
 from vhbb_decorr.foundation.errors import ClusterError
 from vhbb_decorr.foundation.progress import announce
+from vhbb_decorr.foundation.version import __version__
 
 _INTERVAL = 1.0
 _SILENT = 20.0  # seconds without a worker, before the user is told
@@ -16,33 +17,37 @@ _PAUSED = 60.0  # seconds for an idle worker to free its memory
 
 
 class Jobs(NamedTuple):
-    """What the batch system says of the jobs of a cluster without workers. The cluster has it as `our_jobs`."""
+    """What the batch system says of the jobs of a cluster without workers."""
 
     states: str
     are_over: bool
 
 
-class Staff:
+queued_jobs: dict[str, Jobs | None] = {}
+"""For the batch clusters that we run, by their scheduler's address."""
+
+
+class LiveWorkers:
     """Counts the threads of the workers that have these `resources`, and gives up after `patience` seconds."""
 
     def __init__(self, client: Client, resources: Mapping[str, Any] | None, patience: float) -> None:
         self._client, self._resources, self._patience = client, resources or {}, patience
         self.threads = sum(worker["nthreads"] for worker in self._workers())
-        self._checked = self._staffed = self._moving = time.monotonic()
+        self._checked = self._last_worker = self._moving = time.monotonic()
         self._told = False
 
     def check(self, progress: bool = False) -> None:
         now = time.monotonic()
         if progress:
-            self._staffed = self._moving = now
+            self._last_worker = self._moving = now
         if now - self._checked < _INTERVAL:
             return
         workers, self._checked = self._workers(), now
         self.threads = sum(worker["nthreads"] for worker in workers)
         if workers or progress:
-            self._staffed, self._told = now, False
+            self._last_worker, self._told = now, False
         else:
-            self._wait(now - self._staffed)
+            self._wait(now - self._last_worker)
         paused = [worker for worker in workers if worker["status"] == "paused"]
         if not paused or any(worker["metrics"].get("task_counts", {}).get("executing") for worker in workers):
             self._moving = now
@@ -53,7 +58,7 @@ class Staff:
             )
 
     def _wait(self, seconds: float) -> None:
-        jobs: Jobs | None = getattr(self._client.cluster, "our_jobs", None)
+        jobs = queued_jobs.get(self._client.scheduler.address)
         states = f" The jobs: {jobs.states}." if jobs else ""
         if jobs and jobs.are_over:
             raise ClusterError(
@@ -116,3 +121,56 @@ def scheduler_lost(error: BaseException) -> ClusterError:
         f"The dask scheduler was lost ({' '.join(str(error).split())}). Finished work is kept: "
         "start it again and repeat the command."
     )
+
+
+def check_workers(client: Client, patience: float) -> None:
+    """Wait for a first worker, then ask each one for its versions."""
+    probe, address = _make_probe(), client.scheduler.address
+    try:
+        _await_worker(client, patience)
+        answers = {f"The worker {name}": answer for name, answer in ask_workers(client, probe).items()}
+        answers["The scheduler"] = client.run_on_scheduler(probe)  # it unpacks our tasks too
+    except ClusterError:
+        raise
+    except (Exception, CancelledError) as error:
+        raise ClusterError(
+            f"The cluster at {address} cannot run our code ({type(error).__name__}: {error}). "
+            "Start its scheduler and workers from the same environment as this command."
+        ) from None
+    ours = {**probe(), "vhbb-decorr": __version__}
+    for who, answer in answers.items():
+        for package, version in ours.items():
+            if (theirs := answer[package]) != version:
+                raise ClusterError(
+                    f"{who} has {f'{package} {theirs}' if theirs else f'no {package}'}, and this command "
+                    f"runs {version}. Install the same version there."
+                )
+
+
+def _await_worker(client: Client, patience: float) -> None:
+    if not (workers := LiveWorkers(client, None, patience)).threads:
+        task = client.submit(int, pure=False)  # an adaptive cluster starts no worker without one
+        while not (task.done() or workers.threads):
+            time.sleep(0.05)
+            workers.check()
+
+
+def _make_probe() -> Callable[[], dict[str, str | None]]:
+    # Nested, so that it travels as code and runs even where our package is missing.
+    def probe() -> dict[str, str | None]:
+        import importlib
+        import importlib.metadata
+        import sys
+
+        versions: dict[str, str | None] = {"Python": "{}.{}".format(*sys.version_info)}
+        try:
+            versions["vhbb-decorr"] = importlib.import_module("vhbb_decorr").__version__
+        except ImportError:
+            versions["vhbb-decorr"] = None
+        try:
+            versions["coffea"] = importlib.metadata.version("coffea")
+        except ImportError:
+            versions["coffea"] = None
+        return versions
+
+    return probe

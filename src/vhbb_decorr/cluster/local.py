@@ -49,7 +49,7 @@ def local_cluster(settings: ClusterSettings, files: Iterable[str] = ()) -> Itera
     """Unless the settings give their number, small `files` get only the workers that they can keep busy."""
     with (
         dask.config.set(_LOCAL),
-        _restored([*_WORKER_ENVIRONMENT, "PYTHONHASHSEED", "__DASK_PARENT_PID", "DASK_PARENT"]),
+        _environment_restored(),
         _main_hidden(),
         ExitStack() as stack,
     ):
@@ -127,17 +127,19 @@ def _interrupt_withheld() -> Iterator[None]:
 
 
 @contextmanager
-def _restored(names: list[str]) -> Iterator[None]:
+def _environment_restored() -> Iterator[None]:
     """dask sets its workers' environment by changing ours."""
-    before = {name: os.environ.get(name) for name in names}
+    before = dict(os.environ)
     try:
         yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+        for name in {
+            *_WORKER_ENVIRONMENT,
+            "PYTHONHASHSEED",
+            *(name for name in os.environ if "DASK" in name),
+        }:
+            os.environ.pop(name, None)
+            os.environ.update({name: before[name]} if name in before else {})
 
 
 @contextmanager

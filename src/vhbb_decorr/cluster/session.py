@@ -14,8 +14,8 @@ from distributed.versions import VersionMismatchWarning
 from vhbb_decorr.cluster import tasks
 from vhbb_decorr.cluster.batch import batch_cluster
 from vhbb_decorr.cluster.encryption import joining_security
+from vhbb_decorr.cluster.live_workers import check_workers
 from vhbb_decorr.cluster.local import local_cluster
-from vhbb_decorr.cluster.worker_checks import check_workers
 from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.foundation.errors import ClusterError
 

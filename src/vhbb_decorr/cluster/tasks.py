@@ -17,7 +17,7 @@ import cloudpickle
 import dask
 from distributed import Client, Future, KilledWorker
 
-from vhbb_decorr.cluster.live_workers import Staff, ask_workers, scheduler_lost
+from vhbb_decorr.cluster.live_workers import LiveWorkers, ask_workers, scheduler_lost
 from vhbb_decorr.foundation.errors import ClusterError, VhbbError
 from vhbb_decorr.foundation.version import __version__
 
@@ -71,16 +71,16 @@ def _stream(
         return
     running: dict[Future, list[Item]] = {}
     finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
-    staff = Staff(client, resources, patience.get(client, 60.0))
+    workers = LiveWorkers(client, resources, patience.get(client, 60.0))
     # A task and not `scatter`: dask can make it again when the workers that held it are gone.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):  # it travels once
         shared = client.submit(_Shared, function, __version__, pure=False)
     try:
         while waiting or running:
-            window = max(_TASKS_PER_THREAD * staff.threads, _LEAST_WINDOW)
+            window = max(_TASKS_PER_THREAD * workers.threads, _LEAST_WINDOW)
             # Many at once, because each message to the scheduler costs as much as several tasks.
             if waiting and len(running) <= 0.75 * window:
-                batches = _bundles(waiting, window - len(running), bundle, staff.threads)
+                batches = _bundles(waiting, window - len(running), bundle, workers.threads)
                 # Pickled here, so that dask does not search each item for futures.
                 packed = [cloudpickle.dumps(batch) for batch in batches]
                 keys = [f"vhbb-{uuid.uuid4().hex}" for _ in batches]
@@ -89,11 +89,11 @@ def _stream(
                     running[future] = batch
                     future.add_done_callback(finished.put)
             done = _drain(finished)
-            for future, results in _gather(client, done, staff).items():
+            for future, results in _gather(client, done, workers).items():
                 if isinstance(results, VhbbError):
                     raise results
                 yield running.pop(future), results
-            staff.check(progress=bool(done))
+            workers.check(progress=bool(done))
     finally:
         for future in (shared, *running):
             future.release()
@@ -118,11 +118,11 @@ def _drain(finished: "queue.SimpleQueue[Future]") -> list[Future]:
     return done
 
 
-def _gather(client: Client, done: list[Future], staff: Staff) -> dict[Future, Any]:
+def _gather(client: Client, done: list[Future], workers: LiveWorkers) -> dict[Future, Any]:
     results: dict[Future, Any] = {}
     while left := [future for future in done if future not in results]:
         try:
-            results |= zip(left, _fetch(client, left, staff), strict=True)
+            results |= zip(left, _fetch(client, left, workers), strict=True)
         except KilledWorker:
             killed = [f for f in left if f.status == "error" and isinstance(f.exception(), KilledWorker)]
             results |= dict.fromkeys(killed or left)
@@ -133,7 +133,7 @@ def _gather(client: Client, done: list[Future], staff: Staff) -> dict[Future, An
     return results
 
 
-def _fetch(client: Client, futures: list[Future], staff: Staff) -> list[Any]:
+def _fetch(client: Client, futures: list[Future], workers: LiveWorkers) -> list[Any]:
     """`gather` waits for ever for a result whose worker has left or cannot be reached."""
 
     async def gather() -> list[Any]:
@@ -144,7 +144,7 @@ def _fetch(client: Client, futures: list[Future], staff: Staff) -> list[Any]:
     since = time.monotonic()
     try:
         while not wait([fetching], _POLL).done:
-            staff.check()
+            workers.check()
             if time.monotonic() - since > _STALLED:
                 ask_workers(client, int)
                 since = time.monotonic()

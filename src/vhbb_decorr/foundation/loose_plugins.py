@@ -35,7 +35,7 @@ class Attached(str):
 
 
 def parts_of(name: str) -> list[str]:
-    """The plugins that '+' joins. A path may hold a plus of its own."""
+    """The plugins that '+' joins. A path may hold a plus of its held."""
     words = [word.strip() for word in _PART.findall(name)]
     return [Attached(word, getattr(name, "classes", None)) for word in words]
 
@@ -105,11 +105,13 @@ def _send_by_value(module: ModuleType | None) -> None:
     if any(folder.is_relative_to(sysconfig.get_path(kind)) for kind in ("stdlib", "purelib", "platlib")):
         return
     for name, other in list(sys.modules.items()):
-        own = vars(other) if isinstance(other, ModuleType) else {}
+        held = vars(other) if isinstance(other, ModuleType) else {}
         loose = (
-            own.get("__file__") and not own.get("__package__") and own.get("__name__") == name != "__main__"
+            held.get("__file__")
+            and not held.get("__package__")
+            and held.get("__name__") == name != "__main__"
         )
-        if loose and Path(own["__file__"]).parent == folder:
+        if loose and Path(held["__file__"]).parent == folder:
             cloudpickle.register_pickle_by_value(other)
 
 

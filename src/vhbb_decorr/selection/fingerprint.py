@@ -13,9 +13,8 @@ from vhbb_decorr.foundation.loose_plugins import loose_class, revision
 from vhbb_decorr.foundation.registry import PROCESSORS
 from vhbb_decorr.foundation.settings import paths_in
 from vhbb_decorr.foundation.version import __version__
-from vhbb_decorr.selection.coffea.retries import attempts
 from vhbb_decorr.selection.fileset.dataset import Dataset
-from vhbb_decorr.selection.fileset.files import is_remote, stamp
+from vhbb_decorr.selection.fileset.files import attempts, is_remote, stamp
 from vhbb_decorr.selection.fileset.loading import Fileset
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from vhbb_decorr.readers.rows import Rows
+from vhbb_decorr.selection.flat_tables import LIKE_A_WEIGHT
 
 _USUAL_LABELS = (
     (1, 0),
@@ -25,7 +26,7 @@ _ID_NAME = re.compile(
     r"(unnamed: \d+|__index_level_\d+__|level_\d|index|idx|id|uid|#"
     r"|(row|entry|event|evt|run|lumi|luminosity)[ _]?(id|idx|index|no|nr|num|number|block)?)"
 )
-_WEIGHT_NAME = re.compile(r"(.*weight.*|(.*_)?wgt(_.*)?|w|wt|xsec|sumw)")
+_WEIGHT_NAME = re.compile(rf"{LIKE_A_WEIGHT.pattern}|xsec|sumw")
 _ENOUGH = 50  # rows below which a column's values say nothing about what it is
 
 

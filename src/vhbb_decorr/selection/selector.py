@@ -1,44 +1,95 @@
 """The selection stage: from a fileset to an event table on disk."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 from coffea.processor.executor import WorkItem
 from distributed import Client
 
 from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.config.analysis_config import Config
+from vhbb_decorr.config.dataset_systematics import DatasetSystematic
 from vhbb_decorr.foundation.errors import InputError, MethodError
 from vhbb_decorr.foundation.progress import announce, progress
 from vhbb_decorr.foundation.registry import PROCESSORS
 from vhbb_decorr.selection.coffea.chunks import (
+    Delivery,
     StreamingExecutor,
     add_into,
+    delivery_to,
     empty_output,
+    metadata_of,
     nominal_share,
     run_chunks,
     work_items,
 )
-from vhbb_decorr.selection.coffea.processor import SelectingProcessor
+from vhbb_decorr.selection.coffea.processor import SelectingProcessor, storing
 from vhbb_decorr.selection.fileset.loading import Fileset
-from vhbb_decorr.selection.fileset.origins import list_origins
-from vhbb_decorr.selection.fileset.plan import Survey
-from vhbb_decorr.selection.fileset.survey import survey
+from vhbb_decorr.selection.fileset.normalisation import total_luminosity
+from vhbb_decorr.selection.fileset.survey import DatasetPlan, Survey, survey
 from vhbb_decorr.selection.fingerprint import settings_digest
-from vhbb_decorr.selection.store import differences, parts, publishing
-from vhbb_decorr.selection.store.assembly import Assembly, unnumbered_data
-from vhbb_decorr.selection.store.delivery import Delivery, delivery_to
-from vhbb_decorr.selection.store.distinct import key_columns
-from vhbb_decorr.selection.store.repeats import numbers_repeat
-from vhbb_decorr.selection.tally import Selection, tally
-from vhbb_decorr.selection.trial import trial_events
+from vhbb_decorr.selection.store import differences, event_store, parts
+from vhbb_decorr.selection.store.assembly import Assembly, list_origins, unnumbered_data
+from vhbb_decorr.selection.store.distinct import key_columns, numbers_repeat
 
 _MOST_WHOLE = 2_000_000
 """Simulated entries times variations, up to which the variations are stored as plain tables."""
+_TRIAL_ENTRIES = 2000
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Events after each cut by dataset, expected events by process, and what the user should know."""
+
+    cutflow: dict[str, dict[str, int]]
+    yields: dict[str, dict[str, float]]
+    notes: list[str]
+    skipped_files: list[dict[str, str]]
+    collision_datasets: list[str]
+    luminosity: float | None = None
+    """That of the years at hand; None if no weight depends on it."""
+    systematics: tuple[DatasetSystematic, ...] = ()
+    applied: tuple[str, ...] = ()
+
+
+def _tally(
+    surveyed: Survey, plans: Sequence[DatasetPlan], output: dict[str, Any], notes: list[str]
+) -> Selection:
+    cuts = next(iter(output["cutflow"].values()))
+    cutflow = {plan.name: output["cutflow"].get(plan.name, dict.fromkeys(cuts, 0)) for plan in plans}
+    groups = sorted(set().union(*output["yields"].values()))
+    yields = {
+        process: {group: output["yields"].get(process, {}).get(group, 0.0) for group in groups}
+        for process in sorted({plan.metadata["process"] for plan in plans})
+    }
+    for plan in plans:
+        if cutflow[plan.name].get("lumi_mask") == 0 < cutflow[plan.name]["all"]:
+            notes.append(
+                f"Dataset '{plan.name}': input.lumi_mask removes ALL its events. Is it for another year?"
+            )
+        for remark, events in sorted(output["remarks"].get(plan.name, {}).items()):
+            # A count of collision events, less the sidebands, could give the blinded window away.
+            counted = f"{events} event{'s' * (events > 1)}" if plan.metadata["isMC"] else "some events"
+            notes.append(f"Dataset '{plan.name}': {counted} {remark}.")
+    declared, data = surveyed.declared, [plan.name for plan in plans if not plan.metadata["isMC"]]
+    scaled = not declared.as_yields or any(dataset.xsec for dataset in declared.fileset.datasets)
+    luminosity = total_luminosity(declared.fileset, declared.config.luminosity) if scaled else None
+    return Selection(
+        cutflow,
+        yields,
+        notes,
+        surveyed.skipped(),
+        data,
+        luminosity,
+        declared.varied.systematics,
+        tuple(surveyed.applied()),
+    )
 
 
 def select_events(
@@ -58,10 +109,10 @@ def select_events(
     processor = processor_class(config)(config, folder=pending)
     surveyed = survey(fileset, processor, partial(_on_cluster, client))
     settings = settings_digest(config)
-    publishing.reopen(folder, pending)
+    event_store.reopen(folder, pending)
     varied = [f"{s.name}_{way}" for s in config.systematics if s.has_tables for way in s.directions]
     if _stores_differences(config, surveyed, len(varied)):
-        processor._suffix = differences.SUFFIX
+        processor = storing(processor, pending, differences.SUFFIX)
         varied = [name + differences.SUFFIX for name in varied]
         announce("Variations are stored as their differences from the nominal events (input.variations).")
     while True:  # again only if a file fails midway or numbers repeat, and then only for that dataset
@@ -72,7 +123,7 @@ def select_events(
             raise InputError(
                 f"{fileset.source}: its files hold no event at all. Check them and the tree name."
             )
-        if vet and (trial := trial_events(processor, nominal, client)) is not None:
+        if vet and (trial := _trial_events(processor, nominal, client)) is not None:
             if config.input.distinct:
                 key_columns(config.input, trial, unnumbered_data(plans))
             vet(trial)
@@ -98,8 +149,8 @@ def select_events(
         notes += assembly.share_numbers(replacements)
         names[table] = assembly.swap_in(table, replacements)
     unnormalised = [plan.name for plan in plans if not plan.normalised]
-    publishing.publish(pending, folder, names, unnormalised, list_origins(kept, nominal))
-    return tally(surveyed, plans, processor.postprocess(output), notes)
+    event_store.publish(pending, folder, names, unnormalised, list_origins(kept, nominal))
+    return _tally(surveyed, plans, processor.postprocess(output), notes)
 
 
 def _stores_differences(config: Config, surveyed: Survey, variations: int) -> bool:
@@ -187,3 +238,26 @@ def _audit(delivery: Delivery, task: tuple[str, str | None, list[str], int]) -> 
         return None
     (_, variation, names, rows), pending = task, delivery.marker.path.parent
     return numbers_repeat([parts.part_path(pending, name, variation) for name in names], rows, pending)
+
+
+def _trial_events(
+    processor: SelectingProcessor, items: Sequence[WorkItem], client: Client
+) -> pd.DataFrame | None:
+    """The first few events of each process. None if no file delivers them: the selection then says why."""
+    firsts = {item.usermeta["process"]: item for item in reversed(items)}
+    tried = run_tasks(
+        client, partial(_head, processor), list(firsts.values()), lambda item: item.filename, bundle=8
+    )
+    tables = [table.to_pandas() for _, table in tried if table is not None]
+    return pd.concat(tables, ignore_index=True) if tables else None
+
+
+def _head(processor: SelectingProcessor, item: WorkItem) -> pa.Table | None:
+    metadata = metadata_of(item) | {"entrystop": min(item.entrystop, item.entrystart + _TRIAL_ENTRIES)}
+    with suppress(OSError):
+        chunk = processor.select(metadata)
+        processor.config_for(chunk)
+        return parts.as_table(
+            {key: metadata[key] for key in ("dataset", "process")}, chunk.columns, compact=False
+        )
+    return None

@@ -15,8 +15,8 @@ from tests.core.cluster.test_services import service
 from tests.core.selection.toys import client, dataset, events, select, write  # noqa: F401
 from vhbb_decorr import load_config
 from vhbb_decorr.cluster import tasks
+from vhbb_decorr.cluster.live_workers import check_workers
 from vhbb_decorr.cluster.session import connect
-from vhbb_decorr.cluster.worker_checks import check_workers
 from vhbb_decorr.selection.fileset.loading import load_fileset
 from vhbb_decorr.selection.selector import select_events
 from vhbb_decorr.selection.store.event_store import read_events

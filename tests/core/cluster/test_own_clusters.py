@@ -17,9 +17,9 @@ from distributed.security import Security
 from tests.core.selection.toys import dataset, events, write
 from vhbb_decorr import Analysis, ClusterError, ConfigError, load_config
 from vhbb_decorr.cluster import live_workers, tasks
+from vhbb_decorr.cluster.live_workers import check_workers
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.cluster.tasks import run_tasks
-from vhbb_decorr.cluster.worker_checks import check_workers
 from vhbb_decorr.config.analysis_config import with_cluster
 from vhbb_decorr.selection.fileset.loading import load_fileset
 from vhbb_decorr.selection.selector import select_events

@@ -14,7 +14,7 @@ from tests.core.selection.toys import assert_same_physics, clean, client, datase
 from vhbb_decorr import Analysis, ClusterError, InputError, load_config
 from vhbb_decorr.cluster.session import connect
 from vhbb_decorr.cluster.tasks import run_tasks
-from vhbb_decorr.selection.coffea import retries
+from vhbb_decorr.selection.fileset import files as retries
 
 
 def service(variable):

@@ -10,7 +10,7 @@ import uproot
 
 from tests.core.selection.toys import assert_same_physics, dataset, events, write
 from vhbb_decorr import InputError
-from vhbb_decorr.selection.coffea import retries
+from vhbb_decorr.selection.fileset import files as retries
 
 POINTER = b"version https://git-lfs.github.com/spec/v1\noid sha256:4d7a\nsize 12345\n"
 

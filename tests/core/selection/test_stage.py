@@ -11,9 +11,9 @@ import pytest
 from tests.core.selection.toys import assert_same_physics, dataset, events, write
 from vhbb_decorr import StorageError
 from vhbb_decorr.config.naming_settings import Grouping
-from vhbb_decorr.selection.store import parts, publishing
+from vhbb_decorr.selection.store import event_store, parts
+from vhbb_decorr.selection.store.distinct import numbers_repeat
 from vhbb_decorr.selection.store.event_store import check_events, read_events
-from vhbb_decorr.selection.store.repeats import numbers_repeat
 
 JES = [{"type": "jet_scale", "name": "jes", "size": 0.05}]
 
@@ -44,7 +44,7 @@ def interrupted(select, tmp_path, monkeypatch):
     """A folder as a kill leaves it: three chunks of four done, and the last half written."""
     fileset, folder = dataset(write(tmp_path / "a.root", events(), [1000])), tmp_path / "out"
     with monkeypatch.context() as patch:
-        patch.setattr(publishing, "publish", lambda *_: 1 / 0)
+        patch.setattr(event_store, "publish", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             select(fileset, folder, input={"chunksize": 100}, systematics=JES)
     *done, last = sorted((folder / "chunks" / "events").iterdir())

@@ -1,7 +1,6 @@
 """The event table of `decorrelate`: the checked rows of its tables, as a selection would store them."""
 
 import hashlib
-import keyword
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -21,17 +20,13 @@ from vhbb_decorr.foundation.errors import ConfigError, StorageError
 from vhbb_decorr.foundation.events import DATA, IDENTITY
 from vhbb_decorr.model.identity import as_keys
 from vhbb_decorr.pipeline.directory.rundir import TABLE, RunDirectory, read_record, write_record
-from vhbb_decorr.pipeline.tables.intake import Intake
-from vhbb_decorr.pipeline.tables.table_samples import SIGNAL
-from vhbb_decorr.selection.store import event_store, parts, publishing
-from vhbb_decorr.selection.store.part_writer import write_part
-
-_OWN = ("dataset", "process", "weight")
-_SCORED = ("score", "category", "fold")
+from vhbb_decorr.pipeline.tables.intake import SIGNAL, Intake
+from vhbb_decorr.selection.flat_tables import BOOKKEEPING, SCORING, column_name
+from vhbb_decorr.selection.store import event_store, parts
 
 
 @dataclass(frozen=True, eq=False)
-class TableEvents:
+class StoredTables:
     """`frame` has a row for each of the tables' rows. `cuts` marks those left after each step."""
 
     taken: Intake
@@ -41,23 +36,22 @@ class TableEvents:
     """What a processor would say of the analysis."""
 
     @classmethod
-    def of(cls, taken: Intake, settings: TrainingSettings, further: Sequence[str]) -> "TableEvents":
+    def of(cls, taken: Intake, settings: TrainingSettings, further: Sequence[str]) -> "StoredTables":
         """With the model's columns, and those of the `further` ones that are sound numbers."""
         rows, samples = taken.samples.rows, taken.samples
         sound = [name for name in further if name in rows.columns and name not in rows.faults]
+        sound = [name for name in sound if name not in (*BOOKKEEPING, *IDENTITY)]
         columns = {name: rows.columns[name] for name in sound if rows.columns[name].dtype != object}
-        columns = {name: own for name, own in columns.items() if name not in (*_OWN, *IDENTITY)} | dict(
-            taken.columns
-        )
+        columns |= taken.columns
         protect = list(taken.protected)
         if protect and (usable := _usable_name(protect[0], columns)) != protect[0]:
             columns[usable] = columns[protect[0]]
             protect[0] = usable
         numbers = dict(zip(IDENTITY, taken.identity.numbers(taken.columns), strict=True))
-        numbers = {name: as_keys(np.broadcast_to(own, rows.length)) for name, own in numbers.items()}
-        own = {"dataset": samples.processes, "process": samples.processes, "weight": samples.weights}
+        numbers = {name: as_keys(np.broadcast_to(part, rows.length)) for name, part in numbers.items()}
+        ours = {"dataset": samples.processes, "process": samples.processes, "weight": samples.weights}
         # The tables' own event numbers stay as they are, and a column that has one of our names gives way.
-        frame = pd.DataFrame(numbers | dict(sorted(columns.items())) | own, copy=False)
+        frame = pd.DataFrame(numbers | dict(sorted(columns.items())) | ours, copy=False)
 
         training = settings.model_dump(mode="json", exclude_unset=True, exclude={"device", "threads"})
         renamed = dict(zip(taken.protected, protect, strict=True))
@@ -82,7 +76,7 @@ class TableEvents:
         return resolve_config(config, self.defaults, self.frame.columns)
 
     def require_scorable(self) -> None:
-        if clash := [name for name in self.taken.columns if name in _OWN]:
+        if clash := [name for name in self.taken.columns if name in BOOKKEEPING]:
             raise ConfigError(f"A fit has a column '{clash[0]}' of its own. Rename that of the table.")
 
     def store(self, directory: RunDirectory, config: Config) -> None:
@@ -120,44 +114,43 @@ class TableEvents:
         names = [re.sub(r"[:/\\]", "_", Path(part.source).name) for part in rows.parts]
         counts = Counter(names)
         for place, (part, start, name) in enumerate(zip(rows.parts, rows.starts, names, strict=False)):
-            own = codes[start : start + part.length]
-            for code in np.unique(own):
+            in_part = codes[start : start + part.length]
+            for code in np.unique(in_part):
                 origin = {
                     "dataset": self.frame["process"].cat.categories[code],
                     "file": name if counts[name] == 1 else f"{place}/{name}",
                     "entries": part.length,
                     "source": f"{place:06d}{code:06d}",
                 }
-                yield origin, (start, np.flatnonzero(own == code))
+                yield origin, (start, np.flatnonzero(in_part == code))
 
     def _write_parts(self, folder: Path, pieces: list[Any]) -> dict[str, Any]:
         """Returns the content of cutflow.json."""
         cutflow: dict[str, Counter[str]] = {}
         yields: dict[str, Counter[str]] = {}
         names, pending = [], folder / "pending"
-        publishing.reopen(folder, pending)  # what a killed command left
+        event_store.reopen(folder, pending)  # what a killed command left
         values = {
             name: self.frame[name].to_numpy() for name in self.frame if name not in ("dataset", "process")
         }
         for origin, (start, entries) in pieces:
             process, kept = origin["dataset"], entries[self.kept[start + entries]]
-            columns = {name: own[start + kept] for name, own in values.items()} | {parts.ENTRY: kept}
+            columns = {name: column[start + kept] for name, column in values.items()} | {parts.ENTRY: kept}
             steps = {cut: int(left[start + entries].sum()) for cut, left in self.cuts.items()}
             cutflow.setdefault(process, Counter()).update(steps)
             yields.setdefault(process, Counter()).update({"all": columns["weight"].sum()})
             names.append(f"{origin['source']}-0")
-            write_part(pending, names[-1], {"dataset": process, "process": process}, columns)
-        publishing.publish(pending, folder, {None: names}, [], [origin for origin, _ in pieces])
+            parts.write_part(pending, names[-1], {"dataset": process, "process": process}, columns)
+        event_store.publish(pending, folder, {None: names}, [], [origin for origin, _ in pieces])
         return {"cutflow": cutflow, "yields": yields}
 
 
 def _usable_name(name: str, columns: Any) -> str:
     """The name under which a fit's expressions can reach a column: m-ll would be a difference."""
-    if name.isidentifier() and not keyword.iskeyword(name) and name not in _SCORED:
+    if name.isidentifier() and column_name(name) == name and name not in SCORING:
         return name
-    usable = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
-    usable = usable if usable[:1].isalpha() else f"x_{usable}"
-    while usable in (*columns, *_OWN, *IDENTITY) or keyword.iskeyword(usable):
+    usable = column_name(re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_"))
+    while usable in (*columns, *BOOKKEEPING, *IDENTITY):
         usable += "_"
     return usable
 

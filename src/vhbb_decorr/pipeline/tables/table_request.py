@@ -150,9 +150,11 @@ def asks_for_fit(config: Config, by_option: bool, is_labelled: bool, has_folder:
 def columns_named(config: Config) -> list[str]:
     """The columns that the config's fits and its search for cuts read."""
     sources = [
-        own for own in (config.fit.classifier, *config.fit.cuts.values()) if own not in (None, INCLUSIVE)
+        source
+        for source in (config.fit.classifier, *config.fit.cuts.values())
+        if source not in (None, INCLUSIVE)
     ]
     return [
         *config.cut_search,
-        *(name for own in sources for name in sorted(load_fit_config(own or "").columns)),
+        *(name for source in sources for name in sorted(load_fit_config(source or "").columns)),
     ]

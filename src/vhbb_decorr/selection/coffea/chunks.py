@@ -2,10 +2,13 @@
 
 import bisect
 import math
-from collections.abc import Callable, Iterator, Sequence
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import uproot
@@ -15,19 +18,51 @@ from coffea.processor.executor import ExecutorBase, WorkItem
 from distributed import Client
 
 from vhbb_decorr.cluster.tasks import run_tasks
+from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import VhbbError
+from vhbb_decorr.foundation.markers import Marker, marked
 from vhbb_decorr.readers.branchless import branchless_once
-from vhbb_decorr.selection.coffea.processor import SelectingProcessor
-from vhbb_decorr.selection.coffea.retries import attempts
+from vhbb_decorr.selection.coffea.processor import SelectingProcessor, looks_at_events, process_chunk, storing
 from vhbb_decorr.selection.fileset.file_summary import FileSummary
-from vhbb_decorr.selection.fileset.files import is_remote
-from vhbb_decorr.selection.fileset.plan import DatasetPlan
-from vhbb_decorr.selection.fileset.survey import bad_file, require_visible
-from vhbb_decorr.selection.store.delivery import Delivery
+from vhbb_decorr.selection.fileset.files import attempts, check_fault, fault_of, is_remote
+from vhbb_decorr.selection.fileset.survey import DatasetPlan
 
-# How the Runner's own errors begin when it cannot get as far as the processor.
-_NOT_OPENED = ("Failed to open file", "Failed creating nanoevents")
+
+@dataclass(frozen=True)
+class Delivery:
+    """How parts reach the folder of `marker`: written by their worker, or sent back if that cannot see it."""
+
+    marker: Marker
+
+    def call(self, processor: SelectingProcessor, chunk: Any) -> dict[str, Any] | Exception:
+        """On a worker: the processor's output, with the parts under `files` if need be.
+
+        Its error is returned, so that the Runner does not wrap it as it wraps its own.
+        """
+        try:
+            if self.marker.is_writable:
+                return process_chunk(processor, chunk)
+            with tempfile.TemporaryDirectory() as scratch:
+                output = process_chunk(storing(processor, folder := Path(scratch)), chunk)
+                files = {
+                    str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*.parquet")
+                }
+            return output | {"files": files}
+        except Exception as error:
+            return error
+
+    def receive(self, files: Mapping[str, bytes]) -> None:
+        # The nominal part last, since it marks its chunk as finished.
+        for name in sorted(files, key=lambda name: name.startswith("events")):
+            with atomic_file(self.marker.path.parent / name) as scratch:
+                scratch.write_bytes(files[name])
+
+
+@contextmanager
+def delivery_to(folder: Path) -> Iterator[Delivery]:
+    with marked(folder) as marker:
+        yield Delivery(marker)
 
 
 def split(summary: FileSummary, size: int) -> list[tuple[int, int]]:
@@ -75,9 +110,7 @@ class StreamingExecutor(ExecutorBase):
         total = accumulator or {"out": empty_output()}
         for item, output in run_tasks(self.client, partial(_attempt, function), items, _describe, bundle=8):
             for path, faults in output.get("faults", {}).items():
-                require_visible(path, faults[0])
-                if not self.skip_bad_files:
-                    raise bad_file(path, faults[0])
+                check_fault(path, faults[0], self.skip_bad_files)
             if "out" in output:
                 self.delivery.receive(output["out"].pop("files", {}))
                 output["out"] = nominal_share(item, output["out"])
@@ -117,7 +150,7 @@ def run_chunks(
     results = []
     # Describing the 1500 branches of a NanoAOD file takes longer than reading twenty.
     opening, listing = (
-        ({}, {}) if processor._looks_at_events else (branchless_once(), {"filter_name": _no_branch})
+        ({}, {}) if looks_at_events(processor) else (branchless_once(), {"filter_name": _no_branch})
     )
     for remote in (False, True):
         if group := [item for item in root if is_remote(item.filename) == remote]:
@@ -127,7 +160,7 @@ def run_chunks(
                 runner.run(
                     group,
                     # As a plain function, so that the exact sums are not rounded before all are added.
-                    partial(delivery.call, processor, "process"),
+                    partial(delivery.call, processor),
                     uproot_options={"array_cache": None, **source, **opening},
                     iteritems_options=listing,
                 )
@@ -147,7 +180,7 @@ def _no_branch(name: str) -> bool:
 
 
 def _process_directly(delivery: Delivery, processor: SelectingProcessor, item: WorkItem) -> dict[str, Any]:
-    return {"out": delivery.call(processor, "_process_file", metadata_of(item))}
+    return {"out": delivery.call(processor, metadata_of(item))}
 
 
 def metadata_of(item: WorkItem) -> dict[str, Any]:
@@ -161,17 +194,17 @@ def _describe(item: WorkItem) -> str:
 
 
 def _attempt(function: Callable[[WorkItem], dict[str, Any]], item: WorkItem) -> dict[str, Any]:
-    """Run one chunk on a worker, and take our errors out of the Runner's wrapping."""
+    """Run one chunk on a worker. What the Runner raises by itself comes from opening the file."""
     for _ in attempts(is_remote(item.filename)):
         try:
-            return {"out": function(item)["out"]}
-        except VhbbError:
-            raise
-        except Exception as error:
-            cause = error if isinstance(error, OSError) else error.__cause__
-            if isinstance(cause, VhbbError):
-                raise cause from None
-            if not (isinstance(cause, OSError) or str(error).startswith(_NOT_OPENED)):
-                raise
-            fault = " ".join(str(cause).split())
-    return {"faults": {item.filename: [fault]}}
+            output = function(item)["out"]
+        except Exception as wrapped:
+            output = wrapped.__cause__ or wrapped
+        else:
+            if not isinstance(output, Exception):
+                return {"out": output}
+            if not isinstance(output, OSError):
+                if not isinstance(output, VhbbError):
+                    output.add_note(f"This happened in {_describe(item)}.")
+                raise output
+    return {"faults": {item.filename: [fault_of(item.filename, output)]}}

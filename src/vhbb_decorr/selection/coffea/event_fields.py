@@ -1,7 +1,7 @@
 """Which fields of coffea's events stand for which branches of the file, under any schema."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import unquote
@@ -30,13 +30,13 @@ class Fields:
         return name in self.withheld or bool((found := _PREFIX.match(name)) and found[0] in self.prefixes)
 
 
-def locate(layout: Any, form: Mapping[str, Any] | None) -> Fields:
-    """`form` is what the schema made of the file, in which each field's key names its branch."""
-    leaves = dict(_leaves(layout))
+def locate(layout: Any, loaded: Iterable[tuple[Place, str]]) -> Fields:
+    """`loaded` has the fields that the schema made of the file, each with its branch."""
+    leaves = dict(leaf_fields(layout))
     records = {place[:-1] for place in leaves if place[:-1]}
     places: dict[str, list[Place]] = {}
     withheld = set()
-    for place, branch in _loaded(form or {}):
+    for place, branch in loaded:
         for name in {branch, branch.rpartition("/")[2]}:
             if place in leaves:
                 places.setdefault(name, []).append(place)
@@ -77,7 +77,7 @@ def looked_at(layout: Any, form: Mapping[str, Any]) -> list[str] | None:
         if (form.get("form_key") or "?") not in (getattr(buffer, "buffer_key", None) or ""):
             return None
         if layout.is_numpy and buffer.is_materialized:  # so numpy may have written to it
-            names += [name.rpartition("/")[2] for _, name in _loaded(form)]
+            names += [name.rpartition("/")[2] for _, name in loaded_fields(form)]
     for pair in inner:
         if (more := looked_at(*pair)) is None:
             return None
@@ -85,21 +85,27 @@ def looked_at(layout: Any, form: Mapping[str, Any]) -> list[str] | None:
     return names
 
 
-def _leaves(layout: Any, place: Place = (), in_list: bool = False) -> Iterator[tuple[Place, bool]]:
+def leaf_fields(layout: Any, place: Place = (), in_list: bool = False) -> Iterator[tuple[Place, bool]]:
+    """Each field that holds values, and whether it is in a list."""
     if layout.is_record:
         for name, content in zip(layout.fields, layout.contents, strict=True):
-            yield from _leaves(content, (*place, name), in_list)
+            yield from leaf_fields(content, (*place, name), in_list)
     elif not layout.is_union and hasattr(layout, "content") and layout.parameter("__array__") != "string":
-        yield from _leaves(layout.content, place, in_list or layout.is_list)
+        yield from leaf_fields(layout.content, place, in_list or layout.is_list)
     else:
         yield place, in_list
 
 
-def _loaded(form: Mapping[str, Any], place: Place = ()) -> Iterator[tuple[Place, str]]:
+def loaded_fields(form: Mapping[str, Any], place: Place = ()) -> Iterator[tuple[Place, str]]:
     if form.get("class") == "RecordArray":
         for name, content in zip(form["fields"] or (), form["contents"], strict=False):
-            yield from _loaded(content, (*place, name))
+            yield from loaded_fields(content, (*place, name))
     elif "content" in form:
-        yield from _loaded(form["content"], place)
-    elif found := _LOADED.fullmatch(unquote(form.get("form_key") or "")):
-        yield place, found[1]
+        yield from loaded_fields(form["content"], place)
+    elif branch := branch_of(form.get("form_key") or ""):
+        yield place, branch
+
+
+def branch_of(form_key: str) -> str | None:
+    """The branch that a buffer is, if coffea loads it without changing it."""
+    return found[1] if (found := _LOADED.fullmatch(unquote(form_key))) else None

@@ -1,5 +1,6 @@
 """What the core asks of a coffea processor, and what it does for every one."""
 
+import copy
 import functools
 import sys
 from abc import abstractmethod
@@ -17,17 +18,20 @@ from vhbb_decorr.config.analysis_config import Config, ConfigSource, load_config
 from vhbb_decorr.config.defaults import shipped_defaults
 from vhbb_decorr.config.resolution import resolve_config
 from vhbb_decorr.foundation import settings as base
-from vhbb_decorr.foundation.errors import ConfigError
-from vhbb_decorr.selection.coffea.events_tree import EventsTree, ignored
-from vhbb_decorr.selection.coffea.given_events import as_chunk, events_of, origin
+from vhbb_decorr.foundation.errors import ConfigError, MethodError
+from vhbb_decorr.selection.coffea.given_events import EventsTree, as_chunk, events_of, ignored, origin
 from vhbb_decorr.selection.coffea.lazy_events import process_lazily
-from vhbb_decorr.selection.coffea.prepared import Prepared, entries_read, warn_of_unread
+from vhbb_decorr.selection.coffea.prepared import (
+    Prepared,
+    entries_read,
+    part_name,
+    warn_of_other_parts,
+    warn_of_unread,
+)
 from vhbb_decorr.selection.fileset.file_summary import FileSummary
 from vhbb_decorr.selection.fileset.loading import load_fileset
 from vhbb_decorr.selection.fileset.survey import in_this_process, survey
 from vhbb_decorr.selection.store import parts
-from vhbb_decorr.selection.store.own_folder import part_name, warn_of_strangers
-from vhbb_decorr.selection.store.part_writer import PartWriter, Tables
 
 _ROWS_AT_ONCE = 400_000
 
@@ -36,10 +40,13 @@ _ROWS_AT_ONCE = 400_000
 class SelectedChunk:
     """What a processor found in one chunk.
 
-    `columns` has run, luminosityBlock, event, the normalised weight and the processor's own
-    quantities. `variations` holds the same for each variation of simulation. `remarks` counts
-    the events that the user should hear about, under the rest of a sentence that starts "3 events".
-    `entries` has each row's entry in the file, which friend trees need.
+    Args:
+        cutflow: The events left after each cut, in order.
+        columns: run, luminosityBlock, event, the normalised weight and the processor's own quantities.
+        variations: The same for each variation of simulation.
+        remarks: Counts of events that the user should hear about, under the rest of a sentence that starts
+            "3 events".
+        entries: Each row's entry in the file, which friend trees need.
     """
 
     cutflow: Mapping[str, int]
@@ -70,33 +77,52 @@ class SelectingProcessor(ProcessorABC):
 
     @abstractmethod
     def inspect(self, path: str, tree: str | None, is_mc: bool | None) -> FileSummary:
-        """Look at one file. Raise OSError if it is unreadable, and InputError if it does not suit.
+        """Look at one file.
 
-        `tree` and `is_mc` are None where the fileset does not say.
+        Args:
+            path: The file, or its URL.
+            tree: Its tree, or None where the fileset does not say.
+            is_mc: Whether it is simulated, or None where the fileset does not say.
+
+        Raises:
+            OSError: The file is unreadable.
+            InputError: It does not suit.
         """
 
     @abstractmethod
     def select(self, metadata: Mapping[str, Any], handle: Any = None) -> SelectedChunk:
-        """Select the chunk that coffea's `metadata` describes.
+        """Select one chunk. Read it through `open_tree(metadata["filename"], metadata["treename"], handle)`.
 
-        Read it through `open_tree(metadata["filename"], metadata["treename"], handle)`. `handle` is the file
-        if that is open, or a `Tree` over the events if a user has masked or changed them.
+        Args:
+            metadata: coffea's, with the dataset's `process`, `isMC` and the `scale` of its weights.
+            handle: The file if that is open, or a `Tree` over the events if a user has changed them.
         """
 
     def prepare(self, fileset: Path | str | Mapping[str, Any]) -> dict[str, Any]:
-        """The fileset for coffea's own tools: files checked, paths absolute, sums of weights known."""
+        """The fileset for coffea's own tools: files checked, paths absolute, sums of weights known.
+
+        Args:
+            fileset: A JSON or YAML file, or its content.
+        """
         surveyed = survey(load_fileset(fileset), self, in_this_process)
         prepared = self._prepared.add(surveyed, self.config)
         for sentence in surveyed.applied():
             _tell_once(sentence)
         if self._folder:
-            warn_of_strangers(self._folder, prepared)
+            warn_of_other_parts(self._folder, prepared)
         return prepared
 
     def process(self, events: Any) -> Any:
-        """Select these events as they are, under any schema. For those of dask mode, the output is delayed."""
+        """Select events as they are.
+
+        Args:
+            events: coffea's, under any schema.
+
+        Returns:
+            `cutflow`, `yields` and `remarks`; delayed, for the events of dask mode.
+        """
         if hasattr(type(events), "npartitions"):
-            return process_lazily(self, events)
+            return process_lazily(self, self._prepared, self._process, events)
         if not isinstance(events, ak.Array):
             raise ConfigError(
                 f"process takes coffea's events, an awkward array, not {type(events).__name__}."
@@ -110,20 +136,9 @@ class SelectingProcessor(ProcessorABC):
         return output if "fileuuid" in metadata else _rounded(output)
 
     def postprocess(self, accumulator: dict[str, Any]) -> dict[str, Any]:
+        """Round the exact sums in `accumulator`, the output of all chunks, and warn of missing entries."""
         warn_of_unread(accumulator.pop("entries", {}))
         return _rounded(accumulator)
-
-    @property
-    def _looks_at_events(self) -> bool:
-        """Whether a subclass has its own `process`, which needs events with their branches."""
-        return type(self).process is not SelectingProcessor.process
-
-    def _process_file(self, metadata: Mapping[str, Any]) -> dict[str, Any]:
-        """A chunk that no Runner has opened."""
-        if not self._looks_at_events:
-            return self._process(metadata)
-        with events_of(metadata) as events:
-            return self.process(events)
 
     def _select(self, metadata: Mapping[str, Any], handle: Any) -> SelectedChunk:
         if not isinstance(handle, EventsTree):
@@ -145,18 +160,20 @@ class SelectingProcessor(ProcessorABC):
         with ExitStack() as stack:
             writer = None
             for chunk in self._slices(metadata, handle):
-                grouping = self._analysis(chunk).grouping
+                grouping = self.config_for(chunk).grouping
                 counts = accumulate(
                     [counts, parts.count(chunk.cutflow, chunk.remarks, chunk.columns, labels, grouping)]
                 )
                 columns = (
                     chunk.columns if chunk.entries is None else {**chunk.columns, parts.ENTRY: chunk.entries}
                 )
-                tables, own = self._extend(chunk, labels, dict([(None, columns), *chunk.variations.items()]))
-                more = accumulate([more, own]) if more else own
+                tables, extra = self.extend_chunk(
+                    chunk, labels, dict([(None, columns), *chunk.variations.items()])
+                )
+                more = accumulate([more, extra]) if more else extra
                 if self._folder and not writer:
                     part = metadata.get("part") or part_name(self._folder, metadata, handle, factory)
-                    writer = stack.enter_context(PartWriter(self._folder, part, labels))
+                    writer = stack.enter_context(parts.PartWriter(self._folder, part, labels))
                 if writer:
                     writer.add({name and name + self._suffix: table for name, table in tables.items()})
                 del chunk, tables
@@ -174,18 +191,30 @@ class SelectingProcessor(ProcessorABC):
         while start < metadata["entrystop"]:
             stop = min(start + size, metadata["entrystop"])
             chunk = [self.select({**metadata, "entrystart": start, "entrystop": stop}, handle)]
-            rows = sum(len(own["weight"]) for own in (chunk[0].columns, *chunk[0].variations.values()))
+            rows = sum(len(table["weight"]) for table in (chunk[0].columns, *chunk[0].variations.values()))
             start, size = stop, max(size * _ROWS_AT_ONCE // max(rows, _ROWS_AT_ONCE // 8), 1)
             yield chunk.pop()  # so that it is freed before the next is selected
 
-    def _extend(
-        self, chunk: SelectedChunk, labels: Mapping[str, str], tables: Tables
-    ) -> tuple[Tables, dict[str, Any]]:
-        """The tables to write, and what else the chunk's output holds."""
-        return tables, {}
+    def extend_chunk(
+        self, chunk: SelectedChunk, labels: Mapping[str, str], tables: parts.Tables
+    ) -> tuple[parts.Tables, dict[str, Any]]:
+        """Add to what a chunk gives.
+
+        Args:
+            chunk: What `select` found.
+            labels: Its `dataset` and `process`.
+            tables: The columns of each variation, and under None the nominal ones.
+
+        Returns:
+            The tables to write, and what else the chunk's output holds.
+        """
+        return self._extend(chunk, labels, tables) if hasattr(self, "_extend") else (tables, {})
 
     def _analysis(self, chunk: SelectedChunk) -> Config:
-        """The config with those defaults that suit the chunk's columns."""
+        return self.config_for(chunk)
+
+    def config_for(self, chunk: SelectedChunk) -> Config:
+        """The config with those defaults that suit the columns of `chunk`."""
         if (names := tuple(chunk.columns)) not in self._resolved:
             config = resolve_config(self.config, self.defaults, names)
             if (group := config.training.group) is not None and group not in names:
@@ -194,6 +223,34 @@ class SelectingProcessor(ProcessorABC):
                 )
             self._resolved[names] = config
         return self._resolved[names]
+
+
+def looks_at_events(processor: SelectingProcessor) -> bool:
+    """Whether it has its own `process`, which needs events with their branches."""
+    return type(processor).process is not SelectingProcessor.process
+
+
+def process_chunk(processor: SelectingProcessor, chunk: Any) -> dict[str, Any]:
+    """The output for a Runner's events, or for the metadata of a chunk that no Runner has opened."""
+    if not isinstance(chunk, Mapping):
+        return _checked(processor.process(chunk))
+    if not looks_at_events(processor):
+        return processor._process(chunk)
+    with events_of(chunk) as events:
+        return _checked(processor.process(events))
+
+
+def _checked(output: Any) -> dict[str, Any]:
+    if not isinstance(output, dict):
+        raise MethodError(f"process must return what super().process returns, not {type(output).__name__}.")
+    return output
+
+
+def storing(processor: SelectingProcessor, folder: Path, suffix: str | None = None) -> SelectingProcessor:
+    """A copy that writes to `folder`, and with this `suffix` on the folders of variations."""
+    other = copy.copy(processor)
+    other._folder, other._suffix = folder, processor._suffix if suffix is None else suffix
+    return other
 
 
 @functools.cache

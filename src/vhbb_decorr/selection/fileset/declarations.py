@@ -11,11 +11,10 @@ from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.selection.fileset.dataset import Dataset
-from vhbb_decorr.selection.fileset.extensions import samples, with_relatives
+from vhbb_decorr.selection.fileset.extensions import overlap_notes, samples, with_relatives
 from vhbb_decorr.selection.fileset.loading import Fileset
-from vhbb_decorr.selection.fileset.overlapping_samples import lookalikes
+from vhbb_decorr.selection.fileset.normalisation import check_years, one_set_of_corrections
 from vhbb_decorr.selection.fileset.varied_datasets import VariedDatasets, varied_datasets
-from vhbb_decorr.selection.fileset.years import check_years, one_set_of_corrections
 
 # data, Data_B, data15, data_2018A
 _IS_DATA = re.compile(r"data([-_. ]?(run)?\d+([-_.]\d+)?)?([-_. ]?[a-l])?", re.IGNORECASE)
@@ -63,7 +62,7 @@ def declarations(fileset: Fileset, config: Config, as_yields: bool) -> Declarati
     notes = check_years(fileset, config.luminosity)
     varied = varied_datasets(fileset, [systematic.name for systematic in config.systematics])
     found = samples(fileset)
-    notes += [*lookalikes(found), *varied.notes, *_unstated_scales(fileset, config, as_yields)]
+    notes += [*overlap_notes(found), *varied.notes, *_unstated_scales(fileset, config, as_yields)]
     notes += one_set_of_corrections(fileset, config)
     return Declarations(fileset, config, as_yields, found, varied, tuple(notes), unstated)
 

@@ -1,8 +1,10 @@
-"""Which datasets hold the same physics: extensions, which share a sum of weights."""
+"""Which datasets hold the same physics: extensions, which share a sum of weights, and overlaps by mistake."""
 
 import math
 import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import combinations
 
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import suggest
@@ -13,6 +15,14 @@ from vhbb_decorr.selection.fileset.loading import Fileset
 _EXTENSION = re.compile(
     r"[-_. ]+ext(ension)?[-_]?\d*(?![a-z0-9])|(?<=[a-z])ext\d+$|-v\d+(?=/)", re.IGNORECASE
 )
+_CAMPAIGN = re.compile(r"(ul)?20[0-3]\d[a-z]*|ul1\d[a-z]*|mc\d\d[a-z]?|(pre|post)(vfp|ee|bpix)|apv")
+_SLICE = re.compile(r"(lhe)?(ht|pt[a-z]?|vpt|m|mll|mtt)?\d+to(\d+|inf)|ht\d*|\dj(ets?)?")
+_INCLUSIVE = ("inclusive", "incl", "inc")
+# Mirror images have equal cross sections, and are different events.
+_MIRRORS = re.compile(r"anti|bar|plus|minus|tau|mu|el?|[pm+-]")
+_SHIFT = re.compile(r"\w*(up|down)|dn|var|erdon|mtop\w+")
+_NO_SHIFT = ("pileup", "setup", "backup", "group")
+_MASS_POINT = re.compile(r"m[a-z]{0,3}\d+(p\d+)?")
 
 
 def without_extension(name: str) -> str:
@@ -111,5 +121,64 @@ def _check_extension(first: Dataset, other: Dataset, where: str) -> None:
         raise ConfigError(
             f"{where}: is one sample with '{first.name}', so it needs the same process, year, variation and "
             f"xsec ({first.xsec:g} pb, not {other.xsec:g}). If they hold different events, give each "
-            "its own 'part' in the metadata."
+            "its ours 'part' in the metadata."
         )
+
+
+def overlap_notes(found: Sequence[Sequence[Dataset]]) -> Iterator[str]:
+    """A note for each set of samples whose names or cross sections say that they overlap.
+
+    `found` holds the samples, each with its extensions.
+    """
+    nominal = [(group[0], stem(group[0])) for group in found if not group[0].variation]
+    doubts: dict[tuple[str, str], list[str]] = {}
+    told: set[tuple[str, str]] = set()
+    for (one, ours), (other, theirs) in combinations(nominal, 2):
+        doubt = _doubt(one, other, ours, theirs)
+        if doubt and (other.name, doubt) not in told:
+            told.add((other.name, doubt))
+            doubts.setdefault((one.name, doubt), []).append(other.name)
+    for (name, doubt), others in doubts.items():
+        listed = ", ".join(f"'{other}'" for other in others)
+        yield (
+            f"The datasets '{name}' and {listed} are added up, but {doubt}. If they hold different events, "
+            "give each its ours 'part' in the metadata."
+        )
+
+
+def _doubt(one: Dataset, other: Dataset, *stems: str) -> str | None:
+    other_part = one.part and other.part and one.part != other.part
+    if other_part or (one.years and other.years and not set(one.years) & set(other.years)):
+        return None
+    fewer, more = sorted(
+        ({word for word in name.split() if word not in _INCLUSIVE} for name in stems), key=len
+    )
+    apart = fewer ^ more
+    related = one.label == other.label or not (one.process or other.process)
+    if fewer < more and any(_SHIFT.fullmatch(word) and word not in _NO_SHIFT for word in apart):
+        return "they are named like a sample and its variations. Give those their 'variation' in the metadata"
+    if related and any(map(_SLICE.fullmatch, apart)):
+        overlap = "they are named like an inclusive sample and its slices, which overlap. Keep one kind"
+        return overlap if fewer < more else None
+    is_signal = one.signal or one.label.lower().startswith("sig")
+    numbered = is_signal and all(word.isdecimal() and 10 < int(word) < 10_000 for word in apart)
+    masses = numbered or all(map(_MASS_POINT.fullmatch, apart))
+    if one.label == other.label and len(apart) == 2 and masses and not any(map(_CAMPAIGN.fullmatch, apart)):
+        return "they are named like one process at several masses. Keep one, or make the others variations"
+    if not (one.xsec and other.xsec):
+        if not apart and (is_extension(one) or is_extension(other)):
+            return (
+                "they are named like a sample and its extension. Unless their weights were normalised "
+                "together, that doubles the yield: give both their xsec"
+            )
+        return None
+    renamed = all(map(_CAMPAIGN.fullmatch, apart))
+    equal = math.isclose(one.xsec, other.xsec, rel_tol=1e-3)
+    mirrored = len({_MIRRORS.sub("", name).replace(" ", "") for name in stems}) == 1
+    alike = one.label == other.label or (related and bool(fewer & more))
+    if (renamed and (related or equal)) or (equal and alike and not mirrored):
+        return (
+            "they look like the same sample, and each gets the whole luminosity. Say in the metadata how they "
+            "belong together, with 'year', 'extends' or 'variation'"
+        )
+    return None

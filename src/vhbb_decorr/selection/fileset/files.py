@@ -1,25 +1,29 @@
-"""The files of a dataset: lists, maps, globs and URLs, and a stamp that changes with a file's content."""
+"""The files of a dataset: lists, maps, globs and URLs; their stamps; and further attempts at remote ones."""
 
 import glob
 import hashlib
 import os
 import re
+import time
 import unicodedata
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import unquote
 
 import fsspec
 
-from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.errors import ClusterError, ConfigError, InputError
 from vhbb_decorr.foundation.ordering import natural_order
-from vhbb_decorr.selection.coffea.retries import patiently
 
 _WITH_TREE = re.compile(r"(.+\.(?:root(?:\.\d+)?|h5|hdf5?|xlsx|npz)):([^:]+)", re.IGNORECASE)
 _STAMP_BYTES = 4096
+Result = TypeVar("Result")
+
+PAUSES = (0.5, 1.5, 4.0)
+"""Seconds before each further attempt: servers fail for moments, and a file must not be lost to that."""
 
 
 @dataclass(frozen=True)
@@ -54,11 +58,11 @@ def list_files(files: Any, tree: Any, folder: Path, where: str) -> tuple[File, .
             stepped, detail = _covered(detail.get("steps"), where), detail.get("object_path")
         if match := _WITH_TREE.fullmatch(name):
             name, detail = match[1], detail or match[2]
-        own_tree = detail or tree
-        if not isinstance(own_tree, str | None):
-            raise ConfigError(f"{where}: the tree of {name} must be a name, not {own_tree!r:.60}.")
+        named = detail or tree
+        if not isinstance(named, str | None):
+            raise ConfigError(f"{where}: the tree of {name} must be a name, not {named!r:.60}.")
         for path in _expand(name, folder, where):
-            file = File(path, own_tree and own_tree.strip(), stepped)
+            file = File(path, named and named.strip(), stepped)
             real = path if is_remote(path) else os.path.realpath(path)
             if (real, file.tree) in found:
                 first = found[real, file.tree].path
@@ -128,3 +132,42 @@ def stamp(path: str) -> str | None:
     except Exception:  # the survey reports the cause
         return None
     return hashlib.sha256(f"{size} {time} ".encode() + ends).hexdigest()
+
+
+def attempts(remote: bool) -> Iterator[None]:
+    """One turn of a loop for each attempt, with the pauses between them."""
+    yield
+    for pause in PAUSES if remote else ():
+        time.sleep(pause)
+        yield
+
+
+def patiently(remote: bool, read: Callable[[], Result]) -> Result:
+    """What `read` returns, or its last OSError."""
+    for _ in attempts(remote):
+        try:
+            return read()
+        except OSError as error:
+            last = error
+    raise last
+
+
+class _Missing(str):
+    """The fault of a local file that is not there."""
+
+
+def fault_of(path: str, error: BaseException) -> str:
+    """On a worker: why a file cannot be read."""
+    fault = " ".join(str(error).split())
+    return fault if is_remote(path) or Path(path).exists() else _Missing(fault)
+
+
+def check_fault(path: str, fault: str, skip: bool) -> None:
+    """Raise unless the file may be skipped. One that only the worker cannot find is sound."""
+    if isinstance(fault, _Missing) and Path(path).is_file():
+        raise ClusterError(
+            f"{path}: is here, but a worker does not find it. Put the files on a file system that the workers "
+            "share, or give their URLs."
+        )
+    if not skip:
+        raise InputError(f"{path}: {fault}. Restore the file, or leave it out with --skip-bad-files.")

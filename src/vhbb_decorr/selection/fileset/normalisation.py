@@ -2,18 +2,23 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import combinations
 
-from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.config.analysis_config import Config
+from vhbb_decorr.foundation.errors import ConfigError, InputError
+from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.selection.fileset.dataset import Dataset
 from vhbb_decorr.selection.fileset.file_summary import SurveyedFile
+from vhbb_decorr.selection.fileset.loading import Fileset
 
 _PB_PER_FB = 1000.0
 _UNUSED_FACTOR = re.compile(
     r"k.?fac(tor)?|.*filt(er)?.?eff.*|br|branching.*|(int.?)?lumi(nosity)?|scale(.?factor)?|weight|norm",
     re.IGNORECASE,
 )
+Luminosity = float | Mapping[str, float]
 
 
 def without_xsec(
@@ -69,7 +74,7 @@ def weight_sum(
             "cross section, and remove placeholder_xsec from its metadata."
         )
     if dataset.process is None:
-        notes.append("its metadata names no process, so it is a process of its own.")
+        notes.append("its metadata names no process, so it is a process of its found.")
     if not any(item.summary.entries for item in used):
         return 0.0, None, [*notes, "the files that were read hold no event."]
     if any(item.summary.sumw_in_events for item in seen):
@@ -106,11 +111,11 @@ def _as_stated(
         if len(set(values)) < len(values):
             raise InputError(
                 f"{where}: its files store {len(set(values))} different sums of weights in their events, and "
-                "some share one, so they are several samples. Make each sample a dataset with its own xsec."
+                "some share one, so they are several samples. Make each sample a dataset with its found xsec."
             )
         notes.append(
             "each file stores another sum of weights in its events, and these were added. If the files are "
-            "different samples, make each a dataset with its own xsec."
+            "different samples, make each a dataset with its found xsec."
         )
         return dataset, used, seen
     if len(values) > 1:
@@ -172,3 +177,102 @@ def _total(files: Sequence[SurveyedFile]) -> float:
         return math.nan
     total = math.fsum(sums)
     return 0.0 if abs(total) < 1e-9 * math.fsum(map(abs, sums)) else total
+
+
+def luminosity_of(dataset: Dataset, luminosity: Luminosity) -> float:
+    if isinstance(luminosity, Mapping):
+        return math.fsum(luminosity[year] for year in dataset.years)
+    return luminosity
+
+
+def total_luminosity(fileset: Fileset, luminosity: Luminosity) -> float:
+    """That of the years which the simulation stands for."""
+    if not isinstance(luminosity, Mapping):
+        return luminosity
+    years = {year for dataset in _scaled(fileset) for year in dataset.years}
+    return math.fsum(luminosity[year] for year in years or luminosity)
+
+
+def check_years(fileset: Fileset, luminosity: Luminosity) -> list[str]:
+    """Refuse years that cannot be normalised, and return notes on those that leave a doubt."""
+    if not isinstance(luminosity, Mapping):
+        return [*_other_unit([luminosity]), *_one_for_all(fileset, luminosity)]
+    for dataset in _scaled(fileset):
+        if not dataset.years:
+            raise ConfigError(
+                f"{fileset.where(dataset)}: the luminosity is given by year, and its metadata has no 'year'. "
+                f"Give one, or the list of those that it stands for: [{', '.join(luminosity)}]."
+            )
+        for year in dataset.years:
+            if year not in luminosity:
+                raise ConfigError(
+                    f"{fileset.where(dataset)}: 'luminosity' in the config has no year '{year}'. Add it. "
+                    f"{suggest(year, luminosity)}"
+                )
+    return [*_other_unit(luminosity.values()), *_gaps(fileset, luminosity)]
+
+
+def one_set_of_corrections(fileset: Fileset, config: Config) -> Iterator[str]:
+    """Corrections are measured for one year."""
+    for item in config.systematics:
+        found = [dataset for dataset in _scaled(fileset) if item.acts_on(dataset.label)]
+        years = sorted({year for dataset in found for year in dataset.years})
+        if len(years) > 1 and (item.type == "correction" or getattr(item, "lookup", None)):
+            yield (
+                f"The correction of '{item.name}' is applied to all of {', '.join(years)}. If it is for one year, "
+                "give each year its found processes, and limit it with 'processes'."
+            )
+
+
+def _other_unit(values: Iterable[float]) -> list[str]:
+    """Only projections exceed 1000 fb⁻¹, and those for the LHC are round and below 10,000."""
+    return [
+        f"The luminosity {value:g} is read as fb⁻¹. If it is in pb⁻¹, write {value / 1000:g}."
+        for value in values
+        if value > 1000 and (value % 500 or value >= 10_000)
+    ][:1]
+
+
+def _scaled(fileset: Fileset) -> list[Dataset]:
+    return [dataset for dataset in fileset.datasets if dataset.xsec and dataset.is_mc is not False]
+
+
+def _one_for_all(fileset: Fileset, luminosity: float) -> Iterator[str]:
+    dated = [dataset for dataset in _scaled(fileset) if dataset.years and not dataset.variation]
+    years = sorted({year for dataset in dated for year in dataset.years})
+    cure = f"Give one for each year in the config: luminosity: {{{', '.join(f'{y}: ...' for y in years)}}}."
+    for one, other in combinations(dated, 2):
+        same = one.label == other.label or (one.xsec == other.xsec and not (one.process or other.process))
+        if same and one.years != other.years and (one.xsec, one.part) == (other.xsec, other.part):
+            raise ConfigError(
+                f"{fileset.source}: '{one.name}' and '{other.name}' are one sample in different years, and "
+                f"each would get the whole luminosity of {luminosity:g} fb⁻¹. {cure}"
+            )
+    if len({dataset.years for dataset in dated}) > 1:
+        yield f"The simulation is of several years, and each dataset gets the whole {luminosity:g} fb⁻¹. {cure}"
+
+
+def _gaps(fileset: Fileset, luminosity: Mapping[str, float]) -> Iterator[str]:
+    covered: dict[str, set[str]] = {}
+    for dataset in _scaled(fileset):
+        if not dataset.variation:
+            covered.setdefault(dataset.label, set()).update(dataset.years)
+    years = set().union(*covered.values())
+    for process, found in sorted(covered.items()):
+        if found != years:
+            yield (
+                f"The process '{process}' has no dataset for {', '.join(sorted(years - found))}, so its yield "
+                "lacks that luminosity. Add one, or list several years under a dataset's 'year'."
+            )
+    data = [set(dataset.years) for dataset in fileset.datasets if dataset.is_mc is False]
+    recorded = set().union(*data)
+    if years and data and all(data) and recorded != years:
+        yield (
+            f"The collision data are of {', '.join(sorted(recorded))}, but the simulation is normalised to "
+            f"{', '.join(sorted(years))}. Give both the same years."
+        )
+    elif years and (unused := sorted(luminosity.keys() - years)):
+        yield (
+            f"No simulated dataset is of {', '.join(unused)}, so the yields are for "
+            f"{total_luminosity(fileset, luminosity):g} fb⁻¹."
+        )

@@ -1,12 +1,14 @@
 """From the parts that workers wrote to those of the event table: data made distinct, variations swapped in."""
 
 import os
+import posixpath
 import shutil
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
 import numpy as np
 import pandas as pd
@@ -17,11 +19,10 @@ from vhbb_decorr.config.resolution import resolve_config
 from vhbb_decorr.foundation.atomic import writing
 from vhbb_decorr.selection.coffea.processor import SelectingProcessor
 from vhbb_decorr.selection.fileset.file_summary import SurveyedFile
-from vhbb_decorr.selection.fileset.plan import DatasetPlan
+from vhbb_decorr.selection.fileset.files import is_remote
+from vhbb_decorr.selection.fileset.survey import DatasetPlan
 from vhbb_decorr.selection.fileset.varied_datasets import Replacements
 from vhbb_decorr.selection.store import distinct, parts
-from vhbb_decorr.selection.store.part_writer import write_part
-from vhbb_decorr.selection.store.repeats import numbers_repeat
 
 Columns = dict[str, np.ndarray]
 _CURE = "Name the columns that identify an event under input.distinct, to keep each once."
@@ -45,8 +46,8 @@ class Assembly:
 
     def names(self, *datasets: str) -> list[str]:
         """The parts of these datasets."""
-        own = [item.usermeta["part"] for dataset in datasets for item in self._items[dataset]]
-        return [self.changed.get(name, name) for name in own]
+        written = [item.usermeta["part"] for dataset in datasets for item in self._items[dataset]]
+        return [self.changed.get(name, name) for name in written]
 
     def paths(self, *datasets: str) -> list[Path]:
         return [parts.part_path(self.pending, name) for name in self.names(*datasets)]
@@ -82,7 +83,7 @@ class Assembly:
                 "one in most measured columns, so they seem to be OTHER events. Add columns to input.distinct "
                 "until they tell events apart."
             )
-        elif distinct.count_lookalikes(self.paths(*self._data)):
+        elif distinct.count_repeated(self.paths(*self._data)):
             notes.append(
                 "Some rows of collision data still agree with another in every measured column. Take "
                 "columns that differ between the streams out of input.distinct."
@@ -92,12 +93,12 @@ class Assembly:
     def overlaps(self, rows: Callable[[str], int]) -> list[str]:
         """Notes on collision events that are there twice. `rows` counts those of a dataset."""
         paths = self.paths(*self._data)
-        if len(self._data) > 1 and numbers_repeat(paths, sum(map(rows, self._data)), self.pending):
+        if len(self._data) > 1 and distinct.numbers_repeat(paths, sum(map(rows, self._data)), self.pending):
             return [
                 f"The collision datasets {', '.join(self._data)} share selected events, which are counted "
                 f"twice. {_CURE}"
             ]
-        if distinct.count_lookalikes(paths):
+        if distinct.count_repeated(paths):
             return [
                 "Some selected rows of collision data repeat another in every measured column, "
                 f"as when trigger streams overlap, and are counted twice. {_CURE}"
@@ -119,8 +120,8 @@ class Assembly:
                     "of an event that it trained on: name the numbers under input.event."
                 )
                 continue
-            for own, original in zip(plans[name].files, twins[0].files, strict=True):
-                self._copy_numbers(self._of_file(twins[0].name, original), self._of_file(name, own))
+            for copy, original in zip(plans[name].files, twins[0].files, strict=True):
+                self._copy_numbers(self._of_file(twins[0].name, original), self._of_file(name, copy))
 
     def swap_in(self, table: str, replacements: Replacements) -> list[str]:
         """Fill a variation's folder with all simulation, in which these datasets replace their nominal ones."""
@@ -167,7 +168,7 @@ class Assembly:
 
     def _write(self, item: WorkItem, columns: Columns) -> None:
         name = self.changed[item.usermeta["part"]] = f"{item.usermeta['part']}-changed"
-        write_part(self.pending, name, _labels(item), columns)
+        parts.write_part(self.pending, name, _labels(item), columns)
 
 
 def unnumbered_data(plans: Sequence[DatasetPlan]) -> list[str]:
@@ -178,3 +179,38 @@ def unnumbered_data(plans: Sequence[DatasetPlan]) -> list[str]:
 
 def _labels(item: WorkItem) -> dict[str, str]:
     return {"dataset": item.dataset, "process": item.usermeta["process"]}
+
+
+def list_origins(plans: Sequence[DatasetPlan], items: Sequence[WorkItem]) -> list[dict[str, Any]]:
+    """For each file that was read: its dataset, its name there, its entries, and how its parts' names start."""
+    sources = {(i.dataset, i.filename, i.treename): i.usermeta["part"].partition("-")[0] for i in items}
+    return [
+        {
+            "dataset": plan.name,
+            "file": name,
+            "entries": seen.summary.entries,
+            "source": sources.get((plan.name, seen.file.path, seen.summary.tree)),
+        }
+        for plan in plans
+        for seen, name in zip(plan.files, _names(plan), strict=True)
+    ]
+
+
+def _names(plan: DatasetPlan) -> list[str]:
+    """The files' own names. Where those repeat, their folders or their trees tell them apart."""
+    paths = [
+        unquote(urlsplit(s.file.path).path) if is_remote(s.file.path) else s.file.path for s in plan.files
+    ]
+    paths = [posixpath.normpath("/" + path.lstrip("/")) for path in paths]
+    names = [posixpath.basename(path) for path in paths]
+    if len(set(names)) < len(set(paths)):
+        common = posixpath.commonpath([posixpath.dirname(path) for path in paths])
+        names = [posixpath.relpath(path, common) for path in paths]
+    trees = [seen.summary.tree.replace("/", "_").lstrip(".") for seen in plan.files]
+    for prefixes in (trees, [str(place) for place in range(len(names))]):
+        counts = Counter(names)
+        names = [
+            f"{prefix}/{name}" if counts[name] > 1 else name
+            for prefix, name in zip(prefixes, names, strict=True)
+        ]
+    return names

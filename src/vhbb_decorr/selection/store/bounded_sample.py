@@ -47,8 +47,10 @@ class Census:
             sizes[name], weight = (dataset, len(table)), table["weight"].to_numpy().astype(float)
             for group, member in grouping.split(table, len(table)).items() if len(table) else ():
                 _, rows, squares = strata.get((dataset, group), (process, 0, 0.0))
-                own = weight[member]
-                strata[dataset, group] = _Stratum(process, rows + len(own), squares + float(own @ own))
+                weights = weight[member]
+                strata[dataset, group] = _Stratum(
+                    process, rows + len(weights), squares + float(weights @ weights)
+                )
         return cls(grouping, strata, sizes)
 
     @property
@@ -58,19 +60,23 @@ class Census:
 
     @property
     def simulated(self) -> int:
-        return sum(own.rows for own in self.strata.values() if own.process != DATA)
+        return sum(stratum.rows for stratum in self.strata.values() if stratum.process != DATA)
 
     def of_simulation(self, signal: str, most: float) -> Shares:
         """Signal and background get half each, unless one has fewer. Collision data have no say."""
-        signals = {key: own for key, own in self.strata.items() if own.process == signal}
-        others = {key: own for key, own in self.strata.items() if own.process not in (signal, DATA)}
-        sizes = [sum(own.rows for own in strata.values()) for strata in (signals, others)]
+        signals = {key: stratum for key, stratum in self.strata.items() if stratum.process == signal}
+        others = {
+            key: stratum for key, stratum in self.strata.items() if stratum.process not in (signal, DATA)
+        }
+        sizes = [sum(stratum.rows for stratum in strata.values()) for strata in (signals, others)]
         return _shares(signals, max(most / 2, most - sizes[1])) | _shares(
             others, max(most / 2, most - sizes[0])
         )
 
     def of_data(self, most: float) -> Shares:
-        return _shares({key: own for key, own in self.strata.items() if own.process == DATA}, most)
+        return _shares(
+            {key: stratum for key, stratum in self.strata.items() if stratum.process == DATA}, most
+        )
 
     def completed(self, columns: Collection[str] | None) -> Collection[str] | None:
         """With the columns that are always read. None stands for all."""
@@ -98,10 +104,10 @@ class Census:
 
 def _shares(strata: Mapping[tuple[str, Any], _Stratum], most: float) -> dict[tuple[str, Any], float]:
     """In proportion to a stratum's typical weight, which keeps the most effective events."""
-    rows = np.array([own.rows for own in strata.values()])
+    rows = np.array([stratum.rows for stratum in strata.values()])
     if rows.sum() <= most:
         return dict.fromkeys(strata, 1.0)
-    typical = np.sqrt([own.squares / own.rows for own in strata.values()])
+    typical = np.sqrt([stratum.squares / stratum.rows for stratum in strata.values()])
     typical /= typical.max() or 1
 
     def shares(exponent: float) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from vhbb_decorr.foundation.events import IDENTITY, is_varied_weight
-from vhbb_decorr.selection.store.parts import keys_of
+from vhbb_decorr.model.identity import event_keys
 
 SUFFIX = ".differences"
 """Of the variation's folder, so that nobody takes its parts for tables."""
@@ -62,7 +62,7 @@ def decode(differences: pa.Table, nominal: pa.Table) -> pa.Table:
 
 def _nominal_rows(varied: Mapping[str, Any], nominal: Mapping[str, Any]) -> np.ndarray:
     """-1 for an event that only the variation selects."""
-    keys, known = keys_of(varied), keys_of(nominal)
+    keys, known = (event_keys(*(np.asarray(table[name]) for name in IDENTITY)) for table in (varied, nominal))
     if not len(known):
         return np.full(len(keys), -1, np.int32)
     order = np.argsort(known)

@@ -1,6 +1,8 @@
-"""Collision events that several trigger streams hold: found by their columns, and kept once."""
+"""Events that are there twice: found by their numbers or their columns, and in collision data kept once."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +11,11 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from vhbb_decorr.config.input_settings import InputSettings
+from vhbb_decorr.foundation.atomic import writing
 from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.events import IDENTITY
 from vhbb_decorr.foundation.settings import suggest
+from vhbb_decorr.selection.store.parts import keys_of
 
 STEP = "distinct"
 """The key in the cutflow."""
@@ -53,7 +58,7 @@ def repeated_rows(paths: Sequence[Path], columns: Sequence[str]) -> tuple[dict[P
     return {paths[part]: found.to_numpy() for part, found in by_part}, int(others.sum())
 
 
-def count_lookalikes(paths: Sequence[Path]) -> int:
+def count_repeated(paths: Sequence[Path]) -> int:
     """How many rows agree with an earlier one in all that was measured."""
 
     def telling(frame: pd.DataFrame) -> pd.DataFrame:
@@ -70,10 +75,10 @@ def _candidates(paths: Sequence[Path], key: Callable[[Path], pd.DataFrame]) -> p
     every = np.sort(np.concatenate([np.empty(0, np.uint64), *(h for h in hashes if h is not None)]))
     shared = np.unique(every[1:][every[1:] == every[:-1]])
     frames = []
-    for part, own in enumerate(hashes if len(shared) else ()):
-        if own is not None:
-            found = shared[np.searchsorted(shared, own.to_numpy()) % len(shared)] == own.to_numpy()
-            if len(rows := own.index[found]):
+    for part, hashed in enumerate(hashes if len(shared) else ()):
+        if hashed is not None:
+            found = shared[np.searchsorted(shared, hashed.to_numpy()) % len(shared)] == hashed.to_numpy()
+            if len(rows := hashed.index[found]):
                 frames.append(_read(paths[part]).loc[rows].assign(**{"(part)": part, "(row)": rows}))
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
@@ -101,3 +106,38 @@ def with_step(cutflow: Mapping[str, Mapping[str, int]], removed: Mapping[str, in
     return {
         name: {**steps, STEP: min(steps.values()) - removed.get(name, 0)} for name, steps in cutflow.items()
     }
+
+
+def numbers_repeat(paths: Sequence[Path], rows: int, scratch: Path, at_once: int = 1_000_000) -> bool:
+    """Look through Parquet parts of about `rows` rows in all, `at_once` at a time."""
+    buckets = math.ceil(rows / at_once)
+    if buckets <= 1:
+        return any(_repeats(keys) for keys in _sorted_keys(paths, math.inf))
+    # Keys are hashes, so equal slices of their range hold about equally many.
+    edges = np.array([2**64 // buckets * index for index in range(1, buckets)], np.uint64)
+    with writing(scratch), tempfile.TemporaryDirectory(dir=scratch) as folder:
+        for keys in _sorted_keys(paths, at_once):
+            if _repeats(keys):
+                return True
+            for index, piece in enumerate(np.split(keys, np.searchsorted(keys, edges))):
+                with Path(folder, str(index)).open("ab") as stream:
+                    stream.write(piece.tobytes())
+        return any(_repeats(np.sort(np.fromfile(path, np.uint64))) for path in Path(folder).iterdir())
+
+
+def _sorted_keys(paths: Sequence[Path], at_once: float) -> Iterator[np.ndarray]:
+    held: list[np.ndarray] = []
+    size = 0
+    for index, path in enumerate(paths, 1):
+        with pq.ParquetFile(path) as part:
+            table = part.read(IDENTITY, use_threads=False)
+        held.append(keys_of(table))
+        size += table.num_rows
+        if size >= at_once or index == len(paths):
+            keys, held, size = np.concatenate(held), [], 0
+            keys.sort()
+            yield keys
+
+
+def _repeats(keys: np.ndarray) -> bool:
+    return bool((keys[1:] == keys[:-1]).any())

@@ -1,5 +1,6 @@
 """The event table on disk: Parquet parts, and a manifest that says how many there must be."""
 
+import shutil
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from vhbb_decorr.foundation.documents import read_stored
+from vhbb_decorr.foundation.atomic import writing
+from vhbb_decorr.foundation.documents import read_stored, write_json
 from vhbb_decorr.foundation.errors import InputError, StorageError
 from vhbb_decorr.foundation.events import IDENTITY, EventTable
 from vhbb_decorr.selection.store import differences
@@ -69,8 +71,8 @@ class Parts:
                 raise StorageError(
                     f"{where}: holds {len(names)} parts, not {expected}. Select the events again."
                 )
-            own = places.setdefault(names, {name: place for place, name in enumerate(names)})
-            tables[stored and stored.removesuffix(differences.SUFFIX)] = (stored, own)
+            placed = places.setdefault(names, {name: place for place, name in enumerate(names)})
+            tables[stored and stored.removesuffix(differences.SUFFIX)] = (stored, placed)
         if usable and (datasets := manifest["unnormalised"]):
             raise InputError(
                 f"{folder}: no cross section is known for {', '.join(datasets)}, so the weights mean nothing. Give "
@@ -179,3 +181,48 @@ def joined(tables: Iterable[pa.Table]) -> pa.Table:
 def _in_order(table: pa.Table) -> pa.Table:
     order = np.lexsort([table[name].to_numpy() for name in reversed(IDENTITY)])
     return table if (order[1:] > order[:-1]).all() else table.take(order)
+
+
+def publish(
+    pending: Path,
+    folder: Path,
+    parts: Mapping[str | None, list[str]],
+    unnormalised: list[str],
+    origins: list[dict[str, Any]],
+) -> None:
+    """Make the table of just these parts, listed for each variation and under None for the nominal."""
+    with writing(folder):
+        for variation, names in parts.items():
+            target = table_folder(folder, variation)
+            target.parent.mkdir(exist_ok=True)
+            # Moved first and weeded after, so that no late worker can slip a part in between.
+            table_folder(pending, variation).rename(target)
+            wanted = {part_path(folder, name, variation) for name in names}
+            present = set(target.iterdir())
+            for stray in present - wanted:
+                stray.unlink(missing_ok=True)
+            if lost := wanted - present:
+                raise StorageError(
+                    f"{min(lost)}: a worker wrote it, but it is not here. All machines must share its folder."
+                )
+    manifest = {
+        "format_version": 2 if any(name and name.endswith(differences.SUFFIX) for name in parts) else 1,
+        "parts": len(parts[None]),
+        "variations": {name: len(names) for name, names in parts.items() if name},
+        "unnormalised": unnormalised,
+        "origins": origins,
+    }
+    write_json(folder / MANIFEST, manifest)
+    shutil.rmtree(pending, ignore_errors=True)
+
+
+def reopen(folder: Path, pending: Path) -> None:
+    """Undo `publish`, finished or not. Its parts then count only where the same would be made again."""
+    with writing(folder):
+        (folder / MANIFEST).unlink(missing_ok=True)
+        for path in [*folder.glob("events/*.parquet"), *folder.glob("variations/*/*.parquet")]:
+            back = pending / path.relative_to(folder)
+            back.parent.mkdir(parents=True, exist_ok=True)
+            path.replace(back)
+        for name in ("events", "variations"):
+            shutil.rmtree(folder / name, ignore_errors=True)

@@ -228,7 +228,7 @@ def _score_rows(taken: Intake, model: Model) -> pd.DataFrame:
     rows = taken.samples.rows
     part = np.repeat(np.arange(len(rows.parts)), np.diff(rows.starts))
     columns = {
-        "score": model._score(taken.columns, taken.keys, unseen=True),
+        "score": model.score(taken.columns, taken.keys, unseen=True, check=False),
         "fold": model.fold(taken.keys),
         "source": pd.Categorical.from_codes(part, [table.source for table in rows.parts]),
         "row": np.arange(rows.length) - rows.starts[part],

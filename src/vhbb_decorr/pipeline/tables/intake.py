@@ -281,7 +281,7 @@ def for_applying(samples: Samples, roles: Roles, model: Model) -> Intake:
     notes = list(intake.notes)
     for part in samples.rows.parts:  # one by one, since one small table in other units would hide among them
         with _in(part.source):
-            notes += check_ranges(model._ranges, part.columns)
+            notes += check_ranges(model.ranges, part.columns)
     return replace(intake, notes=list(dict.fromkeys(notes)))
 
 

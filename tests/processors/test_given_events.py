@@ -1,5 +1,7 @@
 """`process(events)` in a user's own coffea code."""
 
+import json
+
 import awkward as ak
 import dask
 import numpy as np
@@ -265,3 +267,28 @@ def test_events_and_files_from_elsewhere_get_no_weight_in_silence(path, tmp_path
     prepared["toy"]["files"][other] = "Events"
     with pytest.warns(AnalysisWarning, match="800 entries were read, but it is normalised to 400"):
         run(processor, prepared)
+
+
+def test_dask_partitions_are_found_in_any_order_or_refused(tmp_path):
+    pytest.importorskip("dask_awkward")
+    paths = [nanoaod(tmp_path / f"{n}.root", events(300 * n, 300 * n + 300)) for n in range(3)]
+    processor = ZeroLepton(folder=tmp_path / "lazy")
+    fileset = processor.prepare({"toy": dataset(*paths[:2])})
+    run(ZeroLepton(folder=tmp_path / "whole"), fileset)
+    steps = {"object_path": "Events", "steps": [[120, 300], [0, 120]]}
+    fileset["toy"]["files"] = dict.fromkeys(paths[1::-1], steps)
+    dask.compute(apply_to_fileset(processor, fileset), scheduler="sync")
+    assert stored(tmp_path / "lazy").equals(stored(tmp_path / "whole"))
+    with pytest.raises(ConfigError, match="none of the files that were prepared"):
+        dask.compute(processor.process(read(paths[2], mode="dask")), scheduler="sync")
+
+
+def test_one_processor_runs_each_of_its_preparations_despite_coffeas_cache(clean, tmp_path):
+    path, processor = nanoaod(tmp_path / "a.root", events()), ZeroLepton()
+    with pytest.raises(Exception, match="not normalised"):
+        run(processor, {"toy": {"files": {path: "Events"}}})
+    outputs = [run(processor, processor.prepare({"toy": dataset(path)}))]
+    filesets = [json.loads(json.dumps(processor.prepare({"toy": dataset(path, xsec=x)}))) for x in (6, 4)]
+    outputs += [run(processor, fileset) for fileset in filesets]
+    totals = [sum(output["yields"]["VH"].values()) for output in outputs]
+    assert totals == pytest.approx(clean.table.weight.sum() * np.array([1, 3, 2]))

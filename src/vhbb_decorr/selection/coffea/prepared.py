@@ -22,8 +22,9 @@ from vhbb_decorr.selection.fileset.survey import Survey
 from vhbb_decorr.selection.store.parts import table_folder
 
 _CURE = (
-    "Give the Runner processor.prepare(fileset), and likewise apply_to_fileset. For the events of "
-    "NanoEventsFactory, first call prepare on this processor, with a fileset that lists their file."
+    "Give the Runner processor.prepare(fileset), and likewise apply_to_fileset; if you did, give the Runner "
+    "metadata_cache={} too. For the events of NanoEventsFactory, first call prepare on this processor, "
+    "with a fileset that lists their file."
 )
 _RANGE = re.compile(r"\w+-(\d+)-(\d+)")
 # For each of coffea's chunks and each folder, the entries of the pieces that were written.
@@ -59,6 +60,8 @@ class Prepared:
     """The datasets that one processor has prepared: their metadata, their files and their cross sections."""
 
     datasets: dict[str, tuple[dict[str, Any], set[str], float | None]] = field(default_factory=dict)
+    respelt: frozenset[str] = frozenset()
+    """Those that this process had prepared otherwise before."""
 
     def add(self, surveyed: Survey, config: Config) -> dict[str, Any]:
         """coffea's form of the fileset."""
@@ -72,6 +75,8 @@ class Prepared:
             metadata = plan.metadata | {"prepared": whole | {"entries": sum(file.entries for file in files)}}
             declared = digest(metadata)
             trees = {seen.file.path: _tree_path(plan.name, seen, declared) for seen in used}
+            if any(tree.startswith("/") for tree in trees.values()):
+                self.respelt |= {plan.name}
             fileset[plan.name] = {"files": trees, "metadata": metadata}
             self.datasets[plan.name] = metadata, set(map(_real_path, trees)), xsecs[plan.name]
         return fileset
@@ -103,8 +108,8 @@ class Prepared:
         path, named = metadata["filename"], metadata.get("dataset")
         found = [name for name, (_, files, _) in self.datasets.items() if _real_path(path) in files]
         found = [named] if named in found else found
-        # A Runner may have cached the metadata of this dataset before it was prepared.
-        if not found or ("fileuuid" in metadata and found != [named]):
+        # A Runner may have cached the metadata of this dataset before it was first prepared.
+        if not found or ("fileuuid" in metadata and (found != [named] or named in self.respelt)):
             raise ConfigError(f"The datasets are not normalised. {_CURE}")
         if len(found) > 1:
             raise ConfigError(

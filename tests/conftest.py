@@ -38,7 +38,7 @@ QUICK = {
     "core/training": "trees",
     "methods": "penalties quantile",
     "processors": "collision_data formats kernels systematics",
-    "released": "released",
+    "released": "directories pickles released",
 }
 QUICK_FILES = {ROOT / f"tests/{folder}/test_{name}.py" for folder in QUICK for name in QUICK[folder].split()}
 

@@ -88,7 +88,12 @@ def test_no_imports_form_a_circle():
 
 
 def test_the_core_does_not_name_the_zero_lepton_analysis():
-    allowed = ("simulation/", "pipeline/directory/migrations.py", "config/simulation_settings.py")
+    allowed = (
+        "simulation/",
+        "api/simulating.py",
+        "pipeline/directory/migrations.py",
+        "config/simulation_settings.py",
+    )
     words = re.compile(r"\b(mbb|n_jets|dr_bb|VH|cuts_paper|cuts_atlas|Zjets|(?<=[\"_`])met|met(?=[_:]))\b")
     found = {
         (name, word)

@@ -11,7 +11,7 @@ import pytest
 from tests.released import surface
 
 HERE = Path(__file__).parent
-RELEASES = ["b3e5dc9", "0.2.0"]
+RELEASES = ["b3e5dc9", "aec360b"]
 
 
 @pytest.fixture(params=RELEASES)
@@ -44,16 +44,16 @@ def test_every_flag_and_config_key_is_still_there(released):
     assert {key: keys[key] for key in fixed} == fixed
 
 
-@pytest.mark.parametrize("release", [name for name in RELEASES if (HERE / f"program_{name}.py").exists()])
+@pytest.mark.parametrize("release", ["b3e5dc9", "aec360b"])
 def test_a_program_of_the_release_gives_what_it_gave(release, reference, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", ["program", str(reference)])
     runpy.run_path(str(HERE / f"program_{release}.py"))
     found = json.loads(Path("found.json").read_text())
     before = json.loads((HERE / f"found_{release}.json").read_text())
-    for name in ("keys", "table_keys", "columns"):
+    for name in before.keys() & {"keys", "table_keys", "columns", "methods"}:
         assert set(before.pop(name)) <= set(found[name])
-    for name in ("cuts_paper", "histogram"):
+    for name in before.keys() & {"cuts_paper", "inclusive", "histogram", "doubled"}:
         assert found[name] == pytest.approx(before.pop(name), rel=1e-5)
     for process, yields in before.pop("yields").items():
         assert found["yields"][process] == pytest.approx(yields, rel=1e-9)

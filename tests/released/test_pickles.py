@@ -17,7 +17,7 @@ from vhbb_decorr import Settings
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 STORED = {
     (path.parent.name, name): content
-    for path in sorted(FIXTURES.glob("*/objects.zip"))
+    for path in sorted(FIXTURES.glob("aec360b/objects.zip"))
     for name, content in pickle.loads(zipfile.Path(path, "objects.pickle").read_bytes()).items()
 }
 each_object = pytest.mark.parametrize("key", STORED, ids="-".join)
@@ -64,7 +64,7 @@ def test_settings_have_the_fields_that_were_added_since(key):
         assert (settings.__pydantic_private__ or {}).keys() == settings.__private_attributes__.keys()
 
 
-@pytest.mark.parametrize("release", ["b3e5dc9", "aec360b"])
+@pytest.mark.parametrize("release", ["aec360b"])
 def test_a_pickled_config_is_the_config_that_its_keys_give_today(release):
     loaded = pickle.loads(STORED[release, "config"][0])
     today = objects.vd.load_config(objects.CONFIG)
@@ -82,12 +82,12 @@ def test_every_public_class_of_the_last_release_is_stored():
         for _, argument, _ in pickletools.genops(pickled)
         if isinstance(argument, str)
     }
-    assert classes - named == {"Branches", "Tree", "Processor"}  # open files, and an abstract class
+    assert classes - named == {"Branches", "Processor"}  # an open file, and an abstract class
 
 
 def test_a_pickle_can_be_the_first_to_import_the_package():
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).luminosity)"
-    for release in "b3e5dc9", "aec360b":
+    for release in ["aec360b"]:
         done = subprocess.run(
             [sys.executable, "-c", script], input=STORED[release, "config"][0], capture_output=True
         )

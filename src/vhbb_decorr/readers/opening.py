@@ -28,7 +28,7 @@ from vhbb_decorr.readers.parquet import ParquetTree, feather_file, parquet_folde
 from vhbb_decorr.readers.root_trees import RootTree, tree_names
 from vhbb_decorr.readers.trees import ONLY, Tree, content_identity
 
-Tables = Tree | Mapping[str, Callable[[], Tree]]
+Contents = Tree | Mapping[str, Callable[[], Tree]]
 """The one table of a format that holds just one, or else a function that opens each table, by name."""
 
 _UNPACK: dict[bytes, Any] = {
@@ -64,7 +64,7 @@ def list_trees(path: Path | str) -> list[str]:
 
 
 @contextmanager
-def open_tables(path: str, wanted: Collection[str] = (), handle: Any = None) -> Iterator[Tables]:
+def open_tables(path: str, wanted: Collection[str] = (), handle: Any = None) -> Iterator[Contents]:
     """All that a file holds. The `wanted` names tell a header from a title, and rows from other arrays."""
     with ExitStack() as stack:
         with reading("the file"):
@@ -76,7 +76,7 @@ def open_tables(path: str, wanted: Collection[str] = (), handle: Any = None) -> 
         yield tables
 
 
-def _open_file(path: str, wanted: Collection[str], stack: ExitStack) -> Tables:
+def _open_file(path: str, wanted: Collection[str], stack: ExitStack) -> Contents:
     remote = "://" in path
     if not remote and Path(path).is_dir():
         return parquet_folder(path)
@@ -123,7 +123,7 @@ def _check_length(header: bytes, size: int) -> None:
         )
 
 
-def _root_tables(path: str, directory: Any) -> Tables:
+def _root_tables(path: str, directory: Any) -> Contents:
     names = tree_names(directory)
     if "Runs" in names and _BOOKKEEPING.issuperset(names):  # a skim left no event
         return RootTree(path, ONLY, directory, absent=True)
@@ -162,7 +162,9 @@ def named_tree(tables: Mapping[str, Callable[..., Tree]], path: str, name: str) 
         )
 
 
-def _other_tables(path: str, stream: Any, start: bytes, wanted: Collection[str], stack: ExitStack) -> Tables:
+def _other_tables(
+    path: str, stream: Any, start: bytes, wanted: Collection[str], stack: ExitStack
+) -> Contents:
     """What the file holds that begins with `start`. `stack` keeps open what has to stay so."""
 
     def read(first: int, last: int) -> bytes:
@@ -236,7 +238,7 @@ def _member(path: str, archive: zipfile.ZipFile, name: str, uuid: bytes, wanted:
     return _text(path, name, archive.read(name), uuid, wanted)
 
 
-def _sheets(path: str, stream: Any, uuid: bytes, wanted: Collection[str]) -> Tables:
+def _sheets(path: str, stream: Any, uuid: bytes, wanted: Collection[str]) -> Contents:
     """Each sheet is read as the CSV that it would be saved as, with its titles, remarks and totals."""
     from python_calamine import CalamineWorkbook
 

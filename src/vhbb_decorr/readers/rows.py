@@ -1,7 +1,7 @@
 """A user's table in memory. A column's faults matter only once the column is used."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -65,3 +65,51 @@ def require(source: str, names: Iterable[str], known: Iterable[str]) -> None:
     for name in names:
         if name not in known:
             raise InputError(f"{source}: has no column '{name}'. {suggest(name, known):.400}")
+
+
+@dataclass(frozen=True, eq=False)
+class JoinedRows(Rows):
+    """The rows of `parts` in turn, with the columns that all have. An error names the part's own row."""
+
+    parts: Sequence[Rows] = ()
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.cumsum([0, *(part.length for part in self.parts)])
+
+    def error(self, name: str, cause: str, row: int | None = None) -> InputError:
+        if row is None:
+            return super().error(name, cause)
+        index = int(np.searchsorted(self.starts, row, "right")) - 1
+        return self.parts[index].error(name, cause, row - self.starts[index])
+
+
+def join(parts: Sequence[Rows]) -> JoinedRows:
+    names = [part.source for part in parts]
+    source = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+    shared = [name for name in parts[0].columns if all(name in part.columns for part in parts)]
+    faults: dict[str, Fault] = {}
+    start = 0
+    for part in parts:
+        for name, fault in part.faults.items():
+            faults.setdefault(name, fault if fault.row is None else replace(fault, row=fault.row + start))
+        start += part.length
+    columns = {name: _concatenated([part.columns[name] for part in parts]) for name in shared}
+    unread = list(dict.fromkeys(name for part in parts for name in part.unread))
+    notes = [note for part in parts for note in part.notes]
+    return JoinedRows(source, start, columns, faults, unread, None, notes, parts)
+
+
+def _concatenated(pieces: Sequence[np.ndarray]) -> np.ndarray:
+    kinds = {piece.dtype.kind for piece in pieces}
+    if kinds == {"i", "u"}:  # numpy would make floats of them, which cannot hold every event number
+        whole = np.int64 if any(piece.min() < 0 for piece in pieces) else np.uint64
+        return np.concatenate(pieces, dtype=whole, casting="unsafe")
+    if "O" in kinds:  # samples may be named by number in one table and by word in another
+        pieces = [
+            piece
+            if piece.dtype == object
+            else pd.Series(piece).astype("string").to_numpy(object, na_value=None)
+            for piece in pieces
+        ]
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)

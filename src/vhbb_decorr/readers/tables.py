@@ -1,23 +1,83 @@
-"""A table in memory: all rows of a tree's plain columns."""
+"""The tables that a user names, as `file.root:tree`, globs or DataFrames, read whole."""
 
-from collections.abc import Collection
+import glob
+from collections.abc import Collection, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from vhbb_decorr.foundation.errors import ConfigError, InputError
+from vhbb_decorr.foundation.ordering import natural_order
 from vhbb_decorr.readers.arrays import frame_tree
 from vhbb_decorr.readers.cells import as_cells, ends_in_totals, parse_columns
 from vhbb_decorr.readers.faults import BadFileError, reading
-from vhbb_decorr.readers.opening import Tables, named_tree, open_tables
+from vhbb_decorr.readers.opening import Contents, named_tree, open_tables
 from vhbb_decorr.readers.rows import Rows, require
 from vhbb_decorr.readers.trees import Tree
 
+Table: TypeAlias = Path | str | pd.DataFrame
+Tables: TypeAlias = Table | Sequence[Table]
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One table. `name` is how the user would write it."""
+
+    name: str
+    table: Table
+    key: str | None = None
+
+    @property
+    def identity(self) -> object:
+        """The same for two spellings of one table."""
+        if isinstance(self.table, pd.DataFrame):
+            return id(self.table)
+        path = self.table if "://" in str(self.table) else Path(self.table).resolve()
+        return path, (self.key or "").strip("/")
+
+    def read(self, wanted: Collection[str], everything: bool | Collection[str]) -> Rows:
+        return replace(read_table(self.table, wanted, everything, self.key, self.name), source=self.name)
+
+
+def list_sources(tables: Tables | None, key: str | None, frame_name: str) -> list[Source]:
+    """Each table once, with a glob's files in natural order. `key` holds where a table names no tree."""
+    given = [] if tables is None else [tables] if isinstance(tables, Table) else list(tables)
+    found: dict[object, Source] = {}
+    for place, table in enumerate(given, 1):
+        if isinstance(table, pd.DataFrame):
+            sources = [Source(frame_name + f" {place}" * (len(given) > 1), table)]
+        elif isinstance(table, Path | str):
+            sources = _expand(str(table), key)
+        else:
+            raise InputError(f"A table is a path or a DataFrame, and not {type(table).__name__}.")
+        for source in sources:
+            found.setdefault(source.identity, source)
+    return list(found.values())
+
+
+def _expand(text: str, key: str | None) -> list[Source]:
+    """A file that exists is taken as it is named, whatever colons and stars it has."""
+    path, _, tree = text.rpartition(":")
+    if "://" in text:
+        has_tree = "/" in path.partition("://")[2]  # and not the colon before a port
+        return [Source(text, path, tree) if has_tree else Source(text, text, key)]
+    for pattern, named in [(text, None), *([(path, tree)] if path and tree else [])]:
+        pattern = str(Path(pattern).expanduser())
+        files = [pattern] if Path(pattern).exists() else glob.glob(pattern, recursive=True)  # noqa: PTH207
+        if files:
+            files.sort(key=natural_order)
+            return [Source(f"{file}:{named}" if named else file, file, named or key) for file in files]
+    if glob.has_magic(text):
+        raise InputError(f"{text}: no file matches. Check the pattern, which starts at {Path.cwd()}.")
+    return [Source(text, text, key)]  # reading it says what is wrong
+
 
 def read_table(
-    table: Path | str | pd.DataFrame,
+    table: Table,
     wanted: Collection[str],
     everything: bool | Collection[str] = True,
     key: str | None = None,
@@ -39,7 +99,7 @@ def read_table(
         raise InputError(f"{path}: {error}. Check the path, and that the file is whole.") from error
 
 
-def _choose(path: str, tables: Tables, wanted: Collection[str], key: str | None) -> Tree:
+def _choose(path: str, tables: Contents, wanted: Collection[str], key: str | None) -> Tree:
     """Without `key`, the table that has the wanted columns."""
     if isinstance(tables, Tree):
         if key is not None:

@@ -70,7 +70,7 @@ class Tree:
 
     def kind(self, name: str) -> Kind:
         """Either "number" or "text" if the branch holds one of these in each entry, and else None."""
-        return self._kind(self.branch_name(name))
+        return self.branch_kind(self.branch_name(name))
 
     def branch_name(self, name: str) -> str:
         """The one of `branches` that `name`, one of `names`, is a spelling of."""
@@ -79,7 +79,7 @@ class Tree:
     def array(self, name: str, start: int, stop: int) -> ak.Array | np.ndarray:
         """A branch of any type from entry `start` up to `stop`, as the format's library gives it."""
         self.names_read.add(self.branch_name(name))
-        return self._array(self.branch_name(name), start, stop)
+        return self.branch_array(self.branch_name(name), start, stop)
 
     def read(self, name: str, start: int, stop: int) -> Column:
         """One branch of numbers or of lists of numbers, from entry `start` up to `stop`. A gap is NaN."""
@@ -129,19 +129,6 @@ class Tree:
     def branch_array(self, name: str, start: int, stop: int) -> ak.Array | np.ndarray:
         """What a format implements for `array`. `name` is one of `branches`."""
         raise NotImplementedError
-
-    def _kind(self, name: str) -> Kind:
-        return self.branch_kind(name)
-
-    def _array(self, name: str, start: int, stop: int) -> ak.Array | np.ndarray:
-        return self.branch_array(name, start, stop)
-
-    def _flatten(self, name: str, array: ak.Array | np.ndarray) -> Column:
-        return self.as_column(name, array)
-
-    @property
-    def _directory(self) -> Any:
-        return self.directory
 
     def as_column(self, name: str, array: ak.Array | np.ndarray) -> Column:
         """The flat buffers of `array`. Unless it holds numbers or lists of them, an error names `name`."""

@@ -10,7 +10,7 @@ from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.events import EventTable
 from vhbb_decorr.selection.coffea.processor import SelectedChunk, SelectingProcessor
 from vhbb_decorr.selection.store import parts
-from vhbb_decorr.selection.store.part_writer import Tables
+from vhbb_decorr.selection.store.parts import Tables
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +46,7 @@ class Processor(SelectingProcessor):
             raise ConfigError("The regions of this fit config need a score. Give the processor a classifier.")
         self._classifier, self._fit_config, self._unblind = classifier, fit_config, unblind
 
-    def _extend(
+    def extend_chunk(
         self, chunk: SelectedChunk, labels: Mapping[str, str], tables: Tables
     ) -> tuple[Tables, dict[str, Any]]:
         if not (self._classifier or self._fit_config):
@@ -59,7 +59,7 @@ class Processor(SelectingProcessor):
             return tables, {}
         from vhbb_decorr.templates.histograms import fill_templates
 
-        config = self._analysis(chunk)
+        config = self.config_for(chunk)
         events = EventTable(frames[None], {name: frames[name] for name in chunk.variations})
         blind = None if self._unblind else config.fit.hidden
         return tables, {"histograms": fill_templates(events, self._fit_config.within(config), blind)}

@@ -14,6 +14,8 @@ _WIDTH = len(COLUMNS)
 
 kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
 Vector = tuple[float, float, float, float]
+Angles = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""A collection's offsets, η and φ."""
 
 
 class Limits(NamedTuple):
@@ -27,6 +29,30 @@ class Limits(NamedTuple):
     dphi_met_jets: float
     dphi_met_bb: float
     dphi_bb: float
+
+
+@kernel
+def offsets_of_kept(offsets: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    """Where each event's objects start, once the others are dropped."""
+    before = np.zeros(len(is_kept) + 1, np.int64)
+    for index in range(len(is_kept)):
+        before[index + 1] = before[index] + is_kept[index]
+    return before[offsets]
+
+
+@kernel
+def mark_near(jets: Angles, leptons: Angles, counts: np.ndarray, radius: float, marks: np.ndarray) -> None:
+    """Set the mark of each jet within `radius` of a lepton of its event that `counts`."""
+    (offsets, eta, phi), (lepton_offsets, lepton_eta, lepton_phi) = jets, leptons
+    for event in range(len(offsets) - 1):
+        for lepton in range(lepton_offsets[event], lepton_offsets[event + 1]):
+            if not counts[lepton]:
+                continue
+            for jet in range(offsets[event], offsets[event + 1]):
+                gap = np.float64(eta[jet] - lepton_eta[lepton])
+                if abs(gap) < radius:
+                    turn = (np.float64(phi[jet]) - lepton_phi[lepton] + math.pi) % (2 * math.pi) - math.pi
+                    marks[jet] |= math.hypot(gap, turn) < radius
 
 
 @kernel

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from vhbb_decorr import Branches, InputError, Settings
+from vhbb_processors.nanoaod.kernels import mark_near, offsets_of_kept
 from vhbb_processors.nanoaod.layouts import OVERLAP_LEPTON_PT, OVERLAP_RADIUS, Layout
 from vhbb_processors.quality import holds
 
@@ -67,7 +68,7 @@ class Particles:
         if allowed is None:
             return self
         chosen, kept = copy.copy(self), np.flatnonzero(allowed)
-        chosen._kept, chosen.offsets = kept, np.searchsorted(kept, self._stored)
+        chosen._kept, chosen.offsets = kept, offsets_of_kept(self._stored, allowed)
         vars(chosen).update({name: vars(self)[name][kept] for name in vars(self).keys() & _KINEMATICS.keys()})
         return chosen
 
@@ -181,15 +182,9 @@ def read_met(branches: Branches, formulas: Mapping[str, str], to_gev: float) -> 
 
 def _near(jets: Particles, leptons: Particles) -> np.ndarray:
     """Whether each jet overlaps with a lepton of its event."""
-    hard = np.flatnonzero(leptons.pt > OVERLAP_LEPTON_PT)
-    events = np.searchsorted(leptons.offsets, hard, side="right") - 1
-    counts = np.diff(jets.offsets)[events]
-    lepton = np.repeat(hard, counts)
-    jet = np.repeat(jets.offsets[events + 1] - np.cumsum(counts), counts) + np.arange(len(lepton))
-    turn = np.subtract(jets.phi[jet], leptons.phi[lepton], dtype=np.float64)
-    distance = np.hypot(jets.eta[jet] - leptons.eta[lepton], (turn + np.pi) % (2 * np.pi) - np.pi)
     near = np.zeros(jets.offsets[-1], bool)
-    near[jet[distance < OVERLAP_RADIUS]] = True
+    angles = (jets.offsets, jets.eta, jets.phi), (leptons.offsets, leptons.eta, leptons.phi)
+    mark_near(*angles, leptons.pt > OVERLAP_LEPTON_PT, OVERLAP_RADIUS, near)
     return near
 
 

@@ -38,7 +38,7 @@ from vhbb_decorr.pipeline.tables.intake import (
 )
 from vhbb_decorr.pipeline.tables.table_events import StoredTables
 from vhbb_decorr.pipeline.tables.table_request import Roles
-from vhbb_decorr.readers.joining import Tables
+from vhbb_decorr.readers.tables import Tables
 from vhbb_decorr.training.learning import flatten, learn
 
 Names = str | Sequence[str] | None

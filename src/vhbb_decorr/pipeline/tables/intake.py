@@ -20,8 +20,8 @@ from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.ranges import Range, check_ranges
 from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.pipeline.tables.table_request import Roles
-from vhbb_decorr.readers.joining import JoinedRows, Source, Tables, join, list_sources
-from vhbb_decorr.readers.rows import require
+from vhbb_decorr.readers.rows import JoinedRows, join, require
+from vhbb_decorr.readers.tables import Source, Tables, list_sources
 from vhbb_decorr.selection.labels import HARMLESS, TMVA_NAME, default_features, read_labels
 from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
 from vhbb_decorr.training.learning import Labelled

@@ -208,10 +208,7 @@ class SelectingProcessor(ProcessorABC):
         Returns:
             The tables to write, and what else the chunk's output holds.
         """
-        return self._extend(chunk, labels, tables) if hasattr(self, "_extend") else (tables, {})
-
-    def _analysis(self, chunk: SelectedChunk) -> Config:
-        return self.config_for(chunk)
+        return tables, {}
 
     def config_for(self, chunk: SelectedChunk) -> Config:
         """The config with those defaults that suit the columns of `chunk`."""

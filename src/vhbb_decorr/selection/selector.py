@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+from coffea.processor import accumulate
 from coffea.processor.executor import WorkItem
 from distributed import Client
 
@@ -21,7 +22,6 @@ from vhbb_decorr.foundation.registry import PROCESSORS
 from vhbb_decorr.selection.coffea.chunks import (
     Delivery,
     StreamingExecutor,
-    add_into,
     delivery_to,
     empty_output,
     metadata_of,
@@ -190,7 +190,7 @@ def _complete(
         part = item.usermeta["part"]
         variations = _variations(item.usermeta, varied)
         if part in present and (counts := parts.read_counts(pending, part, variations)):
-            add_into(total, nominal_share(item, counts))
+            accumulate([nominal_share(item, counts)], total)
         else:
             missing.append(item)
     with progress("Selecting events", sum(map(len, missing))) as advance, delivery_to(pending) as delivery:
@@ -201,8 +201,7 @@ def _complete(
             delivery=delivery,
         )
         output, faults = run_chunks(missing, processor, executor)
-    add_into(total, output)
-    return total, faults
+    return accumulate([output], total), faults
 
 
 def _variations(metadata: Mapping[str, Any], varied: Sequence[str]) -> Sequence[str]:

@@ -5,21 +5,24 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from coffea.processor import accumulate
 
 from vhbb_decorr.config.analysis_config import Config, given
 from vhbb_decorr.config.resolution import resolve_config
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import plain
-from vhbb_decorr.foundation.errors import ConfigError, StorageError
+from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.events import DATA, IDENTITY
 from vhbb_decorr.model.identity import as_keys
-from vhbb_decorr.pipeline.directory.rundir import TABLE, RunDirectory, read_record, write_record
+from vhbb_decorr.pipeline.directory.rundir import TABLE, RunDirectory, write_record
+from vhbb_decorr.pipeline.directory.stamps import is_up_to_date
 from vhbb_decorr.pipeline.tables.intake import SIGNAL, Intake
 from vhbb_decorr.selection.flat_tables import BOOKKEEPING, SCORING, column_name
 from vhbb_decorr.selection.store import event_store, parts
@@ -101,7 +104,9 @@ class StoredTables:
             "skipped_files": [],
             "collision_datasets": [DATA] * (DATA in processes),
         } | self.taken.identity.stored()
-        if read_record(directory.record).get("key") == key and _is_whole(directory):
+        if directory.cutflow.exists() and is_up_to_date(
+            directory.record, partial(event_store.is_whole, directory.root), key=key
+        ):
             write_record(directory.record, **record)
             return
         with directory.new_selection(key) as staging:
@@ -126,9 +131,7 @@ class StoredTables:
 
     def _write_parts(self, folder: Path, pieces: list[Any]) -> dict[str, Any]:
         """Returns the content of cutflow.json."""
-        cutflow: dict[str, Counter[str]] = {}
-        yields: dict[str, Counter[str]] = {}
-        names, pending = [], folder / "pending"
+        counts, names, pending = [], [], folder / "pending"
         event_store.reopen(folder, pending)  # what a killed command left
         values = {
             name: self.frame[name].to_numpy() for name in self.frame if name not in ("dataset", "process")
@@ -137,12 +140,13 @@ class StoredTables:
             process, kept = origin["dataset"], entries[self.kept[start + entries]]
             columns = {name: column[start + kept] for name, column in values.items()} | {parts.ENTRY: kept}
             steps = {cut: int(left[start + entries].sum()) for cut, left in self.cuts.items()}
-            cutflow.setdefault(process, Counter()).update(steps)
-            yields.setdefault(process, Counter()).update({"all": columns["weight"].sum()})
+            counts.append(
+                {"cutflow": {process: steps}, "yields": {process: {"all": columns["weight"].sum()}}}
+            )
             names.append(f"{origin['source']}-0")
             parts.write_part(pending, names[-1], {"dataset": process, "process": process}, columns)
         event_store.publish(pending, folder, {None: names}, [], [origin for origin, _ in pieces])
-        return {"cutflow": cutflow, "yields": yields}
+        return accumulate(counts)
 
 
 def _usable_name(name: str, columns: Any) -> str:
@@ -153,11 +157,3 @@ def _usable_name(name: str, columns: Any) -> str:
     while usable in (*columns, *BOOKKEEPING, *IDENTITY):
         usable += "_"
     return usable
-
-
-def _is_whole(directory: RunDirectory) -> bool:
-    try:
-        event_store.check_events(directory.root)
-    except StorageError:
-        return False
-    return directory.cutflow.exists()

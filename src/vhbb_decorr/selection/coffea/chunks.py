@@ -13,7 +13,7 @@ from typing import Any
 
 import uproot
 from coffea.nanoevents import BaseSchema
-from coffea.processor import Runner
+from coffea.processor import Runner, accumulate
 from coffea.processor.executor import ExecutorBase, WorkItem
 from distributed import Client
 
@@ -114,7 +114,7 @@ class StreamingExecutor(ExecutorBase):
             if "out" in output:
                 self.delivery.receive(output["out"].pop("files", {}))
                 output["out"] = nominal_share(item, output["out"])
-            add_into(total, output)
+            accumulate([output], total)
             if self.advance:
                 self.advance(len(item))
         return total, 0
@@ -127,15 +127,6 @@ def empty_output() -> dict[str, Any]:
 def nominal_share(item: WorkItem, counts: dict[str, Any]) -> dict[str, Any]:
     """A variation dataset has a cutflow, and no part in the yields."""
     return counts | {"yields": {}} if "variation" in item.usermeta else counts
-
-
-def add_into(total: dict[str, Any], more: dict[str, Any]) -> None:
-    """Add nested maps, key by key. coffea's `accumulate` would cost more than dask does for a task."""
-    for key, value in more.items():
-        if isinstance(value, dict):
-            add_into(total.setdefault(key, {}), value)
-        else:
-            total[key] = total[key] + value if key in total else value
 
 
 def run_chunks(
@@ -169,9 +160,7 @@ def run_chunks(
     # NanoAOD RNTuple. These chunks go to the same processor without it.
     if others := [item for item in items if not item.usermeta["is_ttree"]]:
         results.append(executor(others, partial(_process_directly, delivery, processor), None)[0])
-    total: dict[str, Any] = {"out": empty_output(), "faults": {}}
-    for result in results:
-        add_into(total, result)
+    total: Any = accumulate(results, {"out": empty_output(), "faults": {}})
     return total["out"], {path: min(faults) for path, faults in total["faults"].items()}
 
 

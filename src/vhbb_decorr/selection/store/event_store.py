@@ -35,6 +35,14 @@ def check_events(folder: Path | str) -> None:
                 pass
 
 
+def is_whole(folder: Path | str) -> bool:
+    try:
+        check_events(folder)
+    except StorageError:
+        return False
+    return True
+
+
 def read_events(folder: Path | str) -> EventTable:
     """All selected events at once."""
     found = Parts.of(folder)

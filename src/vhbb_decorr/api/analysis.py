@@ -66,6 +66,13 @@ class Analysis:
         self._origin = changed_settings.origin_of(config)
         self._cluster = workers, scheduler
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Only the arguments are taken from a pickle, since an earlier release may have made it."""
+        workers, scheduler = state["_cluster"]
+        vars(self).update(state)
+        Analysis.__init__(self, state["directory"], state["_config"], workers=workers, scheduler=scheduler)
+        self._origin = state.get("_origin")
+
     def select(
         self,
         fileset: FilesetSource,

@@ -85,6 +85,11 @@ class Config(Settings):
         group = self.training.group
         return Grouping(group, self.columns.get(group or "", ColumnSettings()))
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state)
+        if state["__pydantic_private__"] is None:  # version 0.1 gave every processor the shipped defaults
+            _lay_over(self, shipped_defaults())
+
     @model_validator(mode="after")
     def _with_shipped_defaults(self) -> Self:
         if self.processor == DEFAULT_PROCESSOR and not self._defaults:

@@ -38,6 +38,14 @@ class Settings(pydantic.BaseModel):
                     raise ValueError(f"'{key}' must be a number, not {str(value).lower()}")
         return data
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Keys that were added since a release made the pickle get their defaults."""
+        given = state["__pydantic_fields_set__"] & type(self).model_fields.keys()
+        complete = self.model_construct(given, **state["__dict__"]).__getstate__()
+        if complete["__pydantic_private__"]:
+            complete["__pydantic_private__"] |= state["__pydantic_private__"] or {}
+        super().__setstate__(complete)
+
 
 # pydantic would take `true` for 1.
 _NUMBERS = (int, float, int | None, float | None)

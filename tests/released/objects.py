@@ -101,7 +101,10 @@ def use_analysis(analysis):
 
 
 def use_processor(processor, fileset):
-    output = Runner(IterativeExecutor(status=False), schema=BaseSchema)(processor.prepare(fileset), processor)
+    # With coffea's shared cache, b3e5dc9 would keep the normalisation of the first processor that saw a file.
+    cache = {"metadata_cache": {}} if FIRST_RELEASE else {}
+    runner = Runner(IterativeExecutor(status=False), schema=BaseSchema, **cache)
+    output = runner(processor.prepare(fileset), processor)
     histograms = output.get("histograms", {})
     return {
         "cutflow": output["cutflow"],

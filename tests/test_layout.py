@@ -1,4 +1,4 @@
-"""The import rules of docs/architecture.md."""
+"""The rules of docs/architecture.md that can be read off the source."""
 
 import ast
 import doctest
@@ -15,6 +15,11 @@ from vhbb_decorr.foundation import expressions
 
 ROOT = Path(__file__).parent.parent
 CORE = ROOT / "src/vhbb_decorr"
+MODULES = {
+    ".".join(path.relative_to(ROOT / folder).with_suffix("").parts).removesuffix(".__init__"): path
+    for folder in ("src", "processors", "plugins")
+    for path in sorted((ROOT / folder).rglob("*.py"))
+}
 
 _TABLE = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").partition("| folder | job |")[2]
 LAYERS = re.findall(r"`(\w+)/`", _TABLE.partition("\n\n")[0])[::-1]
@@ -53,26 +58,28 @@ def test_plugins_use_public_names_only(folder):
     assert used and used <= public
 
 
-def core_imports():
-    """For each module of the core, the modules of the core that it imports."""
-    modules = {".".join(path.relative_to(CORE).with_suffix("").parts): path for path in CORE.rglob("*.py")}
-    found = {}
-    for module, path in modules.items():
-        names = {
-            name.removeprefix("vhbb_decorr.") for name in imported(path) if name.startswith("vhbb_decorr.")
-        }
-        found[module] = {own for name in names for own in (name, name.rpartition(".")[0]) if own in modules}
-    return found
+def import_graph():
+    """For each of our modules, those that it imports."""
+    return {
+        module: {home for name in imported(path) if (home := home_of(name)) not in (None, module)}
+        for module, path in MODULES.items()
+    }
+
+
+def home_of(name):
+    return next((module for module in (name, name.rpartition(".")[0]) if module in MODULES), None)
 
 
 def test_imports_point_down():
     assert sorted(path.parent.name for path in CORE.glob("*/__init__.py")) == sorted(LAYERS)
     assert sorted(path.name for path in CORE.glob("*.py")) == ["__init__.py", "__main__.py"]
+    height = {m: LAYERS.index(m.split(".")[1]) for m in MODULES if re.match(r"vhbb_decorr\.[a-z]", m)}
+    graph = import_graph()
     upward = [
         (module, other)
-        for module, others in core_imports().items()
-        for other in others
-        if "." in module and LAYERS.index(other.partition(".")[0]) > LAYERS.index(module.partition(".")[0])
+        for module in height
+        for other in graph[module]
+        if height.get(other, 0) > height[module]
     ]
     assert upward == []
 
@@ -83,8 +90,70 @@ def test_only_the_commands_import_the_package_by_its_public_names():
 
 
 def test_no_imports_form_a_circle():
-    graph = core_imports()
+    graph = import_graph()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+# These are published, whatever their underscore says.
+PUBLISHED = {"_asdict", "_fields", "_make", "_replace", "_exit"}
+
+
+def private_names(source):
+    """The private names that a module uses although they are another module's."""
+    nodes = list(ast.walk(ast.parse(source)))
+    defined, used = set(), set()
+    for node in nodes:
+        match node:
+            case ast.FunctionDef(name=name) | ast.ClassDef(name=name) | ast.Name(id=name, ctx=ast.Store()):
+                defined.add(name)
+            case ast.Attribute(value=ast.Name(id="self" | "cls"), attr=name, ctx=ast.Store()):
+                defined.add(name)
+            case ast.Attribute(attr=name):
+                used.add(name)
+            case ast.Call(
+                func=ast.Name(id="getattr" | "setattr" | "hasattr"), args=[_, ast.Constant(name), *_]
+            ):
+                used.add(name)
+    used -= defined
+    for node in nodes:
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            names = [getattr(node, "module", None) or "", *(alias.name for alias in node.names)]
+            used.update(part for name in names for part in name.split("."))
+    return {name for name in used - PUBLISHED if name.startswith("_") and not name.endswith("_")}
+
+
+def patches(source):
+    """The attributes of other packages that a module assigns to."""
+    nodes = list(ast.walk(ast.parse(source)))
+    foreign = {
+        alias.asname or alias.name.partition(".")[0]
+        for node in nodes
+        if isinstance(node, ast.Import | ast.ImportFrom)
+        for alias in node.names
+        if not getattr(node, "module", alias.name).startswith("vhbb_")
+    }
+    targets = [
+        node for node in nodes if isinstance(node, ast.Attribute) and not isinstance(node.ctx, ast.Load)
+    ]
+    setters = ("setattr", "delattr", "patch.object", "mock.patch.object")
+    targets += [n.args[0] for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func) in setters]
+    return {text for text in map(ast.unparse, targets) if text.partition(".")[0] in foreign}
+
+
+def test_the_searches_for_private_names_and_patches_find_them():
+    source = """
+import uproot
+from numpy._core import _ufunc
+from vhbb_decorr import Model
+class Mine:
+    def _kept(self):
+        self._state = getattr(uproot, "_version")
+        return self._kept(), self._state, Model._score, Model.__doc__
+uproot.compression.level = 1
+setattr(uproot.reading, "open", None)
+"""
+    assert private_names(source) == {"_core", "_ufunc", "_version", "_score"}
+    assert patches(source) == {"uproot.compression.level", "uproot.reading"}
 
 
 def test_the_core_does_not_name_the_zero_lepton_analysis():

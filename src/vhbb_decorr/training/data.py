@@ -45,6 +45,10 @@ class TrainingData:
     identity: RowIdentity | None = None
     """The columns that `keys` were made from, if that is known."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fields that were added since a release made the pickle get their defaults."""
+        vars(self).update(vars(TrainingData(**state)))
+
     @classmethod
     def from_columns(
         cls,

@@ -7,7 +7,7 @@ import platform
 
 from benchmarks.timing import Ratio
 
-SPEED = ("commands", "selection", "nanoaod", "mind_step", "tables")
+SPEED = ("commands", "selection", "nanoaod", "mind_step")
 AREAS = (*SPEED, "selection_limits", "training", "training_runs", "scan_memory", "scale", "fit", "simulation")
 
 

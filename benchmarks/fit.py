@@ -1,4 +1,4 @@
-"""The inner-loop Asimov fit, and the guided fit with a parameter in each bin, against stock cabinetry."""
+"""The inner-loop Asimov fit, and the engine's fit with a parameter in each bin, against stock cabinetry."""
 
 import io
 import warnings
@@ -9,8 +9,8 @@ import cabinetry
 import numpy as np
 
 from benchmarks.timing import Ratio, interleave
-from vhbb_decorr.fit.inference import discovery
-from vhbb_decorr.statistics.asimov import asimov_significance
+from vhbb_decorr.engine.asimov import asimov_significance
+from vhbb_decorr.engine.cabinetry_fit import confirmed_fit
 
 _MASS = np.arange(35, 210, 10)
 
@@ -87,11 +87,11 @@ def _measure(scale: float) -> list[Ratio]:
     workspace = _workspace(templates if scale >= 0.5 else templates[:, :1, ::3], mc_statistics=True)
     model, data = _model(workspace)
     seconds = interleave(
-        {"guided": lambda: found.update(guided=discovery(workspace, True).significance), "stock": stock},
+        {"engine": lambda: found.update(engine=confirmed_fit(workspace, True).significance), "stock": stock},
         max(1, round(3 * scale)),
     )
-    detail = f"{seconds['guided']:.2f} s; {found['guided']:.4f}σ against {found['stock']:.4f}σ"
-    speed_up = seconds["stock"] / seconds["guided"]
+    detail = f"{seconds['engine']:.2f} s; {found['engine']:.4f}σ against {found['stock']:.4f}σ"
+    speed_up = seconds["stock"] / seconds["engine"]
     return [
         *ratios,
         Ratio(

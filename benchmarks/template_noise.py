@@ -13,10 +13,9 @@ from tempfile import TemporaryDirectory
 
 import pandas as pd
 
-from vhbb_decorr.fit.fitter import fit_analysis
+from vhbb_decorr.pipeline.analysing import analyse
 from vhbb_decorr.pipeline.directory.rundir import RunDirectory
 from vhbb_decorr.pipeline.run import Run, stage_config
-from vhbb_decorr.templates.samples import arranged
 
 
 def quarter(table: pd.DataFrame, number: int) -> pd.DataFrame:
@@ -33,8 +32,8 @@ def main(folder: Path) -> None:
         for smoothing in (False, True):
             settings = run.config.fit.model_copy(update={"smoothing": smoothing, "pulls": True})
             with TemporaryDirectory() as scratch:
-                entry = fit_analysis(
-                    arranged(events, regions),
+                entry = analyse(
+                    events,
                     regions,
                     Path(scratch),
                     signal=run.signal,

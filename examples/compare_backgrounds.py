@@ -3,7 +3,7 @@
     python examples/compare_backgrounds.py FILESET --out DIR [--seeds 5] [--toys 500]
 
 It is written for the 0-lepton analysis. Models and each one's figures are kept in DIR, so a second call goes
-on where the first stopped. The fits are the fast ones, which `fit` checks against cabinetry's.
+on where the first stopped.
 """
 
 import argparse
@@ -12,21 +12,20 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import pyhf
 
 from vhbb_decorr import Analysis, AnalysisWarning, Model
 from vhbb_decorr.assessment.region_flatness import assess_regions
 from vhbb_decorr.config.category_settings import CategorySettings
-from vhbb_decorr.fit.closure import closure, panels_of_spectra
-from vhbb_decorr.fit.likelihood import Likelihood
-from vhbb_decorr.fit.newton import minimise
-from vhbb_decorr.fit.transfer_model import TransferModel, cells
+from vhbb_decorr.engine.asimov import expected_significance
+from vhbb_decorr.engine.likelihood import Likelihood, bare_workspace
+from vhbb_decorr.fit.backgrounds.closure import closure
+from vhbb_decorr.fit.backgrounds.transfer import TransferModel, cells, panels_of_spectra
 from vhbb_decorr.pipeline import fitting
 from vhbb_decorr.pipeline.directory.rundir import RunDirectory
 from vhbb_decorr.pipeline.run import Run, stage_config
 from vhbb_decorr.pipeline.scores import scoring
-from vhbb_decorr.templates.group_sample import simulated_processes
 from vhbb_decorr.templates.partition import partition, stacked
+from vhbb_decorr.templates.processes import Processes
 from vhbb_decorr.templates.region_spectra import fill_spectra
 from vhbb_decorr.templates.regions import category_config
 
@@ -49,9 +48,7 @@ def pseudo_data(events, regions, signal):
                 weight=table["weight"] * np.where(table["process"] == signal, 1, change(table))
             )
 
-        spectra = fill_spectra(
-            events.map(distorted), regions, tuple(simulated_processes(events.sample, signal))
-        )
+        spectra = fill_spectra(events.map(distorted), regions, Processes.selected(events.sample, signal))
         return {s.region.name: s.selected.values.sum(axis=0) for s in spectra}
 
     return {name: counts(change) for name, change in ({"none": lambda _: 1.0} | DISTORTIONS).items()}
@@ -67,7 +64,7 @@ def merging(spectrum):
 
 def template_model(families, free_bins, mc_errors):
     """A free factor for each process, and with `free_bins` one on the background in each group's mass bins."""
-    channels = []
+    channels = {}
     for group, family in enumerate(families):
         for category, (values, variances) in enumerate(
             [sums @ merging(own) for sums in own.selected] for own in family
@@ -83,23 +80,18 @@ def template_model(families, free_bins, mc_errors):
                 samples.append(
                     {"name": str(process), "data": row.clip(1e-9).tolist(), "modifiers": modifiers}
                 )
-            channels.append({"name": name, "samples": samples})
-    pdf = pyhf.Model({"channels": channels}, poi_name="norm_0", validate=False)
-    likelihood, config = Likelihood.of(pdf), pdf.config
-    start, is_poi = np.array(config.suggested_init()), np.arange(config.npars) == config.poi_index
-    bounds = np.column_stack([np.where(is_poi, -np.inf, 0), np.full(config.npars, np.inf)])
-    fixed = np.array(config.suggested_fixed())
-    asimov = np.append(likelihood.expected(start), config.auxdata)
-    null = minimise(likelihood, asimov, np.where(is_poi, 0, start), bounds, fixed | is_poi)
+            channels[name] = samples
+    bounds = [{"name": f"norm_{p}", "bounds": [[0 if p else -np.inf, np.inf]]} for p in range(len(values))]
+    likelihood = Likelihood.of(bare_workspace(channels, "norm_0", bounds))
 
     def strength(counts):
-        return minimise(likelihood, np.append(cells(counts), config.auxdata), start, bounds, fixed)[is_poi][0]
+        return likelihood.minimum(np.append(cells(counts), likelihood.centres)).point[likelihood.poi]
 
-    return np.sqrt(likelihood.deviance(null, asimov)), strength
+    return expected_significance(likelihood), strength
 
 
 def with_templates(events, regions, signal, free_bins):
-    spectra = fill_spectra(events, regions, tuple(simulated_processes(events.sample, signal)))
+    spectra = fill_spectra(events, regions, Processes.selected(events.sample, signal))
     families = [[s for s in spectra if s.group == group] for group in sorted({s.group for s in spectra})]
     significance, strength = template_model(families, free_bins, mc_errors=False)
     counts = pseudo_data(events, regions, signal)
@@ -111,20 +103,20 @@ def with_templates(events, regions, signal, free_bins):
 
 
 def from_data(events, regions, signal, spectrum_order, toys=0):
-    processes, parts = tuple(simulated_processes(events.sample, signal)), partition(events, regions)
+    processes, parts = Processes.selected(events.sample, signal), partition(events, regions)
     spectra = fill_spectra(events, parts.config, processes)
     assert all(stacked(own)[0][1:].sum(axis=(0, 1)).all() for own in parts.split(spectra)), "an empty bin"
-    panels = panels_of_spectra(parts.split(spectra), processes, ())
+    panels = panels_of_spectra(parts.split(spectra), ())
     model, bias = TransferModel(panels, 1, spectrum_order), closure(panels, 1, spectrum_order)
     counts = {
         name: cells(list(own.values())) for name, own in pseudo_data(events, parts.config, signal).items()
     }
-    found = {name: model.fit(own)[0] for name, own in counts.items()}
+    found = {name: model.fit(own).point[model.likelihood.poi] for name, own in counts.items()}
 
     # The closure parameter adds to μ, so the best background-only fit has a spurious signal between 0 and 1.
     asimov, size = model.expected(model.asimov()), np.hypot(bias.value, bias.error)
     fakes = np.linspace(0, 1, 11)
-    curve = [model.deviance(model.fit(asimov, fake), asimov) + (fake / size) ** 2 for fake in fakes]
+    curve = [model.fit(asimov, fake).deviance + (fake / size) ** 2 for fake in fakes]
     lowest = np.polynomial.Chebyshev.fit(fakes, curve, 6)(np.linspace(0, 1, 10_001)).min()
     found |= {
         "before": np.sqrt(curve[0]),
@@ -136,7 +128,7 @@ def from_data(events, regions, signal, spectrum_order, toys=0):
     rng = np.random.default_rng(int(asimov.sum() * 1e6))
     for name, mean in {"model": asimov, "simulation": counts["none"]}.items() if toys else ():
         drawn = rng.poisson(mean, (toys, len(mean))).astype(float)
-        rises = [model.deviance(model.fit(n, 1.0), n) - model.deviance(model.fit(n), n) for n in drawn]
+        rises = [model.fit(n, 1.0).deviance - model.fit(n).deviance for n in drawn]
         found[f"coverage_{name}"] = np.mean(np.less(rises, 1))
     return found
 
@@ -175,7 +167,7 @@ def of_model(run, name, toys):
         "data": from_data(*estimated, None, toys),
     }
     noise = scoring.noise_of(run, name, model)
-    found["data"]["verdict"] = assess_regions(*estimated, run.config.fit, noise)["verdict"]["level"]
+    found["data"]["verdict"] = assess_regions(*estimated, run.config.fit, noise).level
     if toys:
         eight = categorised(8, "data")
         found |= {"pooled, 8": from_data(*eight, 2), "data, 8": from_data(*eight, None)}

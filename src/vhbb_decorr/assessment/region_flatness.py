@@ -9,60 +9,67 @@ import numpy as np
 import pandas as pd
 
 from vhbb_decorr.assessment.model_noise import NoiseOf, no_noise
-from vhbb_decorr.assessment.verdict import sculpting_entry, verdict
+from vhbb_decorr.assessment.verdict import sculpting_result, verdict
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import Region, applies
 from vhbb_decorr.config.fit_settings import FitSettings
-from vhbb_decorr.fit.closure import Closure, closure, panels_of_spectra
-from vhbb_decorr.fit.fit_model import build_model
-from vhbb_decorr.foundation.documents import plain
+from vhbb_decorr.fit.backgrounds.closure import Closure, closure
+from vhbb_decorr.fit.backgrounds.transfer import panels_of_spectra
+from vhbb_decorr.fit.model.fit_model import build_model
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.statistics.bins import effective_events
+from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.statistics.efficiency import efficiency_curves, passing_sums, working_cuts
+from vhbb_decorr.statistics.results import Result
 from vhbb_decorr.statistics.sculpting import NO_TRANSFORM, Sculpting, TransformNoise, measure_sculpting
 from vhbb_decorr.templates.collisions import hidden
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.formulas import column, is_process, sample_weights
-from vhbb_decorr.templates.group_sample import simulated_processes
+from vhbb_decorr.templates.histograms import fold_of
 from vhbb_decorr.templates.partition import Partition, partition
 from vhbb_decorr.templates.placing import Placement
-from vhbb_decorr.templates.region_spectra import Spectrum, background, fill_spectra, fold_of, tight_spectra
+from vhbb_decorr.templates.processes import Processes, Signals
+from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra, tight_spectra
 
 _FEW_REPLICAS = 20
-_UNJUDGED = {"closure": None, "verdict": None}
 
 
 def assess_regions(
     events: Events,
     config: FitConfig,
-    signal: str,
+    signal: Signals,
     settings: FitSettings,
     noise_of: NoiseOf = no_noise,
     whole: bool = False,
     bounded: bool = True,
-) -> dict[str, Any]:
-    """The figures of sculpting, the closure and the verdict, as they stand in the results.
+) -> Result:
+    """The figures of sculpting, the closure and the verdict.
 
     The verdict always takes in the events that are in no region. With `whole`, the figures do so too, and
     cuts are judged like a score. Without `bounded`, no closure is measured.
     """
-    processes = tuple(simulated_processes(events.sample, signal))
+    processes = Processes.selected(events.sample, signal)
     parts = Partition(config, ())
     if config.needs_score or whole:
-        parts = partition(events.map(lambda table: table[table["process"].isin(processes)]), config)
+        parts = partition(events.map(lambda table: table[table["process"].isin(processes.names)]), config)
     config = parts.config if whole else config
     spectra = fill_spectra(events, config, processes)
     noise = _noise(spectra, noise_of)
     measure = partial(_measure, noise=noise, replicas=settings.bootstrap)
     measured = {spectrum.region: measure(spectrum) for spectrum in spectra}
     tight = tight_spectra(config, spectra)
-    entry = sculpting_entry({region.name: found for region, found in measured.items()})
-    entry |= {"tight_regions": [spectrum.region.name for spectrum in tight], **_UNJUDGED}
     shown = [
         spectrum for spectrum in tight if "score" in events.sample and config.keeps_shape(spectrum.region)
     ]
-    entry["efficiency_against_mass"] = (
-        _efficiency_curves(events, config, processes, shown, noise, settings.working_points) if shown else {}
+    result = sculpting_result({region.name: found for region, found in measured.items()}).but(
+        tight_regions=[spectrum.region.name for spectrum in tight],
+        efficiency_against_mass=_efficiency_curves(
+            events, config, processes, shown, noise, settings.working_points
+        )
+        if shown
+        else {},
+        closure=None,
+        verdict=None,
     )
 
     if parts.families:
@@ -70,19 +77,18 @@ def assess_regions(
         categories = {s.region.name: measured.get(s.region) or measure(s) for s in spectra}
         found = Closure()
         if bounded:
-            panels = panels_of_spectra(parts.split(spectra), processes, settings.keep_templates)
+            panels = panels_of_spectra(parts.split(spectra), settings.keep_templates)
             known = _known_templates(config, processes, settings)
             found = closure(panels, settings.transfer_order, settings.pooled_order, noise.variance, known)
-        entry |= {
-            "closure": found.entry() if bounded else None,
-            "verdict": verdict(categories, found, settings),
-        }
-    return plain(entry)
+        return result.but(
+            closure=found.record() if bounded else None, verdict=verdict(categories, found, settings)
+        )
+    return result
 
 
 def assess_sidebands(
-    events: Events, config: FitConfig, signal: str, settings: FitSettings, unblind: bool
-) -> dict[str, Any]:
+    events: Events, config: FitConfig, signals: Sequence[str], settings: FitSettings, unblind: bool
+) -> Result:
     """The same for an analysis without simulated background, from the collision data outside the window."""
 
     def seen(table: pd.DataFrame) -> np.ndarray:
@@ -93,37 +99,40 @@ def assess_sidebands(
 
     def as_background(table: pd.DataFrame) -> pd.DataFrame:
         sidebands = table[seen(table)].assign(process=f"{DATA} (sidebands)")
-        return pd.concat([table[is_process(table, signal)], sidebands], ignore_index=True)
+        return pd.concat([table[table["process"].isin(signals)], sidebands], ignore_index=True)
 
     if not seen(events.sample).any():
-        return sculpting_entry({}) | {"tight_regions": [], "efficiency_against_mass": {}} | _UNJUDGED
+        return sculpting_result({}).but(
+            tight_regions=[], efficiency_against_mass={}, closure=None, verdict=None
+        )
     # The fit config's Samples say how to weigh a simulation, which these are not.
     bare = replace(config, blocks=config.blocks.model_copy(update={"samples": ()}))
-    entry = assess_regions(events.map(as_background), bare, signal, settings, whole=True, bounded=False)
-    entry["spurious_signal"] = dict.fromkeys(
-        entry["spurious_signal"]
-    )  # the signal lies where these data do not
-    if entry["verdict"]:
-        entry["verdict"]["text"] += " This was judged on the collision data outside the window fit.blind."
-    return entry
+    result = assess_regions(events.map(as_background), bare, signals, settings, whole=True, bounded=False)
+    where = " This was judged on the collision data outside the window fit.blind."
+    return result.but(
+        spurious_signal=dict.fromkeys(result.spurious_signal),  # the signal lies where these data do not
+        verdict=result.verdict and result.verdict.but(text=result.verdict.text + where),
+    )
 
 
-def region_inverse_jsd(events: Events, config: FitConfig, signal: str, noise_of: NoiseOf) -> dict[str, float]:
+def region_inverse_jsd(
+    events: Events, config: FitConfig, signal: Signals, noise_of: NoiseOf
+) -> dict[str, float]:
     """The `inverse_jsd` of `assess_regions` alone."""
-    spectra = fill_spectra(events, config, tuple(simulated_processes(events.sample, signal)))
+    spectra = fill_spectra(events, config, Processes.selected(events.sample, signal))
     noise = _noise(spectra, noise_of)
     return {s.region.name: _measure(s, noise, _FEW_REPLICAS).flatness.inverse_jsd for s in spectra}
 
 
-def _known_templates(config: FitConfig, processes: Sequence[str], settings: FitSettings) -> list[int]:
-    """Where those stand among the templates that have no free factor in the fit with the closure term."""
-    if not (kept := [name for name in processes[1:] if name in settings.keep_templates]):
+def _known_templates(config: FitConfig, processes: Processes, settings: FitSettings) -> list[int]:
+    """Where those stand among the kept templates that have no free factor in the fit with the closure term."""
+    if not (kept := [name for name in processes.backgrounds if name in settings.keep_templates]):
         return []
     model = build_model(config, processes)
     free = [factor for factor in model.norm_factors if factor.name not in model.fixed]
     return [
         place
-        for place, name in enumerate(kept, 1)
+        for place, name in enumerate(kept)
         if name in settings.fixed_normalisations or not any(applies(f.samples, name) for f in free)
     ]
 
@@ -133,15 +142,19 @@ def _noise(spectra: Sequence[Spectrum], noise_of: NoiseOf) -> TransformNoise:
 
 
 def _measure(spectrum: Spectrum, noise: TransformNoise, replicas: int) -> Sculpting:
+    def background(histogram: Histogram) -> Histogram:
+        return Histogram(*map(spectrum.processes.background, histogram))
+
     as_filled = background(spectrum.selected), background(spectrum.inclusive)
-    selected, inclusive = (background(noise.merged(own)) for own in spectrum.by_fold)
-    return measure_sculpting(spectrum.selected.values[0], as_filled, (selected, inclusive), noise, replicas)
+    selected, inclusive = (background(noise.merged(histogram)) for histogram in spectrum.by_fold)
+    signal = spectrum.processes.signal(spectrum.selected.values)
+    return measure_sculpting(signal, as_filled, (selected, inclusive), noise, replicas)
 
 
 def _efficiency_curves(
     events: Events,
     config: FitConfig,
-    processes: tuple[str, ...],
+    processes: Processes,
     spectra: Sequence[Spectrum],
     noise: TransformNoise,
     working_points: Sequence[float],
@@ -150,11 +163,11 @@ def _efficiency_curves(
     regions, folds = {spectrum.region: spectrum.groups for spectrum in spectra}, events.folds
 
     def arrays(table: pd.DataFrame) -> Iterator[tuple[Region, tuple[np.ndarray, ...]]]:
-        placement, score = Placement(table, config, processes), column(table, "score")
+        placement, score = Placement(table, config, processes.names), column(table, "score")
         weights = noise.restored(sample_weights(table, config), fold_of(table, folds))
         for region, groups in regions.items():
             own = placement.inclusive(region, groups)
-            yield region, (score[own.rows], own.values, weights[own.rows], own.process == 0)
+            yield region, (score[own.rows], own.values, weights[own.rows], processes.is_signal[own.process])
 
     cuts = {
         region: working_cuts(score, weights, is_signal, working_points)

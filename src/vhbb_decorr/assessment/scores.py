@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from vhbb_decorr.assessment.model_noise import transform_noise
-from vhbb_decorr.assessment.verdict import sculpting_entry, verdict
+from vhbb_decorr.assessment.verdict import sculpting_result, verdict
 from vhbb_decorr.config.fit_settings import FitSettings
-from vhbb_decorr.fit.closure import Closure, closure, panel_of_events
+from vhbb_decorr.engine.asimov import asimov_significance
+from vhbb_decorr.fit.backgrounds.closure import Closure, closure
+from vhbb_decorr.fit.backgrounds.transfer import panel_of_events
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.statistics.asimov import asimov_significance
 from vhbb_decorr.statistics.bins import bin_index, effective_events
 from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.statistics.efficiency import efficiency_against_mass
@@ -120,17 +121,20 @@ def assess(
     auc, auc_error = area_under_curve(score, is_signal, weights)
     signal_kept, background_kept = weights @ (passing & is_signal), weights @ (passing & ~is_signal)
     signal_share = None if are_yields else signal_kept / (background_kept or np.nan)
-    return {
-        "auc": auc,
-        "auc_error": auc_error,
-        "threshold": float(cuts[1]),
-        "signal_efficiency": signal_kept / (weights @ is_signal),
-        "background_efficiency": background_kept / (weights @ ~is_signal),
-        "asimov_significance": asimov,
-        "binned_significance": binned,
-        **sculpting_entry(found),
-        "efficiency_against_mass": efficiency,
-        "shapes": shapes,
-        "closure": bias.entry() if found else None,
-        "verdict": verdict(judged, bias, settings, f"the shape of {' and '.join(found)}", signal_share),
-    }
+    return (
+        sculpting_result(found)
+        .but(
+            auc=auc,
+            auc_error=auc_error,
+            threshold=cuts[1],
+            signal_efficiency=signal_kept / (weights @ is_signal),
+            background_efficiency=background_kept / (weights @ ~is_signal),
+            asimov_significance=asimov,
+            binned_significance=binned,
+            efficiency_against_mass=efficiency,
+            shapes=shapes,
+            closure=bias.record() if found else None,
+            verdict=verdict(judged, bias, settings, f"the shape of {' and '.join(found)}", signal_share),
+        )
+        .document()
+    )

@@ -1,13 +1,12 @@
 """The one verdict on a score's flatness: from all its categories, and a bound on the bias of a fit."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
 from vhbb_decorr.config.fit_settings import FitSettings
-from vhbb_decorr.fit.closure import Closure
+from vhbb_decorr.fit.backgrounds.closure import Closure
+from vhbb_decorr.statistics.results import Bias, Result, Verdict
 from vhbb_decorr.statistics.sculpting import Sculpting, is_sculpted
 
 # An independent score shows a sign of distortion about twice in 100, however many categories it has.
@@ -16,15 +15,14 @@ _SIGMAS = 3
 _TOO_FEW = 25
 
 
-def sculpting_entry(regions: Mapping[str, Sculpting]) -> dict[str, Any]:
-    """The measurements as they stand in the results."""
-    return {
-        "inverse_jsd": {name: found.flatness.inverse_jsd for name, found in regions.items()},
-        "inverse_jsd_error": {name: found.flatness.error for name, found in regions.items()},
-        "inverse_jsd_floor": {name: found.flatness.noise_floor for name, found in regions.items()},
-        "spurious_signal": {name: asdict(found.spurious) for name, found in regions.items()},
-        "effective_background": {name: found.effective_background for name, found in regions.items()},
-    }
+def sculpting_result(regions: Mapping[str, Sculpting]) -> Result:
+    return Result(
+        inverse_jsd={name: found.flatness.inverse_jsd for name, found in regions.items()},
+        inverse_jsd_error={name: found.flatness.error for name, found in regions.items()},
+        inverse_jsd_floor={name: found.flatness.noise_floor for name, found in regions.items()},
+        spurious_signal={name: Bias(**vars(found.spurious)) for name, found in regions.items()},
+        effective_background={name: found.effective_background for name, found in regions.items()},
+    )
 
 
 def verdict(
@@ -33,7 +31,7 @@ def verdict(
     settings: FitSettings,
     shape: str = "the mass shape",
     signal_share: float | None = None,
-) -> dict[str, Any] | None:
+) -> Verdict | None:
     """The `level`, the `bound` on the bias in statistical errors, and a `text` that says what they mean.
 
     Where weights are not yields, no bias can be bounded. Then `signal_share` is the signal over the
@@ -81,7 +79,7 @@ def verdict(
     elif scarce:
         name, own = min(scarce.items(), key=lambda item: item[1].effective_background)
         text += f" There are only {own.effective_background:.0f} effective background events in {name}."
-    return {"level": level, "text": text, "bound": bound}
+    return Verdict(level=level, text=text, bound=bound)
 
 
 def _bias(closure: Closure) -> str:

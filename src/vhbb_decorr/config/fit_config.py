@@ -45,6 +45,11 @@ class FitConfig:
     left_out: tuple[Region, ...] = ()
     """Regions of the analysis that are not fitted here."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of version 0.1 holds no more than the document."""
+        older = "grouping" not in state
+        vars(self).update(vars(_parse(state["document"], state["source"]) if older else FitConfig(**state)))
+
     @property
     def regions(self) -> tuple[Region, ...]:
         """Each has a `name`, a `filter`, a `variable` and a `binning`."""

@@ -1,175 +1,211 @@
-"""cabinetry's fits of one workspace. Each raises FitError unless it converged."""
+"""All inference on an analysis's workspaces, whichever builder made them."""
 
-import warnings
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
 
-import cabinetry
 import numpy as np
-from cabinetry.fit.results_containers import FitResults, LimitResults, RankingResults, ScanResults
 
-from vhbb_decorr.fit.covariance import covariance, degeneracy
-from vhbb_decorr.fit.likelihood import Likelihood
-from vhbb_decorr.fit.minimiser import guided_minuit
+from vhbb_decorr.config.fit_settings import FitSettings
+from vhbb_decorr.engine.cabinetry_fit import confirmed_fit
+from vhbb_decorr.engine.fitting import Fit, breakdown, goodness_of_fit, minos, postfit
+from vhbb_decorr.engine.toys import coverage
+from vhbb_decorr.fit.backgrounds.workspaces import Workspaces
+from vhbb_decorr.fit.diagnostics import run_diagnostics, yields
+from vhbb_decorr.fit.model.channels import listing
+from vhbb_decorr.fit.sidebands import shown_bins, sideband_result, sideband_workspace
+from vhbb_decorr.foundation.documents import write_json
 from vhbb_decorr.foundation.errors import FitError
+from vhbb_decorr.foundation.progress import progress
+from vhbb_decorr.statistics.results import (
+    MC_STATISTICS,
+    STATISTICAL,
+    SYSTEMATICS,
+    Injection,
+    Observed,
+    Result,
+)
 
-_SCAN_POINTS = 21
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A model fitted to one data set, with the signal strength free."""
-
-    pdf: Any
-    data: list[float]
-    results: FitResults
-    significance: float
-    likelihood: Likelihood
-
-    @property
-    def signal_strength(self) -> float:
-        return float(self.results.bestfit[self.pdf.config.poi_index])
-
-    @property
-    def uncertainty(self) -> float | None:
-        """Of the signal strength, from the curvature; None if that lies on its bound or is undetermined."""
-        return self.error(self.pdf.config.poi_index)
-
-    def error(self, index: int) -> float | None:
-        """A parameter's error; None if it is fixed, on a bound or undetermined."""
-        return None if self._degeneracy[0][index] else float(self.results.uncertainty[index]) or None
-
-    @property
-    def undetermined(self) -> list[str]:
-        """The free factors whose effect the others can reproduce."""
-        return [self.results.labels[index] for index in np.flatnonzero(self._degeneracy[0])]
-
-    @property
-    def is_determined(self) -> bool:
-        """Whether the signal strength is."""
-        return not self._degeneracy[0][self.pdf.config.poi_index]
-
-    @property
-    def degrees_of_freedom(self) -> int:
-        return int(self.pdf.config.nmaindata - self._degeneracy[1])
-
-    @property
-    def covariance(self) -> np.ndarray:
-        return self.results.corr_mat * np.outer(self.results.uncertainty, self.results.uncertainty)
-
-    @cached_property
-    def fixed(self) -> np.ndarray:
-        return np.array(self.pdf.config.suggested_fixed(), bool)
-
-    @cached_property
-    def bounds(self) -> np.ndarray:
-        return np.array(self.pdf.config.suggested_bounds(), float)
-
-    @cached_property
-    def _degeneracy(self) -> tuple[np.ndarray, int]:
-        return degeneracy(self.likelihood, np.array(self.data), self.results.bestfit, self.fixed)
-
-    def of_kind(self, *kinds: str) -> np.ndarray:
-        """Which parameters belong to modifiers of these types."""
-        config, chosen = self.pdf.config, np.zeros(self.pdf.config.npars, bool)
-        for name in (name for name, kind in config.modifiers if kind in kinds):
-            chosen[config.par_slice(name)] = True
-        return chosen
-
-    @property
-    def mc_statistical(self) -> np.ndarray:
-        """Which parameters stand for the simulation's statistical error in a bin."""
-        return self.of_kind("staterror") | [label.startswith("mcstat_") for label in self.results.labels]
-
-    @property
-    def systematic(self) -> np.ndarray:
-        """Which parameters are systematics, with a constraint of 0 ± 1."""
-        return self.of_kind("normsys", "histosys") & ~self.mc_statistical
-
-    @property
-    def on_bound(self) -> list[str]:
-        """The free parameters that ended on a bound."""
-        ended = (self.results.bestfit[:, None] == self.bounds).any(axis=1)
-        return [self.results.labels[index] for index in np.flatnonzero(ended & ~self.fixed)]
+_OBSERVED = "observed"
+_NAMES = {
+    MC_STATISTICS: "with MC-statistical parameters",
+    SYSTEMATICS: "with systematics",
+    _OBSERVED: "to the collision data",
+}
+_SIDEBANDS = "the data in the sidebands and control regions"
+_POOR_FIT = 0.01
+_PULLED = 2.0
+_BIAS = 0.2
+"""In units of the error on the signal strength."""
+_NOMINAL_COVERAGE = 0.6827
+_Found = TypeVar("_Found")
 
 
-def discovery(workspace: dict[str, Any], asimov: bool) -> Fit:
-    """The two fits of the discovery test, to the Asimov data or to the workspace's observations."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "jsonschema.RefResolver", DeprecationWarning)  # pyhf's validation
-        pdf, data = cabinetry.model_utils.model_and_data(workspace, asimov=asimov)
-    return fit_to(pdf, data, Likelihood.of(pdf))
+class Inference:
+    """Fits each workspace to its Asimov data, and does what the settings ask with the fullest.
 
+    Raises FitError if the barest model's fit fails. Any other fit that fails leaves None and a warning.
+    """
 
-def fit_to(pdf: Any, data: list[float], likelihood: Likelihood) -> Fit:
-    """The discovery test on any data. A signal strength that is fixed has no significance."""
-    start, fixed, poi = pdf.config.suggested_init(), pdf.config.suggested_fixed(), pdf.config.poi_index
-    with guided_minuit(pdf, likelihood):
-        free = cabinetry.fit.fit(pdf, data)
-        if fixed[poi]:
-            return Fit(pdf, data, free, 0.0, likelihood)
-        start[poi], fixed[poi] = 0.0, True
-        null = cabinetry.fit.fit(pdf, data, init_pars=start, fix_pars=fixed)
-        if null.best_twice_nll < free.best_twice_nll - 1e-3:  # the free fit met a local minimum
-            free = cabinetry.fit.fit(pdf, data, init_pars=null.bestfit.tolist())
-    # cabinetry.fit.significance gives the same by way of a p-value, which underflows above 37σ.
-    q0 = null.best_twice_nll - free.best_twice_nll if free.bestfit[poi] > 0 else 0
-    return Fit(pdf, data, free, float(np.sqrt(max(q0, 0))), likelihood)
+    def __init__(self, workspaces: Workspaces, folder: Path, settings: FitSettings) -> None:
+        self._workspaces, self._folder, self._settings = workspaces, folder, settings
+        self._warnings: list[str] = []
 
-
-def asimov_data(fit: Fit, signal_strength: float) -> list[float]:
-    """The model's expectation before the fit, with this much signal."""
-    return cabinetry.model_utils.asimov_data(fit.pdf, poi_value=signal_strength)
-
-
-def ranking(fit: Fit) -> RankingResults:
-    """Each parameter's impact on the signal strength."""
-    # cabinetry moves each parameter by its error, which pyhf refuses beyond a bound. So it is given none,
-    # and the minimiser stops at the model's.
-    open_bounds = [(-np.inf, np.inf)] * fit.pdf.config.npars
-    with guided_minuit(fit.pdf, fit.likelihood):
-        return cabinetry.fit.ranking(fit.pdf, fit.data, fit_results=fit.results, par_bounds=open_bounds)
-
-
-def scan(fit: Fit) -> ScanResults:
-    """The profile likelihood within 2.5 standard deviations of the best signal strength."""
-    config, width = fit.pdf.config, 2.5 * _scale(fit)
-    span = np.clip(
-        fit.signal_strength + np.array([-width, width]), *config.suggested_bounds()[config.poi_index]
-    )
-    with guided_minuit(fit.pdf, fit.likelihood):
-        found = cabinetry.fit.scan(
-            fit.pdf, fit.data, config.poi_name, par_range=tuple(span), n_steps=_SCAN_POINTS
+    def result(self) -> Result:
+        workspaces, fits = self._workspaces, self._fits()
+        fullest, observed = fits.get(workspaces.fullest), fits.get(_OBSERVED)
+        self._warnings += _undetermined(fits)
+        figures: dict[str, Any] = dict.fromkeys(("pulls", "ranking", "scan", "limit", "postfit_yields"))
+        for model in (STATISTICAL, MC_STATISTICS, SYSTEMATICS):
+            fit = fits.get(model)
+            figures[f"asimov_significance{model}"] = fit and fit.significance
+            figures[f"signal_strength_uncertainty{model}"] = fit and fit.uncertainty
+        result = Result(
+            **figures,
+            **self._errors(fullest),
+            parameter_of_interest=fits[STATISTICAL].poi_name,
+            observed=self._observed(observed) if observed else None,
+            sidebands=None,
+            injection=self._injections(fullest) if self._settings.inject and fullest else None,
+            figures=[],
         )
-    # cabinetry's plot draws a parabola of this width, which is zero on a bound.
-    return found._replace(uncertainty=found.uncertainty or _scale(fit))
+        if not workspaces.is_unblinded:
+            result = result.joined(self._sidebands())
+        if fit := observed if workspaces.is_unblinded else fullest:
+            if workspaces.is_unblinded or self._settings.postfit:
+                found = yields(fit, postfit(fit), workspaces.names, workspaces.is_unblinded)
+                result = result.but(postfit_yields=found)
+            result = result.joined(run_diagnostics(fit, workspaces, self._settings, self._folder))
+        return result.but(warnings=self._warnings + result.warnings)
 
-
-def limit(fit: Fit, data: list[float] | None = None) -> LimitResults:
-    """The 95% CLs limits, on `data` or the fitted ones. The bracket widens until it holds them all."""
-    config, scale = fit.pdf.config, _scale(fit)
-    highest, poi = config.suggested_bounds()[config.poi_index][1], config.poi_index
-    # A strong signal's own fluctuations make its error far larger than the limit.
-    nothing = np.where(np.arange(config.npars) == poi, 0, config.suggested_init())
-    finest = covariance(fit.likelihood, np.array(asimov_data(fit, 0.0)), nothing, ~fit.fixed)[poi, poi] ** 0.5
-    finest = min(finest or scale, scale)
-    low, high = finest / 10, (0 if data else max(fit.signal_strength, 0)) + 6 * scale
-    for _ in range(4):
+    def _attempt(self, action: Callable[..., _Found], *arguments: Any, failure: str) -> _Found | None:
+        """The cause takes the place of {} in the warning `failure`."""
         try:
-            with guided_minuit(fit.pdf, fit.likelihood), np.errstate(divide="ignore", invalid="ignore"):
-                return cabinetry.fit.limit(
-                    fit.pdf, data or fit.data, bracket=(low, min(high, highest)), poi_tolerance=finest / 1000
-                )
-        except ValueError:  # scipy's word for a bracket without a root
-            low, high = low / 10, high * 3
-    raise FitError(f"CLs does not fall to 0.05 below {min(high / 3, highest):g}. Widen the POI's Bounds")
+            return action(*arguments)
+        except FitError as error:
+            self._warnings.append(failure.format(error))
+            return None
+
+    def _fits(self) -> dict[str, Fit]:
+        by_model, source = self._workspaces.by_model, self._workspaces.model.config.source
+        try:
+            fits = {STATISTICAL: confirmed_fit(by_model[STATISTICAL], asimov=True)}
+        except FitError as error:
+            cure = "Use wider bins or fewer regions, or join processes of like shape."
+            raise FitError(f"{source}: the Asimov fit did not converge: {error}. {cure}") from None
+        further = {model: workspace for model, workspace in by_model.items() if model != STATISTICAL}
+        if self._workspaces.is_unblinded:
+            further[_OBSERVED] = by_model[self._workspaces.fullest]
+        for key, workspace in further.items():
+            if fit := self._attempt(
+                confirmed_fit, workspace, key != _OBSERVED, failure=_failure(_NAMES[key])
+            ):
+                fits[key] = fit
+        return fits
+
+    def _errors(self, fit: Fit | None) -> dict[str, Any]:
+        failure, interval = "There is no MINOS error, because a fit failed: {}.", None
+        if fit and fit.is_determined:
+            interval = self._attempt(minos, fit, fit.likelihood.poi, failure=failure)
+        return {"signal_strength_minos": interval, "signal_strength_breakdown": fit and breakdown(fit)}
+
+    def _observed(self, fit: Fit) -> Observed:
+        self._warnings += _misfit(fit, "the collision data")
+        if ended := fit.on_bound:
+            self._warnings.append(f"In the fit to the collision data, {', '.join(ended)} ended on a bound.")
+        return Observed(
+            significance=fit.significance,
+            signal_strength=fit.signal_strength if fit.is_determined else None,
+            signal_strength_uncertainty=fit.uncertainty,
+            goodness_of_fit=goodness_of_fit(fit),
+            **self._errors(fit),
+        )
+
+    def _sidebands(self) -> Result:
+        workspaces, names = self._workspaces, self._workspaces.names
+        whole, counts, signals = (
+            workspaces.by_model[workspaces.fullest],
+            workspaces.counts,
+            workspaces.model.processes.signals,
+        )
+        if not (counts and (shown := shown_bins(whole, counts))):
+            return Result()
+        workspace = sideband_workspace(whole, counts, shown, [names.samples[name] for name in signals])
+        write_json(self._folder / "workspace_sidebands.json", workspace)
+        if not (fit := self._attempt(confirmed_fit, workspace, False, failure=_failure(f"to {_SIDEBANDS}"))):
+            return Result()
+        found = sideband_result(fit, shown, workspaces.regions, names, ", ".join(signals))
+        return Result(sidebands=found, warnings=_misfit(fit, _SIDEBANDS))
+
+    def _injections(self, asimov: Fit) -> list[Injection]:
+        rows, settings = [], self._settings
+        with progress("Injecting signal", len(settings.inject)) as advance:
+            for strength in settings.inject:
+                failure = f"The fit with an injected signal strength of {strength:g} failed: {{}}."
+                rows.append(self._attempt(self._inject, asimov, strength, failure=failure))
+                advance(1)
+        return [row for row in rows if row]
+
+    def _inject(self, asimov: Fit, strength: float) -> Injection:
+        """Fit the expected data with this much signal, and fluctuations of them."""
+        likelihood, count = asimov.likelihood, self._settings.injection_toys
+        data = likelihood.expected(likelihood.nominal(strength))
+        if (truth := self._workspaces.true_background) is not None:
+            data = (data - likelihood.expected(likelihood.nominal(0.0)) + likelihood.data(truth)).clip(0)
+        fit = Fit.of(likelihood, data)
+        toys = coverage(fit, strength, count) if count and fit.is_determined else None
+        start, scale = (
+            f"With an injected signal strength of {strength:g},",
+            fit.uncertainty or asimov.uncertainty,
+        )
+        if scale and abs(fit.signal_strength - strength) > _BIAS * scale:
+            cure = "Widen its Bounds." if fit.poi_name in fit.on_bound else "The fit is biased."
+            self._warnings.append(f"{start} the fit finds {fit.signal_strength:.2f}. {cure}")
+        elif toys and toys.coverage < _NOMINAL_COVERAGE - 3 * 0.466 / np.sqrt(toys.count):
+            self._warnings.append(
+                f"{start} the 68% interval holds it in only {toys.coverage:.0%} of the toys."
+            )
+        return Injection(
+            injected=strength,
+            signal_strength=fit.signal_strength if fit.is_determined else None,
+            signal_strength_uncertainty=fit.uncertainty,
+            significance=fit.significance,
+            toys=toys,
+        )
 
 
-def _scale(fit: Fit) -> float:
-    """The uncertainty of the signal strength, or on a bound the expected one."""
-    if fit.uncertainty:
-        return fit.uncertainty
-    with guided_minuit(fit.pdf, fit.likelihood):
-        expected = cabinetry.fit.fit(fit.pdf, cabinetry.model_utils.asimov_data(fit.pdf))
-    return float(expected.uncertainty[fit.pdf.config.poi_index]) or 1.0
+def _failure(what: str) -> str:
+    return f"The fit {what} did not converge ({{}}), so nothing is reported from it."
+
+
+def _undetermined(fits: dict[str, Fit]) -> list[str]:
+    fit = next((fit for fit in fits.values() if not fit.is_determined), None)
+    if fit is None:
+        return []
+    poi = fit.poi_name
+    others = listing([name for name in fit.undetermined if name != poi]) or "the other parameters"
+    if SYSTEMATICS in fits and all(fits[key].is_determined for key in fits.keys() & {SYSTEMATICS, _OBSERVED}):
+        return [
+            f"Only the fit with systematics determines the signal strength. Without them, a change of {poi} can be "
+            f"made up for by {others}, so the other significances mean nothing."
+        ]
+    return [
+        f"The signal strength is undetermined, so it has no uncertainty: in these bins, a change of {poi} can be "
+        f"made up for by {others}. Any significance or limit comes from their bounds alone. Use more bins or "
+        "regions, or fix or constrain a background."
+    ]
+
+
+def _misfit(fit: Fit, what: str) -> list[str]:
+    """Warnings about a fit to data, which are called `what`."""
+    warnings, quality, best = [], goodness_of_fit(fit), fit.best.point
+    if quality.p_value is not None and quality.p_value < _POOR_FIT:
+        warnings.append(
+            f"The model does not describe {what}: the goodness of fit is p = {quality.p_value:.2g} "
+            f"(saturated χ² of {quality.deviance:.1f} for {quality.degrees_of_freedom} degrees of freedom). "
+            "Do not trust the signal strength before the post-fit plots are understood."
+        )
+    if len(pulled := np.flatnonzero(fit.systematic & ~fit.likelihood.fixed & (np.abs(best) > _PULLED))):
+        listed = ", ".join(f"{fit.likelihood.labels[index]} ({best[index]:+.1f}σ)" for index in pulled)
+        warnings.append(f"The fit to {what} pulls {listed}.")
+    return warnings

@@ -2,18 +2,15 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from vhbb_decorr.config.fit_schema import Region
-from vhbb_decorr.fit.inference import Fit
-from vhbb_decorr.fit.names import Names
-from vhbb_decorr.fit.postfit import postfit, yields
-from vhbb_decorr.fit.uncertainties import goodness_of_fit, parameters
-
-Spec = dict[str, Any]
-_PER_BIN = ("staterror", "shapefactor")
+from vhbb_decorr.engine.fitting import Fit, goodness_of_fit, parameters, postfit
+from vhbb_decorr.engine.likelihood import PER_BIN, Spec
+from vhbb_decorr.fit.diagnostics import yields
+from vhbb_decorr.fit.model.names import Names
+from vhbb_decorr.statistics.results import Sidebands
 
 
 def shown_bins(workspace: Spec, counts: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -30,7 +27,7 @@ def shown_bins(workspace: Spec, counts: Mapping[str, np.ndarray]) -> dict[str, n
 
 
 def sideband_workspace(
-    workspace: Spec, counts: Mapping[str, np.ndarray], shown: Mapping[str, np.ndarray], signal: str
+    workspace: Spec, counts: Mapping[str, np.ndarray], shown: Mapping[str, np.ndarray], signals: Sequence[str]
 ) -> Spec:
     """The model in the `shown` bins, with the data there. The signal's own factors are fixed at 0."""
     spec = copy.deepcopy(workspace)
@@ -41,7 +38,7 @@ def sideband_workspace(
         {
             m["name"]
             for s in samples
-            if (s["name"] == signal) == wanted
+            if (s["name"] in signals) == wanted
             for m in s["modifiers"]
             if _is_factor(m)
         }
@@ -56,7 +53,7 @@ def sideband_workspace(
     ]
 
     if poi not in {modifier["name"] for modifier in _modifiers(spec["channels"])}:  # pyhf insists on one
-        first = spec["channels"][0]["samples"]
+        first, signal = spec["channels"][0]["samples"], signals[0]
         if not any(sample["name"] == signal for sample in first):
             first.append({"name": signal, "data": [0.0] * len(first[0]["data"]), "modifiers": []})
         holder = next(sample for sample in first if sample["name"] == signal)
@@ -64,10 +61,7 @@ def sideband_workspace(
     used = {modifier["name"] for modifier in _modifiers(spec["channels"])}
     settings = {own["name"]: own for own in measurement["parameters"] if own["name"] in used}
     per_bin = {
-        m["name"]: shown[c["name"]]
-        for c in spec["channels"]
-        for m in _modifiers([c])
-        if m["type"] in _PER_BIN
+        m["name"]: shown[c["name"]] for c in spec["channels"] for m in _modifiers([c]) if m["type"] in PER_BIN
     }
     for name in per_bin.keys() & settings.keys():
         for key in {"inits", "bounds"} & settings[name].keys():
@@ -80,9 +74,9 @@ def sideband_workspace(
     return spec
 
 
-def sideband_entry(
-    fit: Fit, shown: Mapping[str, np.ndarray], regions: Sequence[Region], names: Names
-) -> dict[str, Any]:
+def sideband_result(
+    fit: Fit, shown: Mapping[str, np.ndarray], regions: Sequence[Region], names: Names, signal: str
+) -> Sidebands:
     """The fit as it stands in the results. Spectra have all of a region's bins, with NaN in the hidden ones."""
     channels, spectra = postfit(fit), {}
     for region in (region for region in regions if region.name in shown):
@@ -95,15 +89,16 @@ def sideband_entry(
             "uncertainty": rows[-2],
             "data": rows[-1],
         }
-    labels = np.array(fit.results.labels)
-    return {
-        "goodness_of_fit": goodness_of_fit(fit),
-        "pulls": parameters(fit),
-        "systematics": labels[fit.systematic & ~fit.fixed].tolist(),
-        "factors": labels[fit.of_kind("normfactor") & ~fit.fixed].tolist(),
-        "yields": yields(fit, channels, names, observed=True),
-        "regions": spectra,
-    }
+    free = ~fit.likelihood.fixed
+    return Sidebands(
+        goodness_of_fit=goodness_of_fit(fit),
+        pulls=parameters(fit),
+        systematics=fit.labels(fit.systematic & free),
+        factors=fit.labels(fit.likelihood.of_kind("normfactor") & free),
+        yields=yields(fit, channels, names, observed=True),
+        regions=spectra,
+        signal=signal,
+    )
 
 
 def _is_factor(modifier: Spec) -> bool:

@@ -6,18 +6,10 @@ from dataclasses import dataclass
 from vhbb_decorr.assessment import study
 from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.report.key_figures import KeyFigure, included, key_figures
-from vhbb_decorr.report.recommendation import (
-    Entry,
-    Findings,
-    Lead,
-    background,
-    base_name,
-    bound,
-    fullest,
-    level,
-)
+from vhbb_decorr.report.recommendation import Findings, Lead, base_name, fullest
 from vhbb_decorr.report.tables import score_summary
 from vhbb_decorr.report.tables.table import gain
+from vhbb_decorr.statistics.results import Result
 
 _EFFECTS = {
     "flat": "keeps {}",
@@ -44,12 +36,12 @@ class Headline:
 
 
 def headline(findings: Findings, lead: Lead | None) -> Headline:
-    unjudged = [score_summary.answer(n, e)[0] for n, e in findings.scored.items() if "auc" not in e]
+    unjudged = [score_summary.answer(n, e)[0] for n, e in findings.scored.items() if e.auc is None]
     if lead is None:
         first, *rest = unjudged or ["The events are selected. Nothing is fitted yet."]
         return Headline(first, remarks=rest)
     remarks = [*_standing(lead, findings), *_fits(lead, findings), *_scan(lead, findings), *unjudged]
-    blinded = [findings.settings.get(name, {}) for name, own in findings.fitted.items() if own["blinded"]]
+    blinded = [findings.settings.get(name, {}) for name, own in findings.fitted.items() if own.blinded]
     if blinded and all(own.get("blind", ()) is None for own in blinded):
         remarks.append(
             "Collision data are blinded at every mass: fit.blind sets a window, and --unblind shows them."
@@ -71,20 +63,20 @@ def _answer(lead: Lead, findings: Findings) -> str:
         )
     if name in findings.fitted:
         spectrum = "the background's mass spectrum"
-        does = f"expects to see the signal at {entry[f'asimov_significance{fullest(entry)}']:.2f}σ"
-        if (seen := (entry["observed"] or {}).get("significance")) is not None:
+        does = f"expects to see the signal at {entry.expected(fullest(entry)):.2f}σ"
+        if entry.observed and (seen := entry.observed.significance) is not None:
             does += f", and observes {seen:.2f}σ"
     else:
-        spectrum = f"the background's shape in {' and '.join(entry['protected']) or 'any column'}"
+        spectrum = f"the background's shape in {' and '.join(entry.protected) or 'any column'}"
         does = (
-            f"keeps {entry['background_efficiency']:.1%} of the background at a cut that keeps "
-            f"{entry['signal_efficiency']:.0%} of the signal"
+            f"keeps {entry.background_efficiency:.1%} of the background at a cut that keeps "
+            f"{entry.signal_efficiency:.0%} of the signal"
         )
-    effect = _EFFECTS[level(entry)].format(spectrum)
-    if level(entry) == "flat" and bound(entry) is None:
+    effect = _EFFECTS[entry.level].format(spectrum)
+    if entry.level == "flat" and entry.bound is None:
         effect = f"shows no distortion of {spectrum}"
-    if entry["kind"] == "cuts":
-        judged = f" Its selection {effect}." if level(entry) else ""
+    if entry.kind == "cuts":
+        judged = f" Its selection {effect}." if entry.level else ""
         return f"No classifier is fitted yet. The analysis {name} {does}.{judged}"
     if lead.is_recommended:
         return f"The recommended analysis, {name}, {does}. It {effect}."
@@ -95,13 +87,13 @@ def _standing(lead: Lead, findings: Findings) -> Iterator[str]:
     entry = lead.entry
     if lead.choice:
         return
-    if entry["kind"] == "cuts":
-        if entry.get("cuts"):
+    if entry.kind == "cuts":
+        if entry.cuts:
             yield "Its cuts were optimised on these same events, which favours them."
     elif base_name(lead.name, entry) in findings.plain and not lead.is_recommended:
         yield f"{lead.name} was trained without decorrelation. The default method has it."
-    models = {base_name(name, own) for name, own in findings.fitted.items() if own["kind"] == "classifier"}
-    if len(models | {name for name, own in findings.scored.items() if "auc" in own}) > 1:
+    models = {base_name(name, own) for name, own in findings.fitted.items() if own.kind == "classifier"}
+    if len(models | {name for name, own in findings.scored.items() if own.auc is not None}) > 1:
         yield "Classifiers are ranked by how well they keep the spectrum, never by significance or among seeds."
 
 
@@ -109,29 +101,29 @@ def _fits(lead: Lead, findings: Findings) -> Iterator[str]:
     """The lead's model with each background that it has, and every other fit that relies on flatness."""
     model = base_name(lead.name, lead.entry)
     for name, entry in sorted(findings.fitted.items(), key=lambda item: item[0] != lead.name):
-        if base_name(name, entry) != model and background(entry) == SIMULATION:
+        if base_name(name, entry) != model and entry.background == SIMULATION:
             continue
-        text = f"{name} {_SOURCES[background(entry)]}"
+        text = f"{name} {_SOURCES[entry.background]}"
         if name != lead.name:
             end = fullest(entry)
-            text += f" and expects {entry[f'asimov_significance{end}']:.2f}σ {included(entry, end)}"
-        if background(entry) != SIMULATION and level(entry) == "sculpted":
+            text += f" and expects {entry.expected(end):.2f}σ {included(entry, end)}"
+        if entry.background != SIMULATION and entry.level == "sculpted":
             yield f"{text}. Do not trust it: the background is SCULPTED."
         else:
             yield f"{text}.{_against_cuts(entry, findings)}"
 
 
-def _against_cuts(entry: Entry, findings: Findings) -> str:
+def _against_cuts(entry: Result, findings: Findings) -> str:
     """With the same uncertainties on both sides."""
-    if entry["kind"] == "cuts" or (name := findings.rival(entry)) is None:
+    if entry.kind == "cuts" or (name := findings.rival(entry)) is None:
         return ""
     rival = findings.fitted[name]
     end = fullest(entry, rival)
-    ours, theirs = (own[f"asimov_significance{end}"] for own in (entry, rival))
+    ours, theirs = (own.expected(end) or 0.0 for own in (entry, rival))
     terms = (
         "on the same terms" if end == fullest(entry) else f"against its {ours:.2f}σ, {included(entry, end)}"
     )
-    counts = [len(own["region_significance"]) for own in (rival, entry)]
+    counts = [len(own.region_significance) for own in (rival, entry)]
     regions = (
         "as many regions"
         if counts[0] == counts[1]
@@ -151,9 +143,9 @@ def _scan(lead: Lead, findings: Findings) -> Iterator[str]:
     seeds = f"median of {choice.seeds} seeds" if choice.seeds > 1 else "one seed"
     text = (
         f"In the scan of the penalty's strength λ, {choice.series} at λ = {choice.lam:g} reaches "
-        f"{choice.significance:.2f}σ ({seeds}, {included({}, '')})."
+        f"{choice.significance:.2f}σ ({seeds}, {included(Result(), '')})."
     )
-    if cuts := {name: entry["asimov_significance"] for name, entry in findings.cuts().items()}:
+    if cuts := {name: entry.asimov_significance or 0.0 for name, entry in findings.cuts().items()}:
         best = max(cuts, key=cuts.__getitem__)
         text += (
             f" That is {gain(choice.significance, cuts[best])} on the best cuts, {best} ({cuts[best]:.2f}σ)."

@@ -10,11 +10,11 @@ from vhbb_decorr.assessment import study
 from vhbb_decorr.config.background_settings import SIMULATION, BackgroundSettings, split_name
 from vhbb_decorr.config.cut_search_settings import optimised_name
 from vhbb_decorr.config.training_settings import TrainingSettings
+from vhbb_decorr.statistics.results import MC_STATISTICS, STATISTICAL, SYSTEMATICS, Result
 
-Entry = Mapping[str, Any]
-Analyses = Mapping[str, Entry]
+Analyses = Mapping[str, Result]
 
-MODELS = ("_systematics", "_mcstat", "")
+MODELS = (SYSTEMATICS, MC_STATISTICS, STATISTICAL)
 """How the keys of a fit's figures end, from the fullest model to the barest."""
 _BY_TRUST = ("data", "pooled", SIMULATION)
 _DISTORTION = {"flat": 0, "unknown": 0, "residual": 1, None: 2, "sculpted": 3}
@@ -31,14 +31,14 @@ class Findings:
     chosen_baseline: str | None = None
     plain: Collection[str] = ()
     """The models that have neither a penalty nor a transform."""
-    settings: Analyses = field(default_factory=dict)
+    settings: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """The section `fit` of the config that each analysis was fitted with."""
 
     def tolerance(self, name: str) -> float:
         return self.settings.get(name, {}).get("bias_tolerance", BackgroundSettings().bias_tolerance)
 
     def cuts(self, source: str = SIMULATION) -> Analyses:
-        return {n: e for n, e in self.fitted.items() if e["kind"] == "cuts" and background(e) == source}
+        return {n: e for n, e in self.fitted.items() if e.kind == "cuts" and e.background == source}
 
     @property
     def baseline(self) -> str | None:
@@ -46,10 +46,10 @@ class Findings:
         cuts = self.cuts()
         return self.chosen_baseline if self.chosen_baseline in cuts else _strongest(cuts)
 
-    def rival(self, entry: Entry) -> str | None:
+    def rival(self, entry: Result) -> str | None:
         """The cuts that were optimised with as many regions and the same background, or else the best."""
-        cuts = self.cuts(background(entry))
-        alike = optimised_name(entry.get("categories") or 2)
+        cuts = self.cuts(entry.background)
+        alike = optimised_name(entry.categories or 2)
         return next((name for name in cuts if base_name(name, cuts[name]) == alike), _strongest(cuts))
 
 
@@ -59,32 +59,18 @@ class Lead:
 
     name: str
     is_recommended: bool
-    entry: Entry = field(default_factory=dict)
+    entry: Result = field(default_factory=Result)
     choice: study.Choice | None = None
 
 
-def background(entry: Entry) -> str:
-    return entry.get("background", SIMULATION)
-
-
-def base_name(name: str, entry: Entry) -> str:
+def base_name(name: str, entry: Result) -> str:
     """The model or the cuts of an analysis."""
-    return name if background(entry) == SIMULATION else split_name(name)[0]
+    return name if entry.background == SIMULATION else split_name(name)[0]
 
 
-def level(entry: Entry) -> str | None:
-    return (entry.get("verdict") or {}).get("level")
-
-
-def bound(entry: Entry) -> float | None:
-    return (entry.get("verdict") or {}).get("bound")
-
-
-def fullest(*entries: Entry) -> str:
+def fullest(*entries: Result) -> str:
     """The first of `MODELS` that all of these were fitted with."""
-    return next(
-        (end for end in MODELS if all(e.get(f"asimov_significance{end}") is not None for e in entries)), ""
-    )
+    return next((end for end in MODELS if all(e.expected(end) is not None for e in entries)), "")
 
 
 def lead(findings: Findings) -> Lead | None:
@@ -105,61 +91,62 @@ def in_order(analyses: Analyses, first: Lead | None) -> Analyses:
     def rank(name: str) -> tuple[bool, ...]:
         entry = analyses[name]
         is_twin = first is not None and base_name(name, entry) == base_name(first.name, first.entry)
-        return not (first and name == first.name), not is_twin, entry["kind"] == "cuts"
+        return not (first and name == first.name), not is_twin, entry.kind == "cuts"
 
     return {name: analyses[name] for name in sorted(analyses, key=rank)}
 
 
 def _strongest(cuts: Analyses) -> str | None:
-    key = f"asimov_significance{fullest(*cuts.values())}"
-    return max(cuts, key=lambda name: cuts[name][key], default=None)
+    model = fullest(*cuts.values())
+    return max(cuts, key=lambda name: cuts[name].expected(model) or 0, default=None)
 
 
 def _lowest_seeds(fitted: Analyses) -> Analyses:
     """A verdict is as much a matter of luck as a significance, so one seed stands for all of a recipe."""
 
-    def recipe(entry: Entry) -> list[Any]:
-        return [entry.get(key) for key in ("method", "lam", "steps", "categories")]
+    def recipe(entry: Result) -> list[Any]:
+        return [entry.method, entry.lam, entry.steps, entry.categories]
 
-    models = {name: entry for name, entry in fitted.items() if entry["kind"] == "classifier"}
+    models = {name: entry for name, entry in fitted.items() if entry.kind == "classifier"}
     return {
         name: entry
         for name, entry in models.items()
-        if entry["seed"] == min(other["seed"] for other in models.values() if recipe(other) == recipe(entry))
+        if (entry.seed or 0)
+        == min(other.seed or 0 for other in models.values() if recipe(other) == recipe(entry))
     }
 
 
 def _newest(scored: Analyses) -> Analyses:
     """Of the results on the latest table, the latest of each recipe."""
-    judged = {name: entry for name, entry in scored.items() if "auc" in entry}
-    latest = next(((entry["table"], entry["rows"]) for entry in judged.values()), None)
+    judged = {name: entry for name, entry in scored.items() if entry.auc is not None}
+    latest = next(((entry.table, entry.rows) for entry in judged.values()), None)
     names: dict[Any, str] = {}
     for name, entry in judged.items():
-        if (entry["table"], entry["rows"]) == latest:
-            names.setdefault((entry["method"], entry["lam"], *entry["features"]), name)
+        if (entry.table, entry.rows) == latest:
+            names.setdefault((entry.method, entry.lam, *entry.features), name)
     return {name: judged[name] for name in names.values()}
 
 
 def _best(candidates: Analyses, findings: Findings) -> Lead | None:
     def rank(own: Lead) -> tuple[Any, ...]:
-        trust = _BY_TRUST.index(background(own.entry))
+        trust = _BY_TRUST.index(own.entry.background)
         return (
             not own.is_recommended,
             base_name(own.name, own.entry) in findings.plain,
-            _DISTORTION[level(own.entry)],
+            _DISTORTION[own.entry.level],
             trust if own.is_recommended else -trust,  # only a flat score may take its background from data
-            own.entry["method"] != TrainingSettings().method,
-            level(own.entry) != "flat",
+            own.entry.method != TrainingSettings().method,
+            own.entry.level != "flat",
         )
 
     leads = [Lead(name, _is_sound(name, entry, findings), entry) for name, entry in candidates.items()]
     return min(leads, key=rank, default=None)
 
 
-def _is_sound(name: str, entry: Entry, findings: Findings) -> bool:
-    size = bound(entry)
+def _is_sound(name: str, entry: Result, findings: Findings) -> bool:
+    size = entry.bound
     if base_name(name, entry) in findings.plain:
-        return level(entry) == "flat" and size is not None
-    if level(entry) == "residual":
+        return entry.level == "flat" and size is not None
+    if entry.level == "residual":
         return size is not None and size <= findings.tolerance(name)
-    return level(entry) in ("flat", "unknown")
+    return entry.level in ("flat", "unknown")

@@ -21,9 +21,9 @@ def supported_bins(backgrounds: np.ndarray) -> np.ndarray:
     return starts
 
 
-def fit_ready(values: np.ndarray, signal: int) -> np.ndarray:
+def fit_ready(values: np.ndarray, signals: int | np.ndarray) -> np.ndarray:
     """One region's (processes, bins) as the fit takes them: no negative bin, and none without background."""
-    starts = supported_bins(np.delete(values, signal, axis=0))
+    starts = supported_bins(np.delete(values, signals, axis=0))
     return np.add.reduceat(np.maximum(values, 0), starts, axis=1)
 
 

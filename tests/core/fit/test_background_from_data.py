@@ -17,7 +17,7 @@ from tests.core.toy_analysis import (
     warned,
     with_data,
 )
-from vhbb_decorr.fit.likelihood import Likelihood
+from vhbb_decorr.engine.likelihood import Likelihood
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.events import DATA
 
@@ -63,9 +63,9 @@ def test_stock_tools_give_our_numbers_with_the_keys_of_any_fit(fit, table, tmp_p
     assert entry["closure"]["fit_error"] == pytest.approx(entry["signal_strength_uncertainty"], rel=0.01)
 
     pdf, data = stock_model(stored(tmp_path, "workspace_systematics.json"))
-    ours, rng = Likelihood.of(pdf), np.random.default_rng(0)
+    ours, rng = Likelihood.of(stored(tmp_path, "workspace_systematics.json")), np.random.default_rng(0)
     point = np.array(pdf.config.suggested_init()) + rng.normal(0, 0.05, pdf.config.npars)
-    assert ours.expected(point) == pytest.approx(pdf.expected_actualdata(point))
+    assert ours.expected(point) == pytest.approx(pdf.expected_data(point))
     step = 1e-6 * rng.normal(size=len(point))
     change = ours.deviance(point + step, np.array(data)) - ours.deviance(point - step, np.array(data))
     assert 2 * ours.derivatives(point, np.array(data))[0] @ step == pytest.approx(change, rel=1e-4)

@@ -12,9 +12,10 @@ import yaml
 from tests.core.toy_analysis import EDGES, numbers, regions, stock_significance, toy_events, varied, warned
 from vhbb_decorr.config.dataset_systematics import DatasetSystematic
 from vhbb_decorr.config.fit_config import built_in_text, load_fit_config
-from vhbb_decorr.fit.fit_model import build_model
+from vhbb_decorr.fit.model.fit_model import build_model
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.templates.event_stream import Events
+from vhbb_decorr.templates.processes import Processes
 from vhbb_decorr.templates.region_spectra import fill_spectra, tight_spectra
 
 
@@ -87,16 +88,20 @@ def test_an_alternative_may_be_a_process_a_dataset_or_a_variation(key, fit):
 
 
 def test_the_poi_may_be_a_factor_that_follows_the_fileset():
-    model = build_model(load_fit_config({"Regions": regions(), "General": {"POI": "norm_tt"}}), ["H", "tt"])
-    assert (model.measured, model.is_standard) == (["tt"], False)
+    model = build_model(
+        load_fit_config({"Regions": regions(), "General": {"POI": "norm_tt"}}), Processes(("H",), ("tt",))
+    )
+    assert model.measured == ["tt"]
     with pytest.raises(ConfigError, match="Did you mean 'norm_tt'"):
-        build_model(load_fit_config({"Regions": regions(), "General": {"POI": "norm_t"}}), ["H", "tt"])
+        build_model(
+            load_fit_config({"Regions": regions(), "General": {"POI": "norm_t"}}), Processes(("H",), ("tt",))
+        )
 
 
 def test_editing_one_shipped_factor_changes_only_that():
     document = yaml.safe_load(built_in_text("cuts_paper"))
     document["NormFactors"][0]["Bounds"] = [-5, 5]
-    model = build_model(load_fit_config(document), ["HH", "Zjets", "singletop"])
+    model = build_model(load_fit_config(document), Processes(("HH",), ("Zjets", "singletop")))
     assert [(f.name, f.samples, f.bounds) for f in model.norm_factors] == [
         ("mu", ("HH",), (-5, 5)),
         ("norm_Zjets", ("Zjets",), None),

@@ -10,11 +10,16 @@ import pytest
 from tests.core.toy_analysis import regions, stock_model, toy_events, varied, warned, with_data
 from vhbb_decorr.config.fit_config import load_fit_config
 from vhbb_decorr.config.fit_settings import FitSettings
-from vhbb_decorr.fit.data_checks import check_against_data
+from vhbb_decorr.fit.checks.data_checks import check_against_data
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.templates.event_stream import Events
 
 CONFIG, SETTINGS = load_fit_config("classifier"), FitSettings(blind=(80, 150))
+
+
+def checks_of(table, settings, inputs):
+    result = check_against_data(Events.of(table), CONFIG, settings, ["VH"], inputs)
+    return result.model_dump(include={"data_against_simulation", "sideband_flatness"}), result.warnings
 
 
 @pytest.mark.parametrize("window", [None, (0, 1e5)])
@@ -66,7 +71,7 @@ def independent_data(seed):
 
 
 def checked(table):
-    return check_against_data(Events.of(table), CONFIG, SETTINGS, "VH", ["met", "dr_bb"])
+    return checks_of(table, SETTINGS, ["met", "dr_bb"])
 
 
 def test_data_like_the_simulation_give_uniform_probabilities():
@@ -89,7 +94,7 @@ def test_mismodelling_and_sculpting_are_found_without_a_look_into_the_window():
 
 def test_the_comparison_of_the_mass_leaves_the_window_empty():
     table = independent_data(0)
-    entry, _ = check_against_data(Events.of(table), CONFIG, SETTINGS, "VH", ["mbb"])
+    entry, _ = checks_of(table, SETTINGS, ["mbb"])
     row = next(row for row in entry["data_against_simulation"] if row["variable"] == "mbb")
     gap = row["data"].index(None)
     assert row["edges"][gap : gap + 2] == [80, 150] and row["p_value"] > 0.01
@@ -100,7 +105,7 @@ def test_the_comparison_of_the_mass_leaves_the_window_empty():
 def test_a_kept_template_alone_is_not_compared_with_the_data():
     table = independent_data(0).query("process != 'Zjets'")
     settings = SETTINGS.model_copy(update={"background": "data", "keep_templates": ("ttbar",)})
-    entry, warnings = check_against_data(Events.of(table), CONFIG, settings, "VH", ["met"])
+    entry, warnings = checks_of(table, settings, ["met"])
     assert entry["data_against_simulation"] is None and entry["sideband_flatness"] and not warnings
 
 
@@ -116,5 +121,5 @@ def test_a_window_in_other_units_is_refused_before_any_data_are_written(fit):
 
 def test_the_score_is_not_shown_where_the_window_misses_the_signal():
     settings = FitSettings(blind=(160, 200))
-    entry, (warning,) = check_against_data(Events.of(independent_data(0)), CONFIG, settings, "VH", ["mbb"])
+    entry, (warning,) = checks_of(independent_data(0), settings, ["mbb"])
     assert set(entry.values()) == {None} and "Widen the window" in warning

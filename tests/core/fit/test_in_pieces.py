@@ -11,8 +11,8 @@ from vhbb_decorr import InputError
 from vhbb_decorr.config.category_settings import CategorySettings
 from vhbb_decorr.config.cut_search_settings import CutVariable
 from vhbb_decorr.config.fit_config import load_fit_config
-from vhbb_decorr.fit import varied_filling
 from vhbb_decorr.fit.figures_of_merit import quick_figures
+from vhbb_decorr.templates import varied_histograms
 from vhbb_decorr.templates.category_search import choose_categories
 from vhbb_decorr.templates.cut_search import optimise_cuts
 from vhbb_decorr.templates.event_stream import Events
@@ -89,7 +89,7 @@ def test_noise_from_some_of_the_events_is_that_of_all(fit, monkeypatch):
     table, options = varied(numbered(toy_events(6000)))
     options["systematics"] = options["systematics"][1:3]
     whole = fit(table, **options)["template_noise"]
-    monkeypatch.setattr(varied_filling, "FOLLOWED", 1500)
+    monkeypatch.setattr(varied_histograms, "FOLLOWED", 1500)
     some = fit(table, **options)["template_noise"]
     for name in ("jes", "jer"):
         assert some[name]["raw"] != whole[name]["raw"] < 0.9

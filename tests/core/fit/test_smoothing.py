@@ -3,7 +3,7 @@ import pytest
 
 from tests.core.toy_analysis import regions, toy_events, warned
 from vhbb_decorr.config.systematics import JetResolutionSystematic
-from vhbb_decorr.fit.smoothing import smooth
+from vhbb_decorr.fit.model.variations import smooth
 
 NOMINAL = 1000 * np.exp(-np.arange(18) / 10)
 

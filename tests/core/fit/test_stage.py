@@ -16,7 +16,7 @@ from tests.core.toy_analysis import (
     warned,
 )
 from vhbb_decorr.config.fit_config import load_fit_config
-from vhbb_decorr.fit import fitter, newton
+from vhbb_decorr.engine import likelihood
 from vhbb_decorr.fit.figures_of_merit import quick_figures
 from vhbb_decorr.foundation.errors import ConfigError, FitError, InputError
 from vhbb_decorr.pipeline.analysing import analyse
@@ -167,15 +167,8 @@ def test_missing_signal_background_or_scores_are_named(fit):
 
 
 def test_a_main_fit_that_fails_is_never_reported(fit, monkeypatch):
-    monkeypatch.setattr(newton, "_MAX_STEPS", 1)
+    monkeypatch.setattr(likelihood, "_MOST_STEPS", 1)
     with pytest.raises(FitError, match="did not converge"):
-        fit(toy_events())
-
-
-def test_fits_that_disagree_are_never_reported(fit, monkeypatch):
-    real = fitter.fast_fit
-    monkeypatch.setattr(fitter, "fast_fit", lambda model: lambda values: 1.002 * real(model)(values))
-    with pytest.raises(FitError, match="neither is reported"):
         fit(toy_events())
 
 

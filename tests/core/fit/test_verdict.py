@@ -10,7 +10,8 @@ from tests.core.toy_analysis import (
 from vhbb_decorr.assessment.region_flatness import assess_regions
 from vhbb_decorr.config.fit_config import load_fit_config
 from vhbb_decorr.config.fit_settings import FitSettings
-from vhbb_decorr.fit.closure import closure, panel_of_events
+from vhbb_decorr.fit.backgrounds.closure import closure
+from vhbb_decorr.fit.backgrounds.transfer import panel_of_events
 from vhbb_decorr.statistics.sculpting import TransformNoise
 from vhbb_decorr.templates.event_stream import Events
 
@@ -18,7 +19,7 @@ from vhbb_decorr.templates.event_stream import Events
 def judge(table, **settings):
     return assess_regions(
         Events.of(table), load_fit_config("classifier"), "VH", FitSettings(bootstrap=20, **settings)
-    )
+    ).document()
 
 
 def test_an_independent_score_is_called_flat_and_a_sculpting_one_loudly_not(fit):
@@ -105,7 +106,7 @@ def test_the_closures_error_holds_the_noise_of_a_transform_once():
     events, config = events.map(lambda table: table, folds=2), load_fit_config("classifier")
 
     def variance(noise):
-        return assess_regions(events, config, "VH", settings, lambda _: noise)["closure"]["error"] ** 2
+        return assess_regions(events, config, "VH", settings, lambda _: noise).closure.error ** 2
 
     own, of_a_ninth = (TransformNoise.across_folds(np.arange(2), 2, share) for share in (1, 9))
     found = [variance(noise) / variance(TransformNoise()) for noise in (own, of_a_ninth, TransformNoise(1))]

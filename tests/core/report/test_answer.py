@@ -6,31 +6,40 @@ import pytest
 from vhbb_decorr.report.first_screen import Opening
 from vhbb_decorr.report.recommendation import Findings, lead
 from vhbb_decorr.report.tables.glossary import Glossary
+from vhbb_decorr.statistics.results import Result
 
 
 def cuts(z, regions=4, **more):
-    return {
+    entry = {
         "kind": "cuts",
         "asimov_significance": z,
         "asimov_significance_mcstat": z - 1,
         "asimov_significance_systematics": None,
         "asimov_significance_error": 0.1,
         **{f"signal_strength_uncertainty{end}": 0.3 for end in ("", "_mcstat", "_systematics")},
-        "region_significance": dict.fromkeys(range(regions), 1),
+        "region_significance": dict.fromkeys(map(str, range(regions)), 1),
         "inverse_jsd": {"top": 300},
         "tight_regions": [],
-        **dict.fromkeys(["observed", "verdict", "closure", "blinded"]),
-    } | more
+        **dict.fromkeys(["observed", "verdict", "closure"]),
+    }
+    return Result(**entry | more)
 
 
 def model(z, level, bound=0.5, method="mind+quantile", seed=0, **more):
     own = {"kind": "classifier", "method": method, "lam": 5, "seed": seed, "steps": 9, "categories": 4}
-    closure = {"value": 0.1, "error": 0.05, "fit_error": 0.3}
-    return cuts(z) | own | {"verdict": {"level": level, "bound": bound}, "closure": closure} | more
+    closure = {"value": 0.1, "error": 0.05, "fit_error": 0.3, "bound": bound}
+    return cuts(
+        z, **own | {"verdict": {"level": level, "text": "", "bound": bound}, "closure": closure} | more
+    )
 
 
 def from_data(z, level, **more):
-    own = {"background": "data", "background_model": {"closure_uncertainty": 0.1}}
+    assumed = {"transfer_order": 1, "spectrum_order": None, "templates": [], "asimov_from": "simulation"}
+    assumed |= {
+        "closure_uncertainty": 0.1,
+        "f_test": {"on": "simulation", "tests": [], "advised_order": None},
+    }
+    own = {"background": "data", "background_model": assumed}
     return model(z, level, asimov_significance_systematics=z - 1.5, **own, **more)
 
 

@@ -22,6 +22,7 @@ from vhbb_decorr.pipeline.run import Run, stage_config
 from vhbb_decorr.report.figures.drawing import Plate
 from vhbb_decorr.report.figures.held_out import HeldOut, importance, scores_of
 from vhbb_decorr.report.recommendation import Findings
+from vhbb_decorr.statistics.results import Result
 
 pytestmark = undertrained
 NAME = "mind+quantile"
@@ -132,10 +133,15 @@ def test_without_events_or_a_classifier_the_picture_is_from_the_templates(stored
 
 
 def test_two_fits_of_one_model_do_not_draw_the_same_figure_twice():
-    entry = {"kind": "classifier", "efficiency_against_mass": {"tight": [1]}, "sideband_flatness": [1]}
-    twin = entry | {"background": "data", "efficiency_against_mass": {"cat2": [1]}, "sideband_flatness": [2]}
+    one, other = [{"p_value": 1}], [{"p_value": 0}]
+    entry = Result(
+        kind="classifier", efficiency_against_mass={"tight": {"edges": [1]}}, sideband_flatness=one
+    )
+    twin = entry.but(
+        background="data", efficiency_against_mass={"cat2": {"edges": [1]}}, sideband_flatness=other
+    )
     found = dict(_each_figure_once(Findings({"a": entry, "a@data": twin, "b": entry}), None))
-    assert found == {"a": entry, "a@data": twin | {"efficiency_against_mass": None}, "b": entry}
+    assert found == {"a": entry, "a@data": twin.but(efficiency_against_mass=None), "b": entry}
 
 
 def test_a_report_is_written_anew_only_if_something_has_changed(stored):

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from vhbb_decorr.engine.asimov import asimov_significance
 from vhbb_decorr.foundation.errors import FitError
-from vhbb_decorr.statistics.asimov import asimov_significance
 from vhbb_decorr.statistics.bins import bin_index, effective_events, fit_ready
 from vhbb_decorr.statistics.significance import binned_significance
 

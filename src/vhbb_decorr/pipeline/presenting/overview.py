@@ -17,12 +17,13 @@ from vhbb_decorr.pipeline.tables import table_results
 from vhbb_decorr.report.first_screen import Opening
 from vhbb_decorr.report.notebook import Results
 from vhbb_decorr.report.recommendation import Findings
+from vhbb_decorr.statistics.results import Result
 
 
 def findings(directory: RunDirectory, results: Mapping[str, Any], baseline: str | None = None) -> Findings:
     """Gains are against `baseline`, by default that of the stored config."""
     analyses = results["analyses"]
-    fitted, plain = table_results.fitted(analyses), set()
+    fitted, plain = _records(table_results.fitted(analyses)), set()
     if baseline is None and fitted and directory.record.exists():  # results.json may have been copied alone
         with suppress(VhbbError):
             baseline = stage_config(directory, None).fit.baseline
@@ -30,10 +31,14 @@ def findings(directory: RunDirectory, results: Mapping[str, Any], baseline: str 
         with suppress(VhbbError):  # a damaged model is reported where it is used
             plain |= set() if Model.load(directory.model(name)).is_decorrelated else {name}
     plain |= {name for name, entry in analyses.items() if entry.get("method") == "plain"}
-    scored = dict(reversed(table_results.unfitted(analyses).items()))
+    scored = _records(dict(reversed(table_results.unfitted(analyses).items())))
     return Findings(
         fitted, scored, points.read_table(directory), baseline, plain, _settings(directory, fitted)
     )
+
+
+def _records(entries: Mapping[str, Any]) -> dict[str, Result]:
+    return {name: Result.model_validate(entry) for name, entry in entries.items()}
 
 
 def _settings(directory: RunDirectory, fitted: Mapping[str, Any]) -> dict[str, Any]:
@@ -55,7 +60,10 @@ def displayed_score(
     """One result of `decorrelate`, by itself."""
     if isinstance(entry, Results):
         return entry
-    fitted, scored = table_results.fitted({name: entry}), table_results.unfitted({name: entry})
+    fitted, scored = (
+        _records(table_results.fitted({name: entry})),
+        _records(table_results.unfitted({name: entry})),
+    )
     plain = [] if model.is_decorrelated else [name]
     settings = _settings(directory, fitted) if directory else {}
     opening = Opening.of(Findings(fitted, scored, plain=plain, settings=settings), list(entry["warnings"]))
@@ -64,7 +72,7 @@ def displayed_score(
     return Results(entry).opened_by(opening, drawing)
 
 
-def _drawn(name: str, entry: Mapping[str, Any], plain: bool) -> tuple[bytes, str] | None:
+def _drawn(name: str, entry: Result, plain: bool) -> tuple[bytes, str] | None:
     from vhbb_decorr.report.figures.before_after import of_table
     from vhbb_decorr.report.figures.drawing import as_png
 

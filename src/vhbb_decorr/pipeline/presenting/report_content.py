@@ -18,10 +18,11 @@ from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.report.figures.naming import Naming
 from vhbb_decorr.report.first_screen import Opening
 from vhbb_decorr.report.page import Block, Listing, Page, Picture, Section, versions
-from vhbb_decorr.report.recommendation import Entry, Findings, Lead, base_name, in_order
+from vhbb_decorr.report.recommendation import Findings, Lead, base_name, in_order
 from vhbb_decorr.report.sections import analysis_sections, scan_sections, score_sections
 from vhbb_decorr.report.sections.analysis_sections import Fitted
 from vhbb_decorr.report.tables import fit_tables, score_summary, summary
+from vhbb_decorr.statistics.results import Result
 
 _SHARED = ("efficiency_against_mass", "data_against_simulation", "sideband_flatness")
 _HINTS = {"cuts": "regions", "classifier": "regions, flatness, training"}
@@ -44,14 +45,10 @@ def compose(run: Run, results: dict[str, Any], hidden: set[str], key: str) -> tu
             blocks = analysis_sections.blocks_of(fits[name], naming)
         if entry := findings.scored.get(name):
             # Its first picture has the same histograms, if that is not from events.
-            is_shown = bool(
-                lead and name == lead.name and not figures.plates and len(entry["protected"]) == 1
-            )
+            is_shown = bool(lead and name == lead.name and not figures.plates and len(entry.protected) == 1)
             info = _info(directory.model(name)) if name in directory.names("models") else None
             blocks += score_sections.blocks_of(name, entry, info, name in fits, not is_shown)
-        sections.append(
-            Section(name, _HINTS[fits[name].entry["kind"]] if name in fits else "flatness", blocks)
-        )
+        sections.append(Section(name, _HINTS[fits[name].entry.kind] if name in fits else "flatness", blocks))
     if findings.scan is not None:
         sections.insert(0 if lead and lead.choice else len(sections), _scan(run, findings, opening, fits))
     if lead:
@@ -73,33 +70,34 @@ def compose(run: Run, results: dict[str, Any], hidden: set[str], key: str) -> tu
     return Page(title, opening, figures.picture, sections, key), figures.fault is None
 
 
-def _each_figure_once(findings: Findings, lead: Lead | None) -> Iterator[tuple[str, Entry]]:
+def _each_figure_once(findings: Findings, lead: Lead | None) -> Iterator[tuple[str, Result]]:
     """The fits of one model share figures that do not depend on the background. The first keeps them."""
     seen = set()
     for name, entry in in_order(findings.fitted, lead).items():
-        own = dict(entry)
-        for key in filter(entry.get, _SHARED):
-            # The fits may name their regions differently.
-            content = list(entry[key].values()) if isinstance(entry[key], dict) else entry[key]
-            if (mark := digest(base_name(name, entry), content)) in seen:
-                own[key] = None
-            seen.add(mark)
-        yield name, own
+        for key in _SHARED:
+            if figure := getattr(entry, key):
+                # The fits may name their regions differently.
+                mark = digest(
+                    base_name(name, entry), list(figure.values()) if isinstance(figure, dict) else figure
+                )
+                entry = entry.but(**{key: None}) if mark in seen else entry
+                seen.add(mark)
+        yield name, entry
 
 
 def _info(folder: Path) -> dict[str, Any]:
     return read_document(folder / "model.json")["info"]
 
 
-def _fitted(run: Run, name: str, entry: Entry) -> Fitted:
+def _fitted(run: Run, name: str, entry: Result) -> Fitted:
     directory = run.directory
-    has_model = entry["kind"] == "classifier" and name in directory.names("models")  # NAME@data has none
+    has_model = entry.kind == "classifier" and name in directory.names("models")  # NAME@data has none
     return Fitted(
         name,
         entry,
         read_record(directory.fit(name) / "templates.json"),
         _info(directory.model(name)) if has_model else None,
-        [Picture(directory.fit(name) / file, f"fits/{name}/{file}") for file in entry["figures"]],
+        [Picture(directory.fit(name) / file, f"fits/{name}/{file}") for file in entry.figures],
     )
 
 

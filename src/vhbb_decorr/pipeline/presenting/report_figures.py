@@ -18,12 +18,11 @@ from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import trained_models
 from vhbb_decorr.pipeline.directory.rundir import read_record
 from vhbb_decorr.pipeline.run import Run
-from vhbb_decorr.report.figures import before_after, style
-from vhbb_decorr.report.figures import score_figures as score_plates
+from vhbb_decorr.report.figures import before_after, score_figures, style
 from vhbb_decorr.report.figures.drawing import Plate
 from vhbb_decorr.report.figures.held_out import HeldOut, scores_of
 from vhbb_decorr.report.figures.naming import Naming
-from vhbb_decorr.report.recommendation import Findings, Lead, background, base_name
+from vhbb_decorr.report.recommendation import Findings, Lead, base_name
 from vhbb_decorr.report.sections.scan_sections import first_seeds
 from vhbb_decorr.templates.formulas import sample_weights
 from vhbb_decorr.templates.samples import arranged
@@ -66,7 +65,7 @@ def _model_folder(run: Run, findings: Findings, lead: Lead) -> Path | None:
         own = rows[(rows["series"] == lead.choice.series) & (rows["lam"] == lead.choice.lam)]
         return run.directory.root / own["model"].iloc[0]
     name = base_name(lead.name, lead.entry)
-    if lead.entry["kind"] == "cuts" or not (lead.name in findings.fitted or _is_current(run, name)):
+    if lead.entry.kind == "cuts" or not (lead.name in findings.fitted or _is_current(run, name)):
         return None
     return run.directory.model(name)
 
@@ -86,7 +85,7 @@ def _simulation(run: Run, as_fitted: bool) -> tuple[pd.DataFrame, np.ndarray]:
 
 def _axis(run: Run, findings: Findings, lead: Lead, folder: Path) -> tuple[str, Sequence[float]] | None:
     if not lead.choice and lead.name not in findings.fitted:
-        return next(((column, shape["edges"]) for column, shape in lead.entry["shapes"].items()), None)
+        return next(((column, shape["edges"]) for column, shape in lead.entry.shapes.items()), None)
     templates = read_record((folder if lead.choice else run.directory.fit(lead.name)) / "templates.json")
     edges = [own["edges"] for own in templates["regions"].values() if own["variable"] == run.config.mass]
     return (run.config.mass, edges[-1]) if edges and run.config.mass else None
@@ -118,7 +117,7 @@ def _of_events(run: Run, findings: Findings, lead: Lead, folder: Path) -> LeadFi
         picture: Plate | None = before_after.picture(panels, naming.axis(axis[0]), caption.strip())
     else:
         picture = _of_histograms(run, findings, lead, naming)
-    return LeadFigures(picture, score_plates.plates(model, curves, naming))
+    return LeadFigures(picture, score_figures.plates(model, curves, naming))
 
 
 def _befores(run: Run, findings: Findings, model: Model) -> Iterator[_Before]:
@@ -165,17 +164,21 @@ def _of_histograms(run: Run, findings: Findings, lead: Lead, naming: Naming) -> 
     if lead.choice:
         return None
     # A fit from data stores its own estimate as the background, which is flat whatever the selection does.
-    source = name if background(entry) == SIMULATION else base_name(name, entry)
+    source = name if entry.background == SIMULATION else base_name(name, entry)
     is_simulated = source in findings.fitted
     templates: Mapping[str, Any] = read_record(
         run.directory.fit(source if is_simulated else name) / "templates.json"
     )
     entry = findings.fitted[source] if is_simulated else entry
-    names = entry["tight_regions"] or [
+    names = entry.tight_regions or [
         n for n in templates["regions"] if n not in run.config.fit.control_regions
     ]
     if is_simulated:
         return before_after.of_templates(source, entry, templates, names, naming)
-    if entry["background_model"]["asimov_from"] == "simulation" or not entry["tight_regions"]:
+    if (
+        not entry.background_model
+        or entry.background_model.asimov_from == "simulation"
+        or not entry.tight_regions
+    ):
         return None
     return before_after.of_collisions(name, entry, templates, names, naming)

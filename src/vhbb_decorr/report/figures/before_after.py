@@ -10,7 +10,10 @@ from vhbb_decorr.report.figures import style
 from vhbb_decorr.report.figures.drawing import Plate
 from vhbb_decorr.report.figures.figure_files import HEADLINE
 from vhbb_decorr.report.figures.naming import Naming
-from vhbb_decorr.report.recommendation import Entry
+from vhbb_decorr.statistics.results import Result
+
+Templates = Mapping[str, Any]
+"""The content of templates.json, or of one of its regions."""
 
 READING = "Where the points follow the grey shape, the selection has kept the spectrum."
 
@@ -66,16 +69,18 @@ def _spectrum(axes: Axes, panel: Mapping[str, Any]) -> None:
     style.legend(axes, where="upper right")
 
 
-def of_table(name: str, entry: Entry, is_plain: bool) -> Plate | None:
+def of_table(name: str, entry: Result, is_plain: bool) -> Plate | None:
     """From the histograms in a result of `decorrelate`, in its first protected column."""
-    if not entry.get("shapes"):
+    if not entry.shapes:
         return None
-    column = next(iter(entry["shapes"]))
+    column = next(iter(entry.shapes))
 
-    def panel(own: Entry) -> dict[str, Any]:
-        shape = own["shapes"][column]
+    def panel(result: Result) -> dict[str, Any]:
+        shape = result.shapes[column]
         selected, everything = (np.array(shape[key]["values"], float) for key in ("selected", "background"))
-        return {key: own[key] for key in ("signal_efficiency", "background_efficiency")} | {
+        return {
+            "signal_efficiency": result.signal_efficiency,
+            "background_efficiency": result.background_efficiency,
             "edges": shape["edges"],
             "selected": selected,
             "variances": shape["selected"]["variances"],
@@ -85,8 +90,8 @@ def of_table(name: str, entry: Entry, is_plain: bool) -> Plate | None:
         }
 
     panels = {}
-    if "original" in entry:
-        panels[f"Before: {style.text(entry['features'][0])}, as given"] = panel(entry["original"])
+    if entry.original:
+        panels[f"Before: {style.text(entry.features[0])}, as given"] = panel(entry.original)
     panels[title_after(name, is_plain, bool(panels))] = panel(entry)
     caption = f"The background after a cut on the score. {READING}"
     return picture(panels, style.text(column), caption, folds=True)
@@ -98,7 +103,7 @@ def title_after(name: str, is_plain: bool, has_before: bool) -> str:
 
 
 def of_templates(
-    name: str, entry: Entry, templates: Entry, names: Sequence[str], naming: Naming
+    name: str, entry: Result, templates: Templates, names: Sequence[str], naming: Naming
 ) -> Plate | None:
     """From the histograms of a fit's regions of these `names`: their simulated background."""
     regions, signal = _alike(templates, names), templates["signal"]
@@ -113,7 +118,7 @@ def of_templates(
 
 
 def of_collisions(
-    name: str, entry: Entry, templates: Entry, names: Sequence[str], naming: Naming
+    name: str, entry: Result, templates: Templates, names: Sequence[str], naming: Naming
 ) -> Plate | None:
     """From the collision data of those regions, which are missing in the templates where they are blinded."""
     regions = [region for region in _alike(templates, names) if region["data"] is not None]
@@ -127,15 +132,15 @@ def of_collisions(
     caption = (
         f"There is no simulated background, so these are the collision data in the highest category of {name}, "
         f"beside their shape in all its categories. {READING} "
-    ) + ("The blinded window is left out." if entry["blinded"] else "The data hold any signal too.")
+    ) + ("The blinded window is left out." if entry.blinded else "The data hold any signal too.")
     return _summed(name, entry, regions, parts, templates["signal"], naming, caption, "Data")
 
 
-def _kin(region: Entry, other: Entry) -> bool:
+def _kin(region: Templates, other: Templates) -> bool:
     return region["group"] == other["group"]
 
 
-def _alike(templates: Entry, names: Sequence[str]) -> list[dict[str, Any]]:
+def _alike(templates: Templates, names: Sequence[str]) -> list[dict[str, Any]]:
     """Those of the regions that are binned like the first."""
     regions = [templates["regions"][name] | {"name": name} for name in dict.fromkeys(names)]
     return [
@@ -145,8 +150,8 @@ def _alike(templates: Entry, names: Sequence[str]) -> list[dict[str, Any]]:
 
 def _summed(
     name: str,
-    entry: Entry,
-    regions: Sequence[Entry],
+    entry: Result,
+    regions: Sequence[Templates],
     parts: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]],
     signal: str,
     naming: Naming,
@@ -166,4 +171,4 @@ def _summed(
         "name": what,
     }
     axis = naming.axis(regions[0]["variable"])
-    return picture({style.text(name): panel}, axis, caption, folds=entry.get("overflow") != "drop")
+    return picture({style.text(name): panel}, axis, caption, folds=entry.overflow != "drop")

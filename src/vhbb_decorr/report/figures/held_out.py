@@ -110,7 +110,7 @@ def scores_of(model: Model, table: pd.DataFrame, inputs: pd.DataFrame | None = N
     """NaN where no network is held out. With other `inputs`, each row keeps the fold that `table` gives it."""
     identity = RowIdentity.of(model)
     keys = identity.keys({name: table[name].to_numpy() for name in identity.columns})
-    return np.asarray(model._score(table if inputs is None else inputs, keys, False), float)
+    return np.asarray(model.score(table if inputs is None else inputs, keys, False, check=False), float)
 
 
 def importance(model: Model, events: HeldOut) -> dict[str, tuple[float, float]]:

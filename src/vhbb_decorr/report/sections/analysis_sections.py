@@ -9,7 +9,8 @@ from vhbb_decorr.report.figures.naming import Naming
 from vhbb_decorr.report.page import Block, Picture
 from vhbb_decorr.report.sections import data_sections
 from vhbb_decorr.report.tables import background_tables, fit_tables
-from vhbb_decorr.report.tables.table import MISSING, Table, flatness, number
+from vhbb_decorr.report.tables.table import MISSING, Table, bias, flatness, number
+from vhbb_decorr.statistics.results import Result
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Fitted:
     """An analysis: its entry of the results, its templates.json, its model's `info`, and cabinetry's plots."""
 
     name: str
-    entry: Mapping[str, Any]
+    entry: Result
     templates: Mapping[str, Any]
     info: Mapping[str, Any] | None
     pictures: Sequence[Picture]
@@ -26,41 +27,38 @@ class Fitted:
 def blocks_of(analysis: Fitted, naming: Naming) -> list[Block]:
     name, entry = analysis.name, analysis.entry
     blocks: list[Block] = []
-    if entry["verdict"]:
-        blocks.append(entry["verdict"]["text"])
-    if cuts := entry.get("cuts"):
+    if entry.verdict:
+        blocks.append(entry.verdict.text)
+    if cuts := entry.cuts:
         found = (f"{key.replace('_', ' ')} {', '.join(f'{v:.6g}' for v in own)}" for key, own in cuts.items())
         blocks.append(f"The cuts, by rising slice: {'; '.join(found)}.")
-    caption, folds = f"The regions of {name}, before the fit.", entry.get("overflow") != "drop"
+    caption, folds = f"The regions of {name}, before the fit.", entry.overflow != "drop"
     blocks.append(spectra.stacked_regions(name, analysis.templates, caption, naming, folds=folds))
     blocks.append(_regions(entry))
     blocks += background_tables.tables(entry)
-    if entry["efficiency_against_mass"]:
-        blocks.append(curves.efficiency_against_mass(name, entry["efficiency_against_mass"], naming))
+    if entry.efficiency_against_mass:
+        blocks.append(curves.efficiency_against_mass(name, entry.efficiency_against_mass, naming))
     if analysis.info and analysis.info["history"]:  # a given score is not trained
         blocks += _training(name, analysis.info, naming)
     tables = [fit_tables.template_noise(entry), fit_tables.postfit_yields(name, entry)]
-    if entry["pulls"]:
-        tables.append(
-            fit_tables.parameters(entry["pulls"], "The fitted parameters, less those of single bins.")
-        )
+    if entry.pulls:
+        tables.append(fit_tables.parameters(entry.pulls, "The fitted parameters, less those of single bins."))
     blocks += [table for table in tables if table]
     checks = data_sections.blocks(name, entry, analysis.templates, naming)
     return [*blocks, *analysis.pictures, *checks]
 
 
-def _regions(entry: Mapping[str, Any]) -> Table:
+def _regions(entry: Result) -> Table:
     rows = []
-    for region, value in entry["inverse_jsd"].items():
-        spurious = entry["spurious_signal"].get(region) or {}
+    for region, value in entry.inverse_jsd.items():
         rows.append(
             [
                 region,
-                number(entry["region_significance"].get(region)),
-                flatness(value, entry["inverse_jsd_error"].get(region)),
-                flatness(entry["inverse_jsd_floor"].get(region)),
-                number(spurious.get("value"), 2, spurious.get("error")),
-                number(entry["effective_background"].get(region), 0),
+                number(entry.region_significance.get(region)),
+                flatness(value, entry.inverse_jsd_error.get(region)),
+                flatness(entry.inverse_jsd_floor.get(region)),
+                bias(entry.spurious_signal.get(region)),
+                number(entry.effective_background.get(region), 0),
             ]
         )
     header = [

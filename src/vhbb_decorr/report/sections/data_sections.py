@@ -11,39 +11,41 @@ from vhbb_decorr.report.figures.drawing import Plate
 from vhbb_decorr.report.figures.naming import Naming
 from vhbb_decorr.report.page import Block
 from vhbb_decorr.report.tables import fit_tables
+from vhbb_decorr.statistics.results import Drawing, Result
 
-Entry = Mapping[str, Any]
 
-
-def blocks(name: str, entry: Entry, templates: Entry, naming: Naming) -> list[Block]:
+def blocks(name: str, entry: Result, templates: Mapping[str, Any], naming: Naming) -> list[Block]:
     """Whichever of the checks the analysis has."""
     found: list[Block] = []
 
-    def styled(own: Entry) -> dict[str, Any]:
+    def styled(own: Drawing) -> dict[str, Any]:
         colours = naming.colours(list(own["processes"]), templates["signal"])
         return {**own, "colours": colours, "labels": {p: naming.process(p) for p in own["processes"]}}
 
-    if sidebands := entry.get("sidebands"):
+    if sidebands := entry.sidebands:
         panels = [
             styled(own)
             | {"title": f"{style.text(name)}: {style.text(region)}", "per_width": False}
             | {"axis": naming.axis(templates["regions"].get(region, {}).get("variable", ""))}
-            for region, own in sidebands["regions"].items()
+            for region, own in sidebands.regions.items()
         ]
-        quality = fit_tables.probability(sidebands["goodness_of_fit"]["p_value"])
+        quality = fit_tables.probability(sidebands.goodness_of_fit.p_value)
         caption = (
             f"{name} after the fit without signal to the sidebands and control regions (p = {quality}). The hatched "
             "band is the uncertainty after the fit."
         )
-        caption += " The end bins hold underflow and overflow." * (entry.get("overflow") != "drop")
-        pulls = sidebands["pulls"]
+        caption += " The end bins hold underflow and overflow." * (entry.overflow != "drop")
+        pulls = sidebands.pulls
         found.append(Plate(f"sidebands_{name}", caption, _against_model, panels))
-        found.append(fit_tables.yields(sidebands["yields"], "Yields in the fitted bins after that fit."))
-        found.append(fit_tables.parameters({n: pulls[n] for n in sidebands["factors"]}, "Its free factors."))
-        if names := sidebands["systematics"]:
-            pages = [[[n, pulls[n]] for n in names[start : start + 15]] for start in range(0, len(names), 15)]
+        found.append(fit_tables.yields(sidebands.yields, "Yields in the fitted bins after that fit."))
+        found.append(fit_tables.parameters({n: pulls[n] for n in sidebands.factors}, "Its free factors."))
+        if names := sidebands.systematics:
+            pages = [
+                [[n, pulls[n].document()] for n in names[start : start + 15]]
+                for start in range(0, len(names), 15)
+            ]
             found.append(Plate(f"sideband_pulls_{name}", "The systematics after that fit.", _pulls, pages))
-    if comparisons := entry.get("data_against_simulation"):
+    if comparisons := entry.data_against_simulation:
         panels = [
             styled(own)
             | {"title": _title(naming, own, f"data / sim. = {own['data_over_simulation']:.2f}, ")}
@@ -55,7 +57,7 @@ def blocks(name: str, entry: Entry, templates: Entry, naming: Naming) -> list[Bl
             "and p count statistical errors only. The end bins hold the tails."
         )
         found.append(Plate(f"data_against_simulation_{name}", caption, _against_model, panels, 3))
-    if flatness := entry.get("sideband_flatness"):
+    if flatness := entry.sideband_flatness:
         panels = [
             {**own, "title": _title(naming, own), "axis": naming.axis(own["variable"])} for own in flatness
         ]
@@ -67,12 +69,12 @@ def blocks(name: str, entry: Entry, templates: Entry, naming: Naming) -> list[Bl
     return found
 
 
-def _title(naming: Naming, own: Entry, more: str = "") -> str:
+def _title(naming: Naming, own: Drawing, more: str = "") -> str:
     group = "" if own["group"] is None else f"{style.text(naming.group(own['group']))}: "
     return f"{group}{more}p = {fit_tables.probability(own['p_value'])}"
 
 
-def _against_model(frame: Axes, panel: Entry) -> None:
+def _against_model(frame: Axes, panel: Drawing) -> None:
     """A stack with data, over their ratio. Hidden bins are NaN."""
     frame.set_axis_off()
     axes, ratio = frame.inset_axes((0, 0.29, 1, 0.71)), frame.inset_axes((0, 0, 1, 0.26))
@@ -127,7 +129,7 @@ def _pulls(axes: Axes, panel: list[list[Any]]) -> None:
     axes.set(xlim=(-2 * reach, reach), ylim=(len(panel) - 0.4, -0.6), yticks=[], xlabel="Pull [σ]")
 
 
-def _shares(axes: Axes, panel: Entry) -> None:
+def _shares(axes: Axes, panel: Drawing) -> None:
     def relative(counts: np.ndarray) -> np.ndarray:
         expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
         return np.where(expected > 0, expected, np.nan)

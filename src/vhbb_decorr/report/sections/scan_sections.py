@@ -40,7 +40,7 @@ def blocks_of(scan: Scan, analyses: Sequence[Fitted]) -> list[Block]:
     done = study.with_series(scan.table).query("status == 'ok'")
     if done.empty:
         return []
-    cuts = [analysis for analysis in analyses if analysis.entry["kind"] == "cuts"]
+    cuts = [analysis for analysis in analyses if analysis.entry.kind == "cuts"]
     first = first_seeds(scan.table)
     plates = [
         _against_lambda(done, scan.table, cuts),
@@ -59,7 +59,7 @@ def _against_lambda(done: pd.DataFrame, table: pd.DataFrame, cuts: Sequence[Fitt
         for name, own in study.over_seeds(table).query("seeds > 0").groupby("series")
     }
     return comparisons.significance_against_lambda(
-        series, {c.name: c.entry["asimov_significance"] for c in cuts}
+        series, {c.name: c.entry.asimov_significance or 0.0 for c in cuts}
     )
 
 
@@ -87,8 +87,10 @@ def _against_flatness(done: pd.DataFrame, first: pd.DataFrame, scan: Scan, cuts:
         marks = {}
         for cut in cuts:
             if len(theirs := _by_group(cut.templates, scan.tight_ending).get(group, [])) == len(names):
-                combined = np.linalg.norm([cut.entry["region_significance"][name] for name in theirs[places]])
-                marks[cut.name] = [combined, cut.entry["inverse_jsd"][theirs[places][-1]]]
+                combined = np.linalg.norm(
+                    [cut.entry.region_significance[name] or 0.0 for name in theirs[places]]
+                )
+                marks[cut.name] = [combined, cut.entry.inverse_jsd[theirs[places][-1]]]
         return {"title": style.text(title), "series": series, "cuts": marks}
 
     panels = []

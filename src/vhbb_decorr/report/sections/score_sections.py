@@ -12,35 +12,33 @@ from vhbb_decorr.report.figures.drawing import Plate
 from vhbb_decorr.report.figures.naming import Naming
 from vhbb_decorr.report.page import Block, Listing
 from vhbb_decorr.report.sections.analysis_sections import checks_table
-from vhbb_decorr.report.tables import score_summary
 from vhbb_decorr.report.tables.table import Table
+from vhbb_decorr.statistics.results import Result
 
 
 def blocks_of(
-    name: str, entry: score_summary.Entry, info: Mapping[str, Any] | None, is_fitted: bool, shapes: bool
+    name: str, entry: Result, info: Mapping[str, Any] | None, is_fitted: bool, shapes: bool
 ) -> list[Block]:
     """The blocks of a fit show the training, and the efficiency against the mass."""
-    parts = {"Label": entry["label"], "Weight": entry["weight"], "Features": ", ".join(entry["features"])}
+    parts = {"Label": entry.label, "Weight": entry.weight, "Features": ", ".join(entry.features)}
     named = " ".join(f"{part}: {value}." for part, value in parts.items() if value)
-    blocks: list[Block] = [f"{entry['table']}: {entry['rows']:,} rows. {named}"]
-    if entry["left_out"]:
-        blocks.append(Table(["not a feature", "because it"], list(entry["left_out"].items())))
-    if entry.get("verdict") and not is_fitted:
-        blocks.append(entry["verdict"]["text"])
-    if entry.get("shapes") and shapes:
-        original = entry.get("original", {}).get("shapes", {})
+    blocks: list[Block] = [f"{entry.table}: {entry.rows:,} rows. {named}"]
+    if entry.left_out:
+        blocks.append(Table(["not a feature", "because it"], list(entry.left_out.items())))
+    if entry.verdict and not is_fitted:
+        blocks.append(entry.verdict.text)
+    if entry.shapes and shapes:
+        original = entry.original.shapes if entry.original else {}
         panels = [
             shape | {"variable": column, "title": style.text(name), "original": original.get(column)}
-            for column, shape in entry["shapes"].items()
+            for column, shape in entry.shapes.items()
         ]
-        caption = (
-            f"Shapes before and after the cut that keeps {entry['signal_efficiency']:.0%} of the signal."
-        )
+        caption = f"Shapes before and after the cut that keeps {entry.signal_efficiency:.0%} of the signal."
         blocks.append(Plate(f"shapes_{name}", caption, _shapes, panels))
-    if entry.get("shapes") and not is_fitted:
-        blocks.append(curves.efficiency_against_mass(name, entry["efficiency_against_mass"], Naming()))
+    if entry.shapes and entry.efficiency_against_mass and not is_fitted:
+        blocks.append(curves.efficiency_against_mass(name, entry.efficiency_against_mass, Naming()))
     if info and not is_fitted:
-        if entry["kind"] == "trained":
+        if entry.kind == "trained":
             blocks += [
                 curves.training_curves(name, info["history"], Naming()),
                 checks_table(info["checks"], Naming()),

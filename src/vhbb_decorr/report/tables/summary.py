@@ -5,23 +5,14 @@ from collections.abc import Mapping
 from vhbb_decorr.assessment import study
 from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.foundation.events import DATA
-from vhbb_decorr.report.recommendation import (
-    Analyses,
-    Entry,
-    Findings,
-    Lead,
-    background,
-    bound,
-    fullest,
-    in_order,
-    level,
-)
+from vhbb_decorr.report.recommendation import Analyses, Findings, Lead, fullest, in_order
 from vhbb_decorr.report.tables.table import MISSING, Table, flatness, gain, number
+from vhbb_decorr.statistics.results import Observed, Result
 
 
-def tight_flatness(entry: Entry) -> float | None:
+def tight_flatness(entry: Result) -> float | None:
     """The lowest 1/JSD of the tight regions; for cuts, of all regions."""
-    values = [entry["inverse_jsd"][name] for name in entry["tight_regions"] or entry["inverse_jsd"]]
+    values = [entry.inverse_jsd[name] for name in entry.tight_regions or entry.inverse_jsd]
     return min((value for value in values if value is not None), default=None)
 
 
@@ -29,7 +20,7 @@ def _reference(findings: Findings) -> tuple[float | None, str]:
     """The baseline's significance, and a sentence that names it."""
     if (name := findings.baseline) is None:
         return None, ""
-    return findings.fitted[name]["asimov_significance"], f"Gains are against {name}. "
+    return findings.fitted[name].asimov_significance, f"Gains are against {name}. "
 
 
 def comparison(findings: Findings, lead: Lead | None) -> Table:
@@ -40,15 +31,15 @@ def comparison(findings: Findings, lead: Lead | None) -> Table:
     rows = [
         [
             name,
-            number(entry["asimov_significance"], 2, entry["asimov_significance_error"]),
-            gain(entry["asimov_significance"], reference) if background(entry) == SIMULATION else MISSING,
-            number(entry["asimov_significance_mcstat"]),
-            number(entry["asimov_significance_systematics"]),
-            level(entry) or MISSING,
-            number(bound(entry)),
+            number(entry.asimov_significance, 2, entry.asimov_significance_error),
+            gain(entry.asimov_significance, reference) if entry.background == SIMULATION else MISSING,
+            number(entry.asimov_significance_mcstat),
+            number(entry.asimov_significance_systematics),
+            entry.level or MISSING,
+            number(entry.bound),
             flatness(tight_flatness(entry)),
-            number(entry[f"signal_strength_uncertainty{fullest(entry)}"]),
-            str(len(entry["region_significance"])),
+            number(entry.uncertainty(fullest(entry))),
+            str(len(entry.region_significance)),
         ]
         for name, entry in in_order(findings.fitted, lead).items()
     ]
@@ -64,16 +55,18 @@ def inference(analyses: Analyses) -> Table | None:
     """Observed results and limits, where there are any."""
     rows = []
     for name, entry in analyses.items():
-        observed, limit = entry["observed"] or {}, entry["limit"] or {}
-        band = limit.get("expected")
-        if observed or limit:
+        if entry.observed or entry.limit:
+            seen = entry.observed or Observed(
+                significance=None, signal_strength=None, signal_strength_uncertainty=None
+            )
+            band = entry.limit and entry.limit.expected
             rows.append(
                 [
                     name,
-                    number(observed.get("significance")),
-                    number(observed.get("signal_strength"), 2, observed.get("signal_strength_uncertainty")),
+                    number(seen.significance),
+                    number(seen.signal_strength, 2, seen.signal_strength_uncertainty),
                     f"{number(band[2])} ({number(band[1])} to {number(band[3])})" if band else MISSING,
-                    number(limit.get("observed")),
+                    number(entry.limit.observed if entry.limit else None),
                 ]
             )
     header = ["analysis", "observed σ", "signal strength", "expected limit (±1σ)", "observed limit"]

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from vhbb_decorr.statistics.results import Bias
+
 MISSING = "–"
 
 
@@ -46,3 +48,7 @@ def gain(value: float | None, baseline: float | None) -> str:
         if value is not None and math.isfinite(value) and baseline
         else MISSING
     )
+
+
+def bias(found: Bias | None) -> str:
+    return number(found.value, 2, found.error) if found else MISSING

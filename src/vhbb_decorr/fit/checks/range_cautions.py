@@ -2,16 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 
-import numpy as np
-
 from vhbb_decorr.config.fit_config import FitConfig, shipped_blocks
 from vhbb_decorr.config.fit_schema import Region
-from vhbb_decorr.fit.channels import listing
-from vhbb_decorr.fit.figures_of_merit import fast_fit
-from vhbb_decorr.fit.fit_model import FitModel
+from vhbb_decorr.fit.figures_of_merit import quick_fit, region_significance
+from vhbb_decorr.fit.model.channels import listing
+from vhbb_decorr.fit.model.fit_model import FitModel
 from vhbb_decorr.foundation.errors import ConfigError, FitError
-from vhbb_decorr.statistics.bins import fit_ready
-from vhbb_decorr.statistics.significance import binned_significance
 from vhbb_decorr.templates.collisions import hidden_bins
 from vhbb_decorr.templates.region_spectra import CODES, Spectrum
 
@@ -28,7 +24,7 @@ def folded_overflow(model: FitModel, spectra: Sequence[Spectrum], folded: float)
     if _axes(config.regions) <= _axes(shipped_blocks().regions):  # whose definition folds
         return []
     try:
-        other = fast_fit(model)([spectrum.tally.within for spectrum in spectra])
+        other = quick_fit(model)([spectrum.tally.within for spectrum in spectra])
     except FitError:
         return []
     if abs(folded - other) <= max(_MATTERS * folded, 0.01):
@@ -67,13 +63,13 @@ def signal_in_view(config: FitConfig, spectra: Sequence[Spectrum], blind: tuple[
     """Refuses control regions and windows that would give the signal away, and warns of a narrow window."""
     total = control = sidebands = 0.0
     for spectrum in spectra:
-        whole = _squared_significance(spectrum.selected.values)
+        whole = region_significance(spectrum) ** 2
         total += whole
         if spectrum.region.name in config.control:
             control += whole
         else:
             shown = ~hidden_bins(spectrum.region, config, blind)
-            sidebands += _squared_significance(spectrum.selected.values[:, shown])
+            sidebands += region_significance(spectrum, shown) ** 2
     if control > _SENSITIVE * total:
         names = ", ".join(region.name for region in config.regions if region.name in config.control)
         raise ConfigError(
@@ -89,8 +85,3 @@ def signal_in_view(config: FitConfig, spectra: Sequence[Spectrum], blind: tuple[
             "the analysis. Put the window on the signal, in the units of the files."
         )
     return [f"{share}, where collision data are shown. Widen the window."]
-
-
-def _squared_significance(values: np.ndarray) -> float:
-    templates = fit_ready(values, 0)
-    return binned_significance(templates[0], templates[1:].sum(axis=0)) ** 2

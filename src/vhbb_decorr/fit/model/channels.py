@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vhbb_decorr.config.fit_schema import applies
-from vhbb_decorr.fit.fit_model import FitModel
-from vhbb_decorr.fit.variations import Noise, vary
+from vhbb_decorr.fit.model.fit_model import FitModel, quoted
+from vhbb_decorr.fit.model.variations import Noise, Variation
 from vhbb_decorr.foundation.errors import FitError
 from vhbb_decorr.statistics.bins import supported_bins
 from vhbb_decorr.statistics.bootstrap import Histogram
-from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.region_spectra import Spectrum
 
 _NOTABLE = 0.01
@@ -48,14 +47,13 @@ class Channel:
 
 
 def build_channels(
-    events: Events,
     model: FitModel,
     spectra: Sequence[Spectrum],
     data: Sequence[np.ndarray] | None,
-    smoothing: bool = True,
+    varied: Mapping[str, Sequence[Variation]],
 ) -> tuple[list[Channel], list[str]]:
     """The regions that can be fitted, and a warning for each kind of change that was needed."""
-    varied = vary(events, model, spectra, smoothing)
+    processes = model.processes
     channels: list[Channel] = []
     changes: dict[str, list[str]] = {}
 
@@ -64,25 +62,25 @@ def build_channels(
 
     for index, spectrum in enumerate(spectra):
         (values, variances), region = spectrum.selected, spectrum.region.name
-        starts = supported_bins(values[1:])
+        starts = supported_bins(values[~processes.is_signal])
         if not len(starts):
             note("Regions without simulated background are left out of the fit", region)
             continue
-        unsupported = ~(values[1:] > 0).any(axis=0)
-        lone_signal = values[0, unsupported].clip(0).sum()
-        if lone_signal > _NOTABLE * values[0].clip(0).sum() or (data and data[index][unsupported].any()):
+        unsupported = ~(values[~processes.is_signal] > 0).any(axis=0)
+        signal = processes.signal(values.clip(0))
+        if signal[unsupported].sum() > _NOTABLE * signal.sum() or (data and data[index][unsupported].any()):
             note("Bins without simulated background are merged into their neighbours", region)
 
         kept, removed = (np.add.reduceat(part.clip(0), starts, axis=1) for part in (values, -values))
         for process in np.flatnonzero(removed.any(axis=1)):
-            where = f"{model.processes[process]} in {region} (+{removed[process].sum():.3g} events)"
+            where = f"{processes.names[process]} in {region} (+{removed[process].sum():.3g} events)"
             note("Negative bins are set to zero", where)
         nominal = Histogram(kept, np.add.reduceat(variances, starts, axis=1) + removed**2)
 
         variations = {}
         for nuisance in model.nuisances:
             if nuisance.name in varied and applies(nuisance.regions, region):
-                acts = np.array([applies(nuisance.samples, p) for p in model.processes]) & kept.any(axis=1)
+                acts = np.array([applies(nuisance.samples, p) for p in processes.names]) & kept.any(axis=1)
                 pair: list[np.ndarray] = []
                 variation = varied[nuisance.name][index]
                 for raw in (variation.up, variation.down):
@@ -93,32 +91,32 @@ def build_channels(
                         np.add.reduceat(found.clip(0), starts, axis=1) if raw is not None else found.clip(0)
                     )
                     for process in np.flatnonzero(acts & ~found.any(axis=1)):
-                        where = f"{nuisance.name} on {model.processes[process]} in {region}"
+                        where = f"{nuisance.name} on {processes.names[process]} in {region}"
                         note("Variations that leave no events are replaced by the nominal template", where)
                     usable = (acts & found.any(axis=1))[:, None]
                     pair.append(np.where(usable, np.maximum(found, _VARIATION_FLOOR * kept), kept))
                 variations[nuisance.name] = (pair[0], pair[1])
 
-        scale = [np.prod([model.start(f) for f in model.factors_on(p, region)]) for p in model.processes]
+        scale = [np.prod([model.start(f) for f in model.factors_on(p, region)]) for p in processes.names]
         observed = np.add.reduceat(data[index], starts) if data else scale @ kept
         noise = {name: own for name in variations if (own := varied[name][index].noise)}
         channels.append(Channel(spectrum, starts, nominal, variations, observed, noise))
 
     if not any(_is_measured(model, channel) for channel in channels):
         raise FitError(
-            f"{model.config.source}: no region holds both signal ('{model.measured[0]}') and background, "
+            f"{model.config.source}: no region holds both signal ({quoted(model.measured)}) and background, "
             "so there is nothing to fit. Check the Filters, and the yields in the cutflow."
         )
     listed = [sample.name for sample in model.config.blocks.samples if not sample.data]
-    fitted = {model.processes[p] for channel in channels for p in np.flatnonzero(channel.present)}
-    for name in listed or model.processes:
+    fitted = {processes.names[p] for channel in channels for p in np.flatnonzero(channel.present)}
+    for name in listed or processes.names:
         if name not in fitted:
             note("Processes with no yield in any region are left out of the fit", name)
     return channels, [f"{what}: {listing(places)}." for what, places in changes.items()]
 
 
 def _is_measured(model: FitModel, channel: Channel) -> bool:
-    present = [model.processes[index] for index in np.flatnonzero(channel.present)]
+    present = [model.processes.names[index] for index in np.flatnonzero(channel.present)]
     return any(f.name == model.poi for process in present for f in model.factors_on(process, channel.name))
 
 

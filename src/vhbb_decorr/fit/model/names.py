@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from vhbb_decorr.fit.fit_model import FitModel
+from vhbb_decorr.fit.model.fit_model import FitModel
 
 DATA_SAMPLE = "Data"
 
@@ -35,7 +35,7 @@ class Names:
         for separator in "_-":
             names = cls(
                 _safe((region.name for region in model.config.regions), "region", separator),
-                _safe(model.processes, "sample", separator, DATA_SAMPLE),
+                _safe(model.processes.names, "sample", separator, DATA_SAMPLE),
                 _safe(parameters, "parameter", separator),
             )
             shifts = [

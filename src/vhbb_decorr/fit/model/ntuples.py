@@ -10,9 +10,9 @@ import pandas as pd
 import uproot
 
 from vhbb_decorr.config.fit_schema import Region, applies
-from vhbb_decorr.fit.channels import Channel
-from vhbb_decorr.fit.fit_model import FitModel
-from vhbb_decorr.fit.names import DATA_SAMPLE, Names
+from vhbb_decorr.fit.model.channels import Channel
+from vhbb_decorr.fit.model.fit_model import FitModel
+from vhbb_decorr.fit.model.names import DATA_SAMPLE, Names
 from vhbb_decorr.foundation.expressions import Expression
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.templates.formulas import column
@@ -46,7 +46,7 @@ def write_ntuples(
 
     folder.mkdir(parents=True, exist_ok=True)
     write(DATA_SAMPLE, {"nominal": (np.concatenate([channel.observed for channel in channels]), None)})
-    for index, name in enumerate(model.processes):
+    for index, name in enumerate(model.processes.names):
         if not any(channel.present[index] for channel in channels):
             continue
         values, variances = (np.concatenate([c.nominal[part][index] for c in channels]) for part in (0, 1))
@@ -86,7 +86,9 @@ def _columns(
 ) -> tuple[dict[str, np.ndarray], list[Region]]:
     """A row for each bin of each channel. It passes its region's filter, with the values of an event there."""
     config, owner = model.config, np.repeat(np.arange(len(channels)), [len(c.starts) for c in channels])
-    placed = dict(zip(config.regions, Placement(sample, config, model.processes).selected(), strict=True))
+    placed = dict(
+        zip(config.regions, Placement(sample, config, model.processes.names).selected(), strict=True)
+    )
     donors = np.concatenate([placed[channel.spectrum.region].rows[:1] for channel in channels])
     # Events that a sample's Regions or Filter keep out of one region may stand in another.
     numbered = any(own.regions or own.filter for own in config.blocks.samples) or len(donors) < len(channels)

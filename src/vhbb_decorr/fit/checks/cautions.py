@@ -9,16 +9,15 @@ import pandas as pd
 
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, applies
-from vhbb_decorr.fit.channels import Channel, listing
-from vhbb_decorr.fit.fit_model import FitModel
-from vhbb_decorr.fit.norm_factors import is_edited_copy
+from vhbb_decorr.fit.model.channels import Channel, listing
+from vhbb_decorr.fit.model.fit_model import FitModel, is_edited_copy
 from vhbb_decorr.foundation.expressions import Expression
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.statistics.bootstrap import Histogram
+from vhbb_decorr.statistics.results import Result, TemplateNoise
 from vhbb_decorr.statistics.significance import binned_significance
 from vhbb_decorr.templates.event_stream import Events
-from vhbb_decorr.templates.formulas import is_process
-from vhbb_decorr.templates.region_spectra import Spectrum, background
+from vhbb_decorr.templates.region_spectra import Spectrum
 from vhbb_decorr.templates.samples import NOMINAL, origins
 
 _FEW_EVENTS = 3
@@ -29,7 +28,7 @@ _NOISY, _VERY_NOISY = 0.7, 0.5
 
 def uncovered_groups(table: pd.DataFrame, model: FitModel, spectra: Sequence[Spectrum]) -> list[str]:
     """Groups whose signal is in no region, as when the selection allows more of them than the config."""
-    grouping, is_signal = model.config.grouping, is_process(table, model.processes[0])
+    grouping, is_signal = model.config.grouping, table["process"].isin(model.processes.signals).to_numpy()
     fitted = {group for spectrum in spectra for group in spectrum.groups}
     groups = grouping.split(table, len(table))
     missing = [
@@ -42,7 +41,11 @@ def sparse_bins(channels: Sequence[Channel]) -> list[str]:
     """Sensitivity that comes from bins whose background is a handful of simulated events."""
     total = sparse = 0.0
     for channel in channels:
-        signal, (values, variances) = channel.nominal.values[0], background(channel.nominal)
+        processes = channel.spectrum.processes
+        signal, (values, variances) = (
+            processes.signal(channel.nominal.values),
+            map(processes.background, channel.nominal),
+        )
         few = effective_events(values, variances) < _FEW_EVENTS
         total += binned_significance(signal, values) ** 2
         sparse += binned_significance(signal[few], values[few]) ** 2
@@ -59,13 +62,11 @@ def swamped_errors(model: FitModel, channels: Sequence[Channel], limit: bool) ->
     """A bin's staterror is the relative error of all its samples at a signal strength of 1. Where the signal swamps
     the background, that is wrong for a limit, or for a Nominal value, which lie at a far lower strength."""
     start = next(model.start(factor) for factor in model.norm_factors if factor.name == model.poi)
-    exact = any(
-        own.disable_staterror for own in model.config.blocks.samples if own.name == model.processes[0]
-    )
+    exact = any(s.disable_staterror for s in model.config.blocks.samples if s.name in model.processes.signals)
     if exact or not (limit or start < 0.5):
         return []
     whole = Histogram(*(np.hstack([channel.nominal[part] for channel in channels]) for part in (0, 1)))
-    signal, (values, variances) = whole.values[0], background(whole)
+    signal, (values, variances) = model.processes.signal(whole.values), map(model.processes.background, whole)
     fitted = whole.variances.sum(axis=0) * (values / (signal + values)) ** 2
     wrong = (signal > 3 * values) & (np.abs(fitted - variances) > 0.1 * (values + variances))
     if np.average(wrong, weights=signal**2 / values + 1e-300) < 0.5:
@@ -77,8 +78,9 @@ def swamped_errors(model: FitModel, channels: Sequence[Channel], limit: bool) ->
     ]
 
 
-def small_simulation(significance: float, with_mc_statistics: float | None) -> list[str]:
+def small_simulation(result: Result) -> list[str]:
     """Noise in the templates helps a fit that takes them as exact to tell the processes apart."""
+    significance, with_mc_statistics = result.asimov_significance or 0, result.asimov_significance_mcstat
     if with_mc_statistics is None or with_mc_statistics >= significance / 2 - 1e-3:
         return []
     return [
@@ -103,9 +105,9 @@ def idle_systematics(
         and len(factor.samples) == 1
         and not factor.regions
         and factor.name not in model.fixed
-    } - {model.processes[0], *fixed_normalisations}
+    } - {*model.processes.signals, *fixed_normalisations}
     for nuisance in active:
-        samples = [name for name in model.processes if applies(nuisance.samples, name)]
+        samples = [name for name in model.processes.names if applies(nuisance.samples, name)]
         alone = not (
             nuisance.regions
             or nuisance.modifier_name
@@ -126,7 +128,7 @@ def implausible_variations(model: FitModel, channels: Sequence[Channel]) -> list
         if acting := [channel for channel in channels if name in channel.variations]:
             nominal = np.hstack([channel.nominal.values for channel in acting]).sum(axis=1)
             for side in np.sum([np.sum(channel.variations[name], axis=2) for channel in acting], axis=0):
-                for process, before, after in zip(model.processes, nominal, side, strict=True):
+                for process, before, after in zip(model.processes.names, nominal, side, strict=True):
                     if not before / _IMPLAUSIBLE <= after <= before * _IMPLAUSIBLE:
                         found.append(f"{name} multiplies the yield of {process} by {after / before:.2g}")
     cure = "A systematic's Weight replaces the whole event weight, so it must include `weight` or its normalisation."
@@ -142,7 +144,7 @@ def repeated_variations(model: FitModel, channels: Sequence[Channel]) -> list[st
             is_equal = np.isclose(up, same, rtol=1e-6, atol=0).all(axis=1)
             scaled = nominal * up.sum(axis=1, keepdims=True) / nominal.sum(axis=1, keepdims=True).clip(1e-300)
             for process in np.flatnonzero(is_equal & ~np.isclose(up, scaled, rtol=1e-4, atol=0).all(axis=1)):
-                pairs.append(f"{one} and {other} on {model.processes[process]}")
+                pairs.append(f"{one} and {other} on {model.processes.names[process]}")
     return (
         [f"These systematics have the same templates, so one uncertainty is fitted twice: {listing(pairs)}."]
         if pairs
@@ -168,13 +170,14 @@ def raw_weights(config: FitConfig) -> list[str]:
 def surprising_blocks(model: FitModel) -> list[str]:
     """What the fit config says in cabinetry's terms, and may not have been meant to."""
     config, warnings = model.config, []
-    blocks, signal = config.blocks, model.processes[0]
-    if signal not in model.measured:
+    blocks, signals = config.blocks, model.processes.signals
+    signal = ", ".join(signals)
+    if set(signals).isdisjoint(model.measured):
         warnings.append(
             f"The parameter of interest is {model.poi}, which scales {', '.join(model.measured)} and not the "
             f"signal, {signal}. The fitted significances, signal strengths and limits are those of {model.poi}."
         )
-    elif others := [name for name in model.measured if name != signal]:
+    elif others := [name for name in model.measured if name not in signals]:
         warnings.append(
             f"{model.poi} also scales {', '.join(others)}, but only {signal} is the signal to the training, the "
             "binned significance, the closure and the verdict. Give all datasets of the signal one process."
@@ -184,7 +187,9 @@ def surprising_blocks(model: FitModel) -> list[str]:
             *model.norm_factors,
             *(n for n in model.nuisances if n.samples and n.type == "Normalization"),
         ]
-        if frozen := [p for p in model.processes[1:] if not any(applies(b.samples, p) for b in acting)]:
+        if frozen := [
+            p for p in model.processes.backgrounds if not any(applies(b.samples, p) for b in acting)
+        ]:
             warnings.append(
                 f"No NormFactor scales {', '.join(frozen)}, so the fit takes the simulated yield as known. "
                 "Add one, or a normalisation uncertainty."
@@ -217,11 +222,11 @@ def trained_alternatives(events: Events, model: FitModel) -> list[str]:
         "training, give its dataset a `variation` in the fileset."
         for block in blocks
         if NOMINAL in origins(events, block)
-        and (paths := {*block.up.paths, *block.down.paths} - set(model.processes))
+        and (paths := {*block.up.paths, *block.down.paths} - set(model.processes.names))
     ]
 
 
-def noise_entry(model: FitModel, channels: Sequence[Channel]) -> dict[str, Any]:
+def template_noise(model: FitModel, channels: Sequence[Channel]) -> dict[str, TemplateNoise]:
     """For each systematic that moves events: the error that noise alone would leave it, and the treatment."""
     entry: dict[str, Any] = {}
     for nuisance in model.nuisances:
@@ -235,22 +240,22 @@ def noise_entry(model: FitModel, channels: Sequence[Channel]) -> dict[str, Any]:
                     own[key] = (own[key] ** -2 + curvature) ** -0.5
                 for key in ("smoothed", "pruned"):
                     own[key] += [f"{process} in {channel.name}" for process in getattr(noise, key)]
-    return entry
+    return {name: TemplateNoise(**found) for name, found in entry.items()}
 
 
-def noisy_systematics(noise: Mapping[str, Any]) -> list[str]:
+def noisy_systematics(noise: Mapping[str, TemplateNoise]) -> list[str]:
     """Systematics that the simulation's noise constrains, or would if they were not smoothed."""
     warnings = []
-    for name, own in noise.items():
-        start = f"The simulation's noise alone would constrain the systematic {name} to {own['raw']:.2f}"
-        treated = len(own["smoothed"]) + len(own["pruned"])
-        if treated and (own["raw"] < _VERY_NOISY or own["fitted"] < _NOISY):
+    for name, found in noise.items():
+        start = f"The simulation's noise alone would constrain the systematic {name} to {found.raw:.2f}"
+        treated = len(found.smoothed) + len(found.pruned)
+        if treated and (found.raw < _VERY_NOISY or found.fitted < _NOISY):
             warnings.append(
-                f"{start}. Its shape is smoothed in {len(own['smoothed'])} templates and pruned in "
-                f"{len(own['pruned'])}, which leaves {own['fitted']:.2f}. Pruning can hide a real change of "
+                f"{start}. Its shape is smoothed in {len(found.smoothed)} templates and pruned in "
+                f"{len(found.pruned)}, which leaves {found.fitted:.2f}. Pruning can hide a real change of "
                 "shape: simulate more, or use wider bins."
             )
-        elif own["fitted"] < _NOISY:
+        elif found.fitted < _NOISY:
             warnings.append(
                 f"{start}, so its effect is underestimated. Smooth it (fit.smoothing, or Smoothing in the fit "
                 "config), simulate more, or use wider bins."

@@ -10,15 +10,13 @@ from scipy.optimize import nnls
 
 from vhbb_decorr.config.fit_config import to_yaml
 from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, Region, Sample, Template, applies
-from vhbb_decorr.fit.channels import Channel
-from vhbb_decorr.fit.fit_model import FitModel
-from vhbb_decorr.fit.names import DATA_SAMPLE, Names
+from vhbb_decorr.fit.model.channels import Channel
+from vhbb_decorr.fit.model.fit_model import FitModel
+from vhbb_decorr.fit.model.names import DATA_SAMPLE, Names
 from vhbb_decorr.foundation.errors import ConfigError, FitError
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.statistics.bootstrap import Histogram
-
-STATISTICAL, MC_STATISTICS, SYSTEMATICS = "", "_mcstat", "_systematics"
-"""The three models, as suffixes of their files and of their figures in the results."""
+from vhbb_decorr.statistics.results import MC_STATISTICS, STATISTICAL, SYSTEMATICS
 
 _HEADER = """\
 # The model behind asimov_significance{suffix}. From this folder:
@@ -31,7 +29,7 @@ _HEADER = """\
 _HISTOGRAMS = "histograms"
 
 
-class Workspaces:
+class CabinetryProject:
     """Writes config*.yml, workspace*.json and histograms/ for one analysis."""
 
     def __init__(
@@ -74,12 +72,12 @@ class Workspaces:
         return [
             (p, c)
             for p, c in self._present
-            if applies(block.samples, self._model.processes[p]) and applies(block.regions, c.name)
+            if applies(block.samples, self._model.processes.names[p]) and applies(block.regions, c.name)
         ]
 
     def _scope(self, pairs: Iterable[tuple[int, Channel]], block: Any) -> dict[str, Any]:
         """A block's Samples and Regions in the workspace's names, less those that are not in it."""
-        processes, regions = zip(*((self._model.processes[p], c.name) for p, c in pairs), strict=True)
+        processes, regions = zip(*((self._model.processes.names[p], c.name) for p, c in pairs), strict=True)
         return {
             "samples": block.samples and tuple(dict.fromkeys(self._names.samples[p] for p in processes)),
             "regions": block.regions and tuple(dict.fromkeys(self._names.regions[r] for r in regions)),
@@ -112,7 +110,7 @@ class Workspaces:
         exact = {sample.name for sample in self._model.config.blocks.samples if sample.disable_staterror}
         common = {"tree": "nominal", "weight": "weight"}
         samples = [Sample.of(name=DATA_SAMPLE, data=True, sample_path=(DATA_SAMPLE,), **common)]
-        for index, process in enumerate(self._model.processes):
+        for index, process in enumerate(self._model.processes.names):
             name = self._names.samples[process]
             regions = tuple(self._names.regions[c.name] for p, c in self._present if p == index)
             if regions:
@@ -185,7 +183,7 @@ class Workspaces:
         for channel in self._channels:
             save(channel, DATA_SAMPLE, Histogram(channel.observed, channel.observed))
         for index, channel in self._present:
-            process = self._model.processes[index]
+            process = self._model.processes.names[index]
             sample, variances = self._names.samples[process], channel.nominal.variances[index]
             save(channel, sample, Histogram(channel.nominal.values[index], variances))
             for nuisance in self.nuisances:
@@ -207,7 +205,7 @@ class Workspaces:
 
 def without_factors(model: FitModel, processes: Sequence[str]) -> list[NormFactor]:
     """The model's factors, less those that scale only `processes`."""
-    backgrounds = model.processes[1:]
+    backgrounds = model.processes.backgrounds
     for name in processes:
         if name not in backgrounds:
             raise ConfigError(

@@ -9,11 +9,11 @@ import pandas as pd
 from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
-from vhbb_decorr.fit.channels import listing
-from vhbb_decorr.fit.sideband_tests import FlatnessTest, ShapeTest, is_defined
-from vhbb_decorr.foundation.documents import plain
+from vhbb_decorr.fit.checks.sideband_tests import FlatnessTest, ShapeTest, is_defined
+from vhbb_decorr.fit.model.channels import listing
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.statistics.placeholders import find_placeholders
+from vhbb_decorr.statistics.results import Result
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.formulas import by_sample_filters, column, is_process, sample_weights
 
@@ -28,37 +28,39 @@ def check_against_data(
     events: Events,
     config: FitConfig,
     settings: FitSettings,
-    signal: str,
+    signals: Sequence[str],
     inputs: Sequence[str] = (),
     expect_flat: bool = True,
-) -> tuple[dict[str, Any], list[str]]:
+) -> Result:
     """The entries `data_against_simulation` and `sideband_flatness`, and their warnings.
 
     Data and simulation alike are taken only where the mass is known to lie outside the window.
     """
-    entry: dict[str, Any] = {"data_against_simulation": None, "sideband_flatness": None}
+    unchecked = Result(data_against_simulation=None, sideband_flatness=None)
     sample, mass, window = events.sample, str(config.mass), settings.blind
     if not (is_process(sample, DATA).any() and window and mass in sample and "score" in sample):
-        return entry, []
-    is_signal = is_process(sample, signal)
+        return unchecked
+    is_signal = sample["process"].isin(signals).to_numpy()
     values, weights = column(sample, mass)[is_signal], column(sample, "weight")[is_signal]
     if weights @ ((values < window[0]) | (values >= window[1])) > _IN_VIEW * weights.sum():
-        return entry, [
-            "Most of the signal lies outside the window fit.blind, where the score's distribution would show it. So "
-            "the data are not compared with the simulation. Widen the window."
-        ]
+        return unchecked.but(
+            warnings=[
+                "Most of the signal lies outside the window fit.blind, where the score's distribution would show it. "
+                "So the data are not compared with the simulation. Widen the window."
+            ]
+        )
     known = {name: find_placeholders(column(sample, name)) for name in ("score", *inputs, mass)}
 
     def by_group(table: pd.DataFrame) -> Iterator[tuple[Any, pd.DataFrame, np.ndarray]]:
         values = column(table, mass)
-        outside = ((values < window[0]) | (values >= window[1])) & ~is_process(table, signal)
+        outside = ((values < window[0]) | (values >= window[1])) & ~table["process"].isin(signals).to_numpy()
         shown = table[by_sample_filters(table, config, outside) & outside & is_defined(values, known[mass])]
         for group, member in config.grouping.split(shown, len(shown)).items():
             yield group, shown[member], sample_weights(shown, config)[member]
 
     # Templates that are kept beside a background from data do not claim to describe the data alone.
     kept = settings.keep_templates if settings.background != SIMULATION else ()
-    compared = ["score", *inputs] if set(sample["process"].unique()) - {signal, DATA, *kept} else []
+    compared = ["score", *inputs] if set(sample["process"].unique()) - {*signals, DATA, *kept} else []
     tests: dict[Any, list[ShapeTest | FlatnessTest]] = {}
     for group, own, weights in by_group(sample):
         planned: list[ShapeTest | FlatnessTest | None] = [
@@ -101,7 +103,9 @@ def check_against_data(
             f"{listing(list(map(place, off)))}. "
             "A fit that takes the background's shape from other categories may be biased."
         )
-    return plain(dict(zip(entry, (comparisons or None, flatness or None), strict=True))), warnings
+    return Result(
+        data_against_simulation=comparisons or None, sideband_flatness=flatness or None, warnings=warnings
+    )
 
 
 def _significant(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:

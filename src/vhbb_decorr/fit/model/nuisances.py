@@ -1,7 +1,6 @@
 """A model's systematics: those of the fit config, and the declared ones that these leave."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, Template, applies
@@ -9,23 +8,8 @@ from vhbb_decorr.config.systematics import NormalisationSystematic, Systematic
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.expressions import Expression
 from vhbb_decorr.templates.event_stream import Events
+from vhbb_decorr.templates.histograms import Source
 from vhbb_decorr.templates.samples import origins, samples_of, table_of
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where a varied template comes from: a variation table (None is the nominal one) and overrides."""
-
-    table: str | None = None
-    weight_column: str = "weight"
-    weight: str | None = None
-    filter: str | None = None
-    variable: str | None = None
-
-    @property
-    def moves_events(self) -> bool:
-        """Whether the bins hold other events than the nominal ones, which makes the difference noisy."""
-        return bool(self.table or self.filter or self.variable)
 
 
 def gather_nuisances(

@@ -7,8 +7,7 @@ import numpy as np
 
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
-from vhbb_decorr.fit.closure import panels_of_spectra
-from vhbb_decorr.fit.transfer_model import Panel, TransferModel, cells
+from vhbb_decorr.fit.backgrounds.transfer import Panel, TransferModel, cells, panels_of_spectra
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.statistics.bins import supported_bins
@@ -17,6 +16,7 @@ from vhbb_decorr.statistics.interpolation import interpolated
 from vhbb_decorr.templates.collisions import Collisions, count_collisions, hidden
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.partition import Partition, partition, rebinned, stacked
+from vhbb_decorr.templates.processes import Processes
 from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra
 
 
@@ -36,12 +36,12 @@ class Estimate:
 def estimate(
     events: Events,
     config: FitConfig,
-    processes: tuple[str, ...],
+    processes: Processes,
     settings: FitSettings,
     window: tuple[float, float] | None,
 ) -> Estimate:
-    """Collision data in the `window` play no part. The first of `processes` is the signal."""
-    simulated = bool(set(processes[1:]) - set(settings.keep_templates))
+    """Collision data in the `window` play no part."""
+    simulated = bool(set(processes.backgrounds) - set(settings.keep_templates))
     if not simulated and settings.background == "pooled":
         raise ConfigError(
             "'pooled' needs a simulated background that keeps no template. Use --background data."
@@ -59,7 +59,7 @@ def estimate(
         spectra = fill_spectra(events, parts.config, processes)
         collisions = count_collisions(events, parts.config, window)
         if simulated:
-            rows = [index > 0 and name not in settings.keep_templates for index, name in enumerate(processes)]
+            rows = ~processes.is_signal & ~np.isin(processes.names, settings.keep_templates)
             sums = [Histogram(*(own[rows].sum(axis=0) for own in stacked(f))) for f in parts.split(spectra)]
         elif collisions:
             pairs = zip(parts.split(spectra), parts.split(collisions.counts), strict=True)
@@ -95,10 +95,15 @@ def estimate(
 
     spectra, collisions, sums = filled(parts)
     if simulated:
-        panels = panels_of_spectra(parts.split(spectra), processes, settings.keep_templates)
+        panels = panels_of_spectra(parts.split(spectra), settings.keep_templates)
         return Estimate(parts, spectra, collisions, panels, "simulation", warnings)
     panels = [
-        Panel.of(stacked(family)[0], counts, family[0].region.binning)
+        Panel.of(
+            processes.signal(values := stacked(family)[0]),
+            values[~processes.is_signal],
+            counts,
+            family[0].region.binning,
+        )
         for family, counts in zip(parts.split(spectra), sums, strict=True)
     ]
     if window is None:
@@ -119,7 +124,7 @@ def _from_counts(counts: np.ndarray, family: Sequence[Spectrum]) -> Histogram:
             "With no simulated background, a blinded fit needs data in two or more sideband bins, and "
             f"{family[-1].region.name} has fewer. State a window as fit.blind that leaves more, or give --unblind."
         )
-    left = (counts - stacked(family)[0][1:].sum(axis=0)).clip(0)
+    left = (counts - family[0].processes.background(stacked(family)[0])).clip(0)
     values = interpolated(left, np.array(family[0].region.binning))
     return Histogram(values, values)
 
@@ -127,10 +132,9 @@ def _from_counts(counts: np.ndarray, family: Sequence[Spectrum]) -> Histogram:
 def _less_templates(panels: list[Panel], settings: FitSettings) -> list[Panel]:
     """From panels whose `background` is all the data, those of the background that the fit finds there."""
     model = TransferModel(panels, settings.transfer_order)
-    best = model.fit(cells([panel.background.values for panel in panels]))
-    found = [
-        np.maximum(terms.background(best), terms.flat / 100) for terms in model.terms
-    ]  # a bin may hold nothing but signal
+    fitted = model.backgrounds(model.fit(cells([panel.background.values for panel in panels])).point)
+    # A bin may hold nothing but signal.
+    found = [np.maximum(values, panel.flat / 100) for panel, values in zip(panels, fitted, strict=True)]
     return [replace(panel, background=Histogram(own, own)) for panel, own in zip(panels, found, strict=True)]
 
 
@@ -146,6 +150,11 @@ def observed_panels(found: Estimate) -> list[Panel]:
         if bins.sum() > 2 and rows.sum() > 1:
             kept = counts[rows][:, bins]
             panels.append(
-                Panel(panel.templates[:, rows][..., bins], Histogram(kept, kept), panel.position[bins])
+                Panel(
+                    panel.signal[rows][:, bins],
+                    panel.kept[:, rows][..., bins],
+                    Histogram(kept, kept),
+                    panel.position[bins],
+                )
             )
     return panels

@@ -1,0 +1,1 @@
+"""Fits of a pyhf workspace, whatever model it holds. Nothing here knows of events or configs."""

@@ -22,9 +22,8 @@ from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.statistics.efficiency import efficiency_curves, passing_sums, working_cuts
 from vhbb_decorr.statistics.results import Result
 from vhbb_decorr.statistics.sculpting import NO_TRANSFORM, Sculpting, TransformNoise, measure_sculpting
-from vhbb_decorr.templates.collisions import hidden
 from vhbb_decorr.templates.event_stream import Events
-from vhbb_decorr.templates.formulas import column, is_process, sample_weights
+from vhbb_decorr.templates.formulas import column, hidden, is_process, sample_weights
 from vhbb_decorr.templates.histograms import fold_of
 from vhbb_decorr.templates.partition import Partition, partition
 from vhbb_decorr.templates.placing import Placement

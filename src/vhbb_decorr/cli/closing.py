@@ -8,9 +8,11 @@ from vhbb_decorr.cli.terminal import say, show
 from vhbb_decorr.pipeline.directory.rundir import RunDirectory, read_record
 from vhbb_decorr.pipeline.presenting import overview
 from vhbb_decorr.pipeline.presenting.reporting import hidden_datasets
+from vhbb_decorr.pipeline.tables.table_results import fitted, unfitted
 from vhbb_decorr.report.headline import headline
 from vhbb_decorr.report.recommendation import lead
-from vhbb_decorr.report.tables import fit_tables, summary
+from vhbb_decorr.report.tables import fit_tables, score_summary, summary
+from vhbb_decorr.statistics.results import Result
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -46,3 +48,16 @@ def show_results(directory: "Path", scan: "pd.DataFrame | None" = None) -> None:
             f"Results: {layout.results}",
             f"For a report of them: vhbb-decorr report {shlex.quote(str(directory))}",
         )
+
+
+def show_score(directory: "Path", name: str, entry: dict[str, Any]) -> None:
+    """One result of `decorrelate`, and its fits if it has any."""
+    layout, is_fitted = RunDirectory(directory), bool(fitted({name: entry}))
+    result = Result.model_validate(unfitted({name: entry})[name])
+    if not is_fitted:
+        show(score_summary.comparison({name: result}))
+    say("", *score_summary.answer(name, result, is_fitted), f"Scores: {layout.scores(name)}")
+    if is_fitted:
+        show_results(directory)
+    else:
+        say(f"Report: {layout.report}")

@@ -13,8 +13,9 @@ from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.statistics.bins import supported_bins
 from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.statistics.interpolation import interpolated
-from vhbb_decorr.templates.collisions import Collisions, count_collisions, hidden
+from vhbb_decorr.templates.collisions import Collisions, count_collisions
 from vhbb_decorr.templates.event_stream import Events
+from vhbb_decorr.templates.formulas import hidden
 from vhbb_decorr.templates.partition import Partition, partition, rebinned, stacked
 from vhbb_decorr.templates.processes import Processes
 from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra

@@ -125,7 +125,17 @@ class FitConfig:
 
 
 def load_fit_config(source: str | Path | Mapping[str, Any]) -> FitConfig:
-    """A built-in config by its name, a YAML file, or its content."""
+    """Read and check a fit config, which is a cabinetry config over the columns of the event table.
+
+    Args:
+        source: The name of a built-in config, the path of a YAML file, or such a file's content.
+
+    Returns:
+        The config, for `fit_config=` of a processor.
+
+    Raises:
+        ConfigError: If there is no such config, or it holds what cannot be honoured.
+    """
     if isinstance(source, Mapping):
         return _parse(dict(source), "The fit config")
     if isinstance(source, str) and source in BUILT_IN:

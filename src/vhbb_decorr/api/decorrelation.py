@@ -52,9 +52,11 @@ class Decorrelated:
     """What `decorrelate` gives."""
 
     name: str
+    """That of the result in the run directory."""
     scores: np.ndarray = field(repr=False)
     """In the tables' row order: the first argument's, then the background's, then the data's."""
     model: Model = field(repr=False)
+    """The one that gave the scores."""
     results: dict[str, Any] = field(repr=False)
     """Its entry of results.json."""
 

@@ -46,7 +46,11 @@ _LOCAL: dict[str, object] = {
 
 @contextmanager
 def local_cluster(settings: ClusterSettings, files: Iterable[str] = ()) -> Iterator[LocalCluster]:
-    """Unless the settings give their number, small `files` get only the workers that they can keep busy."""
+    """Unless the settings give their number, small `files` get only the workers that they can keep busy.
+
+    Those that one worker selects sooner than its process would start get a worker in this process.
+    """
+    files = list(files)
     with (
         dask.config.set(_LOCAL),
         _environment_restored(),
@@ -54,9 +58,16 @@ def local_cluster(settings: ClusterSettings, files: Iterable[str] = ()) -> Itera
         ExitStack() as stack,
     ):
         with _interrupt_withheld():
-            cluster = _start(settings, settings.workers or _workers_for(files))
+            cluster = _start(settings, settings.workers or _workers_for(files), _is_brief(settings, files))
             stack.callback(_stop, cluster)
         yield cluster
+
+
+def _is_brief(settings: ClusterSettings, files: list[str]) -> bool:
+    paths = [Path(file) for file in files]
+    if settings.workers or not paths or not all(path.is_file() for path in paths):
+        return False
+    return sum(path.stat().st_size for path in paths) <= _BYTES_FOR_A_WORKER
 
 
 def _workers_for(files: Iterable[str]) -> int:
@@ -70,13 +81,14 @@ def _workers_for(files: Iterable[str]) -> int:
     return most
 
 
-def _start(settings: ClusterSettings, workers: int) -> LocalCluster:
+def _start(settings: ClusterSettings, workers: int, in_process: bool) -> LocalCluster:
     security = own_security(settings)
     try:
         return LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
-            processes=True,
+            processes=not in_process,
+            protocol="tls://" if security else "tcp://",
             memory_limit=0,
             host="127.0.0.1",
             security=security,

@@ -107,7 +107,11 @@ class TableEvents:
 
     @staticmethod
     def is_reserved(name: str) -> bool:
-        """Whether the event table keeps the column `name` for itself."""
+        """Whether the event table keeps a column for itself.
+
+        Args:
+            name: The column's.
+        """
         return name in _RESERVED or name.startswith("weight_")
 
     @staticmethod
@@ -184,7 +188,11 @@ class TableEvents:
         return TableEvents(self.tree, self.branches.start, self.branches.stop, self, branches)
 
     def needs(self, formula: str) -> list[str]:
-        """The names that `formula` uses."""
+        """The names that a formula uses.
+
+        Args:
+            formula: A branch, or an expression of branches.
+        """
         return [formula] if formula in self else self.branches.needs(formula)
 
     def evaluate(self, formula: str, given: Mapping[str, np.ndarray] | None = None) -> np.ndarray:

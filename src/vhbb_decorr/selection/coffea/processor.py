@@ -211,7 +211,11 @@ class SelectingProcessor(ProcessorABC):
         return tables, {}
 
     def config_for(self, chunk: SelectedChunk) -> Config:
-        """The config with those defaults that suit the columns of `chunk`."""
+        """The config with those defaults that suit the events' columns.
+
+        Args:
+            chunk: What `select` found.
+        """
         if (names := tuple(chunk.columns)) not in self._resolved:
             config = resolve_config(self.config, self.defaults, names)
             if (group := config.training.group) is not None and group not in names:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import Region
+from vhbb_decorr.engine.asimov import asimov_significance
 from vhbb_decorr.foundation.errors import InputError
-from vhbb_decorr.statistics.asimov import asimov_significance
 from vhbb_decorr.statistics.bins import bin_index, effective_events, fit_ready
 from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.templates.event_stream import Events
@@ -86,11 +86,6 @@ def region_floor(whole: Histogram, regions: int, asked: float | None) -> float:
     """
     merged = Histogram(*(sums.sum(axis=0, keepdims=True) for sums in whole))
     return asked or min(_DEFAULT_FLOOR, effective_background(merged)[0] / (5 * regions))
-
-
-def simulated_processes(table: pd.DataFrame, signal: str, need_background: bool = True) -> list[str]:
-    """The signal, then the backgrounds by name. `Processes.selected` replaces it."""
-    return list(Processes.selected(table, signal, need_background).names)
 
 
 def effective_background(regions: Histogram) -> np.ndarray:

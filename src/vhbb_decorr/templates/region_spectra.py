@@ -15,8 +15,7 @@ from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.formulas import column, is_process
-from vhbb_decorr.templates.histograms import HistogramProcessor
-from vhbb_decorr.templates.histograms import fold_of as fold_of
+from vhbb_decorr.templates.histograms import HistogramProcessor, fold_of
 from vhbb_decorr.templates.placing import Placed, Placement
 from vhbb_decorr.templates.processes import Processes, explicit
 
@@ -60,11 +59,6 @@ class Spectrum:
     def group(self) -> Any:
         """The region's group, if it has just one."""
         return self.groups[0] if len(self.groups) == 1 else None
-
-
-def background(histogram: Histogram) -> Histogram:
-    """The sum of all processes but the first. `Processes.background` replaces it."""
-    return Histogram(*(sums[1:].sum(axis=0) for sums in histogram))
 
 
 def fill_spectra(events: Events, config: FitConfig, processes: Processes | Sequence[str]) -> list[Spectrum]:

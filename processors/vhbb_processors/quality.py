@@ -1,13 +1,13 @@
 """The cuts before any physics: luminosity mask, triggers and event flags."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from vhbb_decorr import Branches, ConfigError
+from vhbb_decorr import Branches, ConfigError, InputError
 
 
 class LuminosityMask:
@@ -75,3 +75,18 @@ def trigger_notes(head: Branches, settings: Any) -> list[str]:
 def holds(values: np.ndarray) -> np.ndarray:
     """Where a formula is true. NaN is not."""
     return (values != 0) & (values == values)
+
+
+def dataset_formula(
+    evaluate: Callable[[str], np.ndarray], metadata: Mapping[str, Any], key: str
+) -> np.ndarray:
+    """The values of a dataset's own `filter` or `weight`."""
+    formula = metadata[f"dataset_{key}"]
+    where = f"Dataset '{metadata['dataset']}', {key} '{formula}'"
+    try:
+        values = evaluate(formula)
+    except (ConfigError, InputError) as error:
+        raise type(error)(f"{where}: {error}") from None
+    if values.dtype.kind not in "biuf":
+        raise ConfigError(f"{where}: holds text. Compare it: NAME == 'ee'.")
+    return values

@@ -11,7 +11,7 @@ _TABLE_TYPES = ("replacement_weight", "branches", "tree")
 _SHARED_TYPES = ("weight", "correction", "generator_scale", "normalisation")
 _KEYS = {
     *("chunksize", "max_files", "skip_bad_files", "datasets", "tree", "distinct", "variations"),
-    *("run", "luminosity_block", "event", "weight", "sumw", "weight_factors"),
+    *("run", "luminosity_block", "event", "candidates", "weight", "sumw", "weight_factors"),
     *("columns", "keep", "filter", "triggers", "flags", "lumi_mask"),
 }
 
@@ -22,6 +22,8 @@ def refuse_table_settings(config: Config) -> None:
         raise ConfigError(
             "input.keep applies only to 'processor: table'. Set that, or add branches with input.columns."
         )
+    if config.input.candidates:
+        raise ConfigError("input.candidates applies only to 'processor: table'. Set that, or remove it.")
     for item in config.systematics:
         if item.type in _TABLE_TYPES:
             raise ConfigError(
@@ -57,3 +59,8 @@ def check_unchanged(tree: Tree, metadata: Mapping[str, Any], handle: Any) -> Non
             f"{tree.path}: was replaced after its events were counted. Run again; in a Runner of your own, "
             "with metadata_cache={}."
         )
+
+
+def friend_files(tree: Tree) -> list[str]:
+    """The other files that a tree reads from, whose replacement must be noticed too."""
+    return sorted({friend.path for friend in getattr(tree, "friends", ())} - {tree.path})

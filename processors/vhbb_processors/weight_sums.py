@@ -71,7 +71,9 @@ def stored_sum(events: Tree, where: str | None) -> float | None:
     branches = [spelling for spelling in (branch, f"{branch}_") if tree and spelling in tree.names]
     if tree is None or not branches:
         if where:
-            raise InputError(f"{events.path}: has no '{where}'. Set input.sumw to TREE/BRANCH.")
+            raise InputError(
+                f"{events.path}: has no '{where}'. Set input.sumw to TREE/BRANCH, or to a histogram or a TParameter."
+            )
         return None
     if not tree.entries:
         return None

@@ -48,7 +48,7 @@ def sample(real_file):
     path = real_file("nano_genmodel.root")
     with uproot.open(path) as file:
         rows = file["Events"].arrays(
-            filter_name="/^(Jet_|GenJet_pt|MET_p|event$|Pileup_nT|fixedGridRhoFastjetAll)/"
+            filter_name="/^(Jet_|GenJet_(pt|eta|phi)|MET_p|event$|Pileup_nT|fixedGridRhoFastjetAll)/"
         )
     kept = objects_of(path)["jets"].tolist()
     rows = {
@@ -166,7 +166,12 @@ def test_jet_scale_and_resolution(select, declared, cms, sample, smeared):
         pt, eta, match = row["Jet_pt"][j], row["Jet_eta"][j], row["Jet_genJetIdx"][j]
         name = "Summer19UL18_JRV2_MC_ScaleFactor_AK4PFchs"
         sf = cms(name, eta, word) / (1 if smeared else cms(name, eta, "nom"))
-        error = 1 - row["GenJet_pt"][match] / pt if 0 <= match < len(row["GenJet_pt"]) else 0
+        error = 0
+        if 0 <= match < len(row["GenJet_pt"]):
+            turn = math.remainder(row["GenJet_phi"][match] - row["Jet_phi"][j], 2 * math.pi)
+            error = (1 - row["GenJet_pt"][match] / pt) * (
+                math.hypot(row["GenJet_eta"][match] - eta, turn) < 0.2
+            )
         return (1 + (sf - 1) * error) * (1 + sign * cms("Summer19UL18_V5_MC_Total_AK4PFchs", eta, pt))
 
     tables = {None: outcome.table, **outcome.variations}

@@ -3,8 +3,6 @@ import json
 import awkward as ak
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from tests.core.selection.toys import KINEMATICS, collisions, dataset, events, write
 from vhbb_decorr import ConfigError, InputError
@@ -81,15 +79,14 @@ def test_data_cannot_be_tagged_by_truth(select, tmp_path):
         select(dataset(tmp_path / "a.root"), selection={"discriminant": "Jet_btag", "working_point": 0.5})
 
 
-SPANS = st.lists(st.tuples(st.integers(0, 9), st.integers(0, 9)).map(sorted), min_size=1, max_size=3)
-
-
-@given(st.dictionaries(st.integers(0, 4), SPANS, min_size=1))
-def test_the_mask_equals_its_twin(tmp_path, runs):
-    (tmp_path / "mask.json").write_text(json.dumps(runs))
-    run, block = np.divmod(np.arange(66), 11)
-    slow = [any(a <= b <= c for a, c in runs.get(r, ())) for r, b in zip(run, block, strict=True)]
-    assert LuminosityMask(tmp_path / "mask.json")(run, block).tolist() == slow
+def test_the_mask_equals_its_twin(tmp_path):
+    rng, (run, block) = np.random.default_rng(0), np.divmod(np.arange(66), 11)
+    for _ in range(100):
+        listed = rng.permutation(5)[: rng.integers(1, 6)].tolist()
+        runs = {number: np.sort(rng.integers(10, size=(rng.integers(1, 4), 2))).tolist() for number in listed}
+        (tmp_path / "mask.json").write_text(json.dumps(runs))
+        slow = [any(a <= b <= c for a, c in runs.get(r, ())) for r, b in zip(run, block, strict=True)]
+        assert LuminosityMask(tmp_path / "mask.json")(run, block).tolist() == slow
 
 
 @pytest.mark.parametrize("text", ["", "{}", "[1]", '{"1": [1, 2]}', '{"1": [[5, 2]]}', '{"x": [[1, 2]]}'])

@@ -151,6 +151,27 @@ def test_a_jet_variation_is_the_selection_of_moved_jets(select, clean, fileset, 
             np.testing.assert_allclose(variations[f"{item['name']}_{way}"][columns], expected[columns], 1e-9)
 
 
+def test_a_true_jet_counts_only_within_the_radius(select, clean, fileset, tmp_path):
+    jets = events()
+    # Across the seam in φ, and at ΔR = 0.18 in even events and 0.22 in odd ones.
+    truth = {
+        "GenJet_pt": jets["Jet_pt"] * 0.9,
+        "GenJet_eta": jets["Jet_eta"] + np.where(jets["event"] % 2, 0.196, 0.15),
+        "GenJet_phi": jets["Jet_phi"] + 0.1 - 2 * np.pi,
+        "Jet_genJetIdx": ak.local_index(jets["Jet_pt"]),
+    }
+    smearing = {"type": "jet_resolution", "name": "jer", "size": 0.5, "truth_pt": "GenJet_pt[Jet_genJetIdx]"}
+    systematics = [smearing, smearing | {"name": "wide", "match_radius": 0.4}]
+    outcome = select(dataset(write(tmp_path / "a.root", jets | truth, [1000])), systematics=systematics)
+    for name, odd in ("jer_up", 1), ("wide_up", 1.05):
+        both = outcome.variations[name].merge(clean.table, on="event")
+        np.testing.assert_allclose(
+            both.pt_b1_x / both.pt_b1_y, np.where(both.event % 2, odd, 1.05), rtol=1e-6
+        )
+    assert not outcome.notes
+    assert "NOT limited to ΔR < 0.2" in select(fileset, systematics=[smearing]).notes
+
+
 def test_smearing_belongs_to_the_event(select, clean, fileset):
     systematics = [{"type": "jet_resolution", "name": "jer", "size": 0.03}]
     first, second = (

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from vhbb_decorr import Branches, Config, FileSummary, InputError, Tree, open_tree
-from vhbb_processors.nanoaod.jet_variations import left_behind
+from vhbb_processors.nanoaod.jet_variations import left_behind, unmatched_note
 from vhbb_processors.nanoaod.layouts import MUON_DEFINITION, MUON_FLAG, Layout, event_numbers, recognise
 from vhbb_processors.nanoaod.objects import JetSettings, Objects, tag_formula
 from vhbb_processors.quality import quality_formulas, trigger_notes
+from vhbb_processors.refusals import friend_files
 from vhbb_processors.variations import scale_notes
 from vhbb_processors.weight_sums import added_sum, weight_sum
 
+_WIDEST_STEP = 2  # the matching of a shower drops about every other event
 _HEAD = 200  # events that show the units, and whether numbers start afresh in each file
 _SKIM_FACTOR = "skimRescaleGenWeight"  # with it, the weights of PocketCoffea's skims add up to the sum before
 _GREATEST_MEDIAN = 3000.0  # GeV. No sample of LHC events is harder, and none in MeV is softer.
@@ -24,7 +26,7 @@ def inspect_file(
     inputs = config.input
     with open_tree(path, name or inputs.tree) as tree:
         layout = recognise(tree.names, inputs)
-        known: dict[str, Any] = {"is_ttree": tree.is_ttree}
+        known: dict[str, Any] = {"is_ttree": tree.is_ttree, "friend_files": friend_files(tree)}
         if is_mc is not False:
             known |= weight_sum(tree, inputs.sumw, layout.singles.get("weight"))
         stored = known.get("stored_sumw")
@@ -36,7 +38,7 @@ def inspect_file(
         needed = _check_branches(head, layout, is_mc, inputs, jets)
         objects = Objects(head, layout)
         _check_units(objects, path, layout)
-        notes = trigger_notes(head, inputs) + _object_notes(objects, layout)
+        notes = [*tree.notes, *trigger_notes(head, inputs), *_object_notes(objects, layout)]
         known["applied"] = layout.identification.applied
         if is_mc:
             notes += _check_weight(head, layout, stored, inputs) + _simulation_notes(head, layout, config)
@@ -49,6 +51,11 @@ def inspect_file(
         else:
             numbers = event_numbers(head, layout, np.arange(len(head)))
             known["first_events"] = np.column_stack(list(numbers.values()))
+            # Delphes writes every event and no sum of weights. A skim shows in the gaps between its numbers.
+            steps = np.diff(numbers["event"].astype(np.int64))
+            known["is_unskimmed"] = layout.name == "Delphes" and (
+                not len(steps) or np.median(steps) <= _WIDEST_STEP
+            )
         boundaries = tree.boundaries(needed)
         return FileSummary(
             tree.name, tree.entries, tree.uuid, is_mc, boundaries=boundaries, notes=notes, **known
@@ -195,6 +202,7 @@ def _simulation_notes(head: Branches, layout: Layout, config: Config) -> list[st
             "compute it from the branches in input.jets and input.met, or from the event table's columns"
             for name in left_behind(head, layout, formulas)
         ]
+    notes += [note for item in config.systematics if (note := unmatched_note(head, item))]
     points = sorted(name for name in head.tree.names if name.startswith("GenModel_"))
     if len(points) > 1 and not any("GenModel_" in formula for formula in formulas):
         notes.append(

@@ -22,7 +22,7 @@ from vhbb_processors.nanoaod.objects import (
     non_finite,
     tag_formula,
 )
-from vhbb_processors.quality import LuminosityMask, holds, quality_cuts
+from vhbb_processors.quality import LuminosityMask, dataset_formula, holds, quality_cuts
 from vhbb_processors.refusals import check_unchanged, refuse_table_settings
 from vhbb_processors.variations import Variations
 
@@ -39,6 +39,7 @@ class JetProcessor(Processor):
     """
 
     Settings: ClassVar[type[JetSettings]] = JetSettings
+    applies_dataset_formulas = True
     cuts: ClassVar[tuple[str, ...]]
     """The keys of the cutflow, in order."""
 
@@ -81,7 +82,7 @@ class _JetChunk:
         self, processor: JetProcessor, branches: Branches, layout: Layout, metadata: Mapping[str, Any]
     ) -> None:
         self.processor, self.branches, self.layout = processor, branches, layout
-        self.inputs = processor.config.input
+        self.inputs, self.metadata = processor.config.input, metadata
         self.process = metadata["process"] if metadata["isMC"] else None
         self.scale, self.is_nominal = metadata["scale"], "variation" not in metadata
         copy = metadata["copies"].get(metadata["filename"], 0)
@@ -164,7 +165,18 @@ class _JetChunk:
             rows, columns = _where(
                 holds(branches.per_event(self.inputs.filter, rows, columns)), rows, columns
             )
+        last = "filter" if self.inputs.filter else processor.cuts[-1]
+        if "dataset_filter" in self.metadata:
+            cutflow[last], last = len(rows), "dataset_filter"
+            passes = dataset_formula(
+                partial(branches.per_event, rows=rows, given=columns), self.metadata, "filter"
+            )
+            rows, columns = _where(holds(passes), rows, columns)
         base = self._base_weight(objects, rows, columns)
+        if "dataset_weight" in self.metadata:
+            base *= dataset_formula(
+                partial(branches.per_event, rows=rows, given=columns), self.metadata, "weight"
+            )
         weights = processor._variations.weights(base, self.process, branches, jets, rows, columns, remarks)
         columns |= {name: columns[name].astype(float, copy=False) for name in self.inputs.columns}
         table = {**self.numbers(rows), "weight": weights.pop("weight"), **columns, **weights}
@@ -172,7 +184,7 @@ class _JetChunk:
         if not finite.all():
             remarks[_LEFT_OUT] += int(np.count_nonzero(~finite))
             rows, table = _where(finite, rows, table)
-        cutflow["filter" if self.inputs.filter else processor.cuts[-1]] = len(rows)
+        cutflow[last] = len(rows)
         return cutflow, table, rows
 
     def _base_weight(self, objects: Objects, rows: np.ndarray, columns: Table) -> np.ndarray:
@@ -199,7 +211,7 @@ class _JetChunk:
         for name in self.inputs.columns:
             if name in columns or name in _RESERVED or name.startswith("weight_"):
                 raise ConfigError(
-                    f"input.columns: the event table has its selected '{name}'. Choose another name."
+                    f"input.columns: the event table has its own '{name}'. Choose another name."
                 )
 
 

@@ -16,6 +16,7 @@ from vhbb_processors.quality import holds
 
 _NOMINAL_WORDS = ("nom", "nominal", "central")
 _SIGNS = {"up": 1, "down": -1}
+_TRUE_PT = re.compile(r"(?i)([\w.]*)pt\b(\s*\[[^\]]*\]|)")
 _MATCH_WIDTHS = 3  # CMS takes a true jet that is further away than this for a wrong match
 _MOMENTA = ("pt", "mass", "px", "py", "pz", "energy")
 _MOMENTUM_NAME = re.compile(r"(?i)(^|[_.:])(pt|mass|m|e|et|met|energy|m?p[xyz])($|_)|pt$")
@@ -74,6 +75,10 @@ class JetVariation:
             if self._of_mismeasurement:
                 error = 1 - evaluate(self._truth or "0") * to_gev / jets.pt[at]  # NaN without a match
                 matched, noise = (error < 1) & bool(self._truth), 0.0
+                if angles := _true_angles(jets.branches, item):
+                    eta, phi = map(evaluate, angles)
+                    turn = (phi - jets.phi[at] + np.pi) % (2 * np.pi) - np.pi
+                    matched &= np.hypot(eta - jets.eta[at], turn) < item.match_radius
                 if self._resolution:
                     width = self._resolution(evaluate, len(at))
                     matched, noise = matched & (np.abs(error) < _MATCH_WIDTHS * width), width * normals()
@@ -134,6 +139,32 @@ def _mix(bits: np.ndarray) -> np.ndarray:
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
+
+
+def _true_angles(branches: Branches, item: Any) -> tuple[str, str] | None:
+    """The formulas of η and φ of each jet's true jet, if the match is to be tested and can be."""
+    if not (getattr(item, "truth_pt", None) and getattr(item, "match_radius", None)):
+        return None
+
+    def formula(angle: str) -> str | None:
+        if given := getattr(item, f"truth_{angle}"):
+            return given
+        # Only the branch and its index: a factor for the unit does not apply to an angle.
+        found = _TRUE_PT.search(item.truth_pt)
+        guesses = [found[1] + spelt + found[2] for spelt in (angle, angle.title())] if found else []
+        return next((guess for guess in guesses if not branches.lacks(guess)), None)
+
+    eta, phi = formula("eta"), formula("phi")
+    return (eta, phi) if eta and phi else None
+
+
+def unmatched_note(head: Branches, item: Any) -> str | None:
+    if not (getattr(item, "truth_pt", None) and item.match_radius) or _true_angles(head, item):
+        return None
+    return (
+        f"the systematic '{item.name}' finds no angles of the true jets, so matches are NOT limited to "
+        f"ΔR < {item.match_radius:g}. Give truth_eta and truth_phi, or set match_radius to null"
+    )
 
 
 class ChangedTree(Tree):

@@ -13,7 +13,7 @@ OVERLAP_RADIUS = 0.4
 OVERLAP_LEPTON_PT = 7.0
 _PREFIXES = {"electrons": "Electron_", "muons": "Muon_", "jets": "Jet_"}
 _BRANCH = re.compile(r"\b(?:Electron|Muon|Jet)_\w+")
-# A `require` that names such a branch is the user's given_rule identification.
+# A `require` that names such a branch is the user's own identification.
 _USERS_OWN = {
     "electrons": re.compile(r"\bElectron_\w*(cutBased|mva|MVA|(?<!pdg)I[dD]\b)"),
     "muons": re.compile(r"\bMuon_\w*(mva|MVA|isPFcand|(?<!pdg)(?<!Iso)I[dD]\b)"),
@@ -75,7 +75,7 @@ class Identification:
 
 
 def _identify(names: Collection[str], collections: dict[str, dict[str, str]]) -> Identification:
-    """The standard objects, as far as these branches allow, for collections that are NanoAOD's given_rule."""
+    """The standard objects, as far as these branches allow, for collections that are NanoAOD's own."""
 
     def first(*formulas: str) -> str | None:
         return next((f for f in formulas if all(name in names for name in _BRANCH.findall(f))), None)

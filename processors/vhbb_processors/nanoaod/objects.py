@@ -38,7 +38,7 @@ class Particles:
     """For jets: 0 if it fails the jet definition, 1 for a jet, 2 for a b-jet."""
 
     def __init__(self, branches: Branches, key: str, layout: Layout) -> None:
-        self._branches, self._key, self._to_gev = branches, key, layout.to_gev
+        self.branches, self._key, self._to_gev = branches, key, layout.to_gev
         self._formulas = layout.collections.get(key, {})
         self._kept: np.ndarray | None = None
         if not self._formulas:
@@ -52,7 +52,7 @@ class Particles:
         """A branch or an expression of branches, for each object or for those with these indices."""
         if self._kept is not None:
             objects = self._kept if objects is None else self._kept[objects]
-        return self._branches.per_object(formula, self._stored, objects, given)
+        return self.branches.per_object(formula, self._stored, objects, given)
 
     def values(self, formula: str, objects: np.ndarray | None = None) -> np.ndarray:
         """As `evaluate`, where pt, eta, phi and mass are the object's, in GeV and after any variation."""
@@ -82,7 +82,7 @@ class Particles:
     def reading(self, branches: Branches) -> "Particles":
         """The same objects, with formulas evaluated on other branches."""
         other = copy.copy(self)
-        other._branches = branches
+        other.branches = branches
         return other
 
     def in_events(self, rows: np.ndarray, only_b: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +94,7 @@ class Particles:
 
     def true_flavour(self, objects: np.ndarray) -> np.ndarray | None:
         """5, 4 or 0 for each of these jets; None if the file does not say."""
-        if self._branches.lacks(self._formulas["flavour"]):
+        if self.branches.lacks(self._formulas["flavour"]):
             return None
         codes = np.abs(self.values(self._formulas["flavour"], objects))
         return np.where(np.isin(codes, (4, 5)), codes, 0)
@@ -138,7 +138,7 @@ class Particles:
         if not self._formulas:
             return np.empty(0, np.float32)
         if field not in self._formulas:
-            raise InputError(f"{self._branches.tree.path}: name a branch for input.{self._key}.{field}.")
+            raise InputError(f"{self.branches.tree.path}: name a branch for input.{self._key}.{field}.")
         return _floats(self.evaluate(self._formulas[field]), factor)
 
 

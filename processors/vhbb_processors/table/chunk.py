@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import awkward as ak
@@ -19,8 +20,8 @@ from vhbb_decorr import (
     Tree,
     event_keys,
 )
-from vhbb_processors.quality import LuminosityMask, holds, quality_cuts
-from vhbb_processors.table.columns import kept_columns, stand_ins, varied_tree
+from vhbb_processors.quality import LuminosityMask, dataset_formula, holds, quality_cuts
+from vhbb_processors.table.columns import first_sibling, kept_columns, stand_ins, varied_tree_names
 from vhbb_processors.variations import Variations
 from vhbb_processors.weight_sums import IN_EVENTS
 
@@ -56,7 +57,9 @@ def cuts_and_columns(rules: TableRules, events: TableEvents, is_mc: bool) -> tup
             pass
         case _:
             raise MethodError(f"{where} must return two dicts: the cuts and the columns.")
-    if taken := [name for name in more_cuts if name in (*cuts, "all", "filter", "distinct")]:
+    if taken := [
+        name for name in more_cuts if name in (*cuts, "all", "filter", "dataset_filter", "distinct")
+    ]:
         raise MethodError(f"{where}: the cutflow has its own '{taken[0]}'. Give the cut another name.")
     cuts |= {name: holds(_flat(values, events, f"{where}: '{name}'")) for name, values in more_cuts.items()}
     columns = {name: _flat(values, events, f"{where}: '{name}'") for name, values in more_columns.items()}
@@ -115,8 +118,9 @@ class _Weights:
     def columns(self, remarks: Counter[str], varied: bool) -> Columns:
         """The columns weight and weight_NAME_up, _down. Unless `varied`, all hold the nominal weight."""
         declared: list[Any] = [item for item in self.rules.config.systematics if item.effect == "weight"]
-        weights = {"weight": np.ones(len(self.rows))}
-        if self.process is not None:
+        if self.process is None:
+            weights = {"weight": self._of_dataset(self.events)}
+        else:
             self._check_normalisation(remarks)
             weights = self._weigh(self.events, self.formula, remarks if varied else None)
         nominal = weights["weight"]
@@ -134,13 +138,19 @@ class _Weights:
 
     def _weigh(self, source: TableEvents, weight: str, remarks: Counter[str] | None = None) -> Columns:
         """With `remarks`, also the variations that are factors."""
-        product = np.full(len(self.rows), float(self.metadata["scale"]))
+        product = self._of_dataset(source) * float(self.metadata["scale"])
         product *= source.evaluate(weight)[self.rows]
         for formula in self.inputs.weight_factors:
             product *= source.evaluate(formula, self.derived)[self.rows]
         factors = self.rules.corrections if remarks is None else self.rules.factors
         told = Counter[str]() if remarks is None else remarks
         return factors.weights(product, self.process, source.branches, None, self.rows, self.selected, told)
+
+    def _of_dataset(self, source: TableEvents) -> np.ndarray:
+        if "dataset_weight" not in self.metadata:
+            return np.ones(len(self.rows))
+        evaluate = partial(source.evaluate, given=self.derived)
+        return dataset_formula(evaluate, self.metadata, "weight")[self.rows].astype(float)
 
     def _replaced(self, item: Any, nominal: np.ndarray, remarks: Counter[str]) -> Columns:
         def weigh(formula: str) -> np.ndarray:
@@ -166,17 +176,17 @@ class _Weights:
     def _check_normalisation(self, remarks: Counter[str]) -> None:
         tree, has_xsec = self.events.tree, self.metadata.get("has_xsec")
         if not has_xsec:
-            if _OF_THE_GENERATOR.fullmatch(self.formula) and not self.inputs.weight_factors:
+            if _OF_THE_GENERATOR.fullmatch(self.formula) and not (
+                self.inputs.weight_factors or "dataset_weight" in self.metadata
+            ):
                 remark = f"count with {self.formula} as their yield, since there is no xsec. If that is the "
                 remarks[remark + "generator's weight, the dataset is NOT normalised: give its xsec"] = len(
                     self.rows
                 )
             return
         needs = self.events.needs(self.formula)
-        used = {
-            *needs,
-            *(name for factor in self.inputs.weight_factors for name in self.events.needs(factor)),
-        }
+        factors = [*self.inputs.weight_factors, self.metadata.get("dataset_weight", "1")]
+        used = {*needs, *(name for factor in factors for name in self.events.needs(factor))}
         if twice := used.intersection(IN_EVENTS):
             raise InputError(
                 f"{tree.path}: the weight uses the sum {min(twice)}, and a dataset with an xsec is divided by that "
@@ -209,9 +219,13 @@ class TableChunk:
         self.varies = self.is_mc and not metadata.get("variation")
         self.events = TableEvents(tree, metadata["entrystart"], metadata["entrystop"])
         self.roles = self.events.roles(self.inputs)
+        found = metadata.get("event_numbers", {})
+        if "event" not in self.roles and found.get("event", "") in self.events:
+            self.roles |= {key: name for key, name in found.items() if name in self.events}
         shared = metadata.get("columns")
         self.kept = sorted(kept_columns(self.events, rules.config, rules.keep)) if shared is None else shared
         self.remarks: Counter[str] = Counter()
+        self.varied_entries: dict[str, np.ndarray] = {}
 
     def select(self) -> SelectedChunk:
         numbers = self._numbers(self.events)
@@ -225,10 +239,14 @@ class TableChunk:
             if item.has_tables and self.varies
             for way in item.directions
         }
-        return SelectedChunk(cutflow, nominal, variations, self.remarks, self.events.branches.start + rows)
+        entries = self.events.branches.start + rows
+        return SelectedChunk(cutflow, nominal, variations, self.remarks, entries, self.varied_entries)
 
     def _select(self, events: TableEvents, numbers: Columns, remarks: Counter[str]) -> _Selected:
         cuts, derived = cuts_and_columns(self.rules, events, self.is_mc)
+        if "dataset_filter" in self.metadata:
+            evaluate = partial(events.evaluate, given=derived)
+            cuts["dataset_filter"] = holds(dataset_formula(evaluate, self.metadata, "filter"))
         passed, cutflow = np.ones(len(events), bool), {"all": len(events)}
         for name, passes in cuts.items():
             passed &= passes
@@ -254,9 +272,12 @@ class TableChunk:
             return nominal
         where, given = f"Systematic '{item.name}'", getattr(item, way)
         if item.type == "tree":
-            if (events := self._share_of(varied_tree(item, way, self.tree), where, numbers)) is None:
+            self.varied_entries[f"{item.name}_{way}"] = np.empty(0, np.int64)
+            if (events := self._share_of(varied_tree_names(item, way, self.tree), where, numbers)) is None:
                 return {name: values[:0] for name, values in nominal.items()}
-            return self._select(events, self._numbers(events), Counter()).columns
+            _, rows, columns = self._select(events, self._numbers(events), Counter())
+            self.varied_entries[f"{item.name}_{way}"] = events.branches.start + rows
+            return columns
         events = self.events.replaced(stand_ins(item, way, self.tree.names), f"The systematic '{item.name}'")
         columns = self._select(events, numbers, Counter()).columns
         if not events.is_varied:
@@ -266,19 +287,23 @@ class TableChunk:
             )
         return columns
 
-    def _share_of(self, name: str, where: str, numbers: Columns) -> TableEvents | None:
+    def _share_of(self, names: list[str], where: str, numbers: Columns) -> TableEvents | None:
         """This chunk's share of another tree. The chunks of a file tile it, whatever its length."""
         path, total = self.tree.path, self.tree.entries
-        if (tree := self.tree.sibling(name)) is None:
+        if (tree := first_sibling(self.tree, names)) is None:
             raise InputError(
-                f"{where}: {path} has no tree '{name}'. Correct the name, or limit it with 'processes'."
+                f"{where}: {path} has no tree {' or '.join(map(repr, names))}. Correct the name, or limit "
+                "it with 'processes'."
             )
         # Samples that were merged repeat each other's numbers. That is harmless while they spread over the folds.
         distinct = len(np.unique(event_keys(*numbers.values())))
-        if "event" not in self.roles or distinct < min(len(self.events) / 2, _ENOUGH_NUMBERS):
+        is_coarse = distinct < min(len(self.events) / 2, _ENOUGH_NUMBERS) and not self.metadata.get(
+            "has_candidates"
+        )
+        if "event" not in self.roles or is_coarse:
             raise InputError(
                 f"{where}: the events of {path} have no numbers that tell them apart, so those of the tree "
-                f"'{name}' could meet a network that trained on them. Set input.event, and if need be input.run."
+                f"'{tree.name}' could meet a network that trained on them. Set input.event, and if need be input.run."
             )
         ends = self.events.branches.start, self.events.branches.stop
         start, stop = (end * tree.entries // total for end in ends)

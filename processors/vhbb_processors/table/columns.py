@@ -1,8 +1,9 @@
 """What each branch of a table is for: a weight, an event number, a variation, or a column."""
 
 import difflib
+import posixpath
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -18,23 +19,32 @@ def stand_ins(item: Any, way: str, names: Collection[str]) -> dict[str, str]:
     return {name: varied for name, varied in pairs if varied in names}
 
 
-def varied_tree(item: Any, way: str, tree: Tree) -> str:
-    """For a systematic of the type `tree`, the name of the one that stands in for this."""
-    given = getattr(item, way)
-    is_relative = item.nominal or "{}" in given
-    return _renamed(tree.name.partition(";")[0], given, item.nominal) if is_relative else given
+def varied_tree_names(item: Any, way: str, tree: Tree) -> list[str]:
+    """For a systematic of the type `tree`, the names that the one which stands in for this may have."""
+    given, nominal = getattr(item, way), tree.name.partition(";")[0]
+    if item.nominal or "{}" in given:
+        return [_renamed(nominal, given, item.nominal)]
+    beside = posixpath.join(posixpath.dirname(nominal), given)
+    return list(dict.fromkeys([given, beside, nominal + given]))
+
+
+def first_sibling(tree: Tree, names: Iterable[str]) -> Tree | None:
+    return next((other for name in names if (other := tree.sibling(name)) is not None), None)
 
 
 def _renamed(name: str, given: str, nominal: str) -> str:
     return (given if "{}" in given else "{}" + given).replace("{}", name.removesuffix(nominal))
 
 
-def varied_trees(tree: Tree, config: Config) -> list[Tree]:
-    """The trees of this file that systematics name, and that have events."""
-    names = [
-        varied_tree(s, way, tree) for s in config.systematics if s.type == "tree" for way in s.directions
-    ]
-    return [other for name in names if (other := tree.sibling(name)) and other.entries]
+def varied_trees(tree: Tree, config: Config) -> dict[str, Tree]:
+    """The trees of this file that systematics name and that have events, by variation."""
+    found = {
+        f"{item.name}_{way}": first_sibling(tree, varied_tree_names(item, way, tree))
+        for item in config.systematics
+        if item.type == "tree"
+        for way in item.directions
+    }
+    return {name: other for name, other in found.items() if other is not None and other.entries}
 
 
 def kept_columns(events: TableEvents, config: Config, keep: Sequence[str]) -> dict[str, str]:
@@ -43,7 +53,7 @@ def kept_columns(events: TableEvents, config: Config, keep: Sequence[str]) -> di
     kinds = dict.fromkeys(tree.flat_numbers, "number") | dict.fromkeys(tree.texts, "text")
     named = {*keep, *config.input.distinct}
     spent = set(_spent(events, config))
-    others = [other.names for other in varied_trees(tree, config)]
+    others = [other.names for other in varied_trees(tree, config).values()]
 
     def is_kept(*names: str) -> bool:
         matches = any(fnmatchcase(name, pattern) for name in names for pattern in keep)

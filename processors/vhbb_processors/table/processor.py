@@ -7,7 +7,7 @@ import numpy as np
 
 from vhbb_decorr import FileSummary, InputError, Processor, SelectedChunk, TableEvents, Tree, open_tree
 from vhbb_processors.quality import LuminosityMask, quality_formulas, trigger_notes
-from vhbb_processors.refusals import check_unchanged, refuse_object_settings
+from vhbb_processors.refusals import check_unchanged, friend_files, refuse_object_settings
 from vhbb_processors.table.chunk import TableChunk, TableRules, cuts_and_columns
 from vhbb_processors.table.columns import (
     check_named,
@@ -19,6 +19,7 @@ from vhbb_processors.variations import Variations, scale_notes
 from vhbb_processors.weight_sums import added_sum, weight_sum
 
 _HEAD = 200
+_COMPARED = 8  # columns, by which one event is known in two files
 
 
 class TableProcessor(Processor):
@@ -30,6 +31,7 @@ class TableProcessor(Processor):
 
     defaults: ClassVar[Mapping[str, Any]] = {"training": {"tuned": True}}
     weights_are_yields = True
+    applies_dataset_formulas = True
     keep: ClassVar[tuple[str, ...]] = ("*",)
     """The flat branches that become columns unless `input.keep` is set, as names or patterns."""
 
@@ -74,12 +76,15 @@ def _inspect(rules: TableRules, tree: Tree, is_mc: bool) -> FileSummary:
     config, inputs = rules.config, rules.config.input
     head = TableEvents(tree, 0, min(_HEAD, tree.entries))
     formulas = head.roles(inputs)
-    known: dict[str, Any] = {"is_ttree": tree.is_ttree}
+    known: dict[str, Any] = {"is_ttree": tree.is_ttree, "friend_files": friend_files(tree)}
+    varied = varied_trees(tree, config) if is_mc else {}
+    known["varied_trees"] = {name: (other.name, other.entries) for name, other in varied.items()}
     if is_mc:
         known |= weight_sum(tree, inputs.sumw, formulas.get("weight"))
     if not tree.entries:
-        lost = varied_trees(tree, config) if is_mc else []
-        notes = [f"a file has no nominal event, so its tree {other.name} was not read" for other in lost]
+        notes = [
+            f"a file has no nominal event, so its tree {other.name} was not read" for other in varied.values()
+        ]
         return FileSummary(tree.name, 0, tree.uuid, notes=notes, **known)
     _check_branches(head, formulas, inputs, is_mc)
     kept, derived = kept_columns(head, config, rules.keep), cuts_and_columns(rules, head, is_mc)[1]
@@ -90,15 +95,25 @@ def _inspect(rules: TableRules, tree: Tree, is_mc: bool) -> FileSummary:
         notes += [note for item in config.systematics for note in scale_notes(tree, item)]
         notes += _lopsided(tree, config.systematics)
         known["added_sumw"] = _add_weights(head, formulas.get("weight", "1"))
-    if "event" in formulas:
+    numbered, doubts = head.candidates(inputs)
+    if numbered:
+        sentence = (
+            f"Rows that share {' and '.join(numbered.values())} are taken for one event, and share a fold."
+        )
+        known |= {"candidates": numbered, "applied": [sentence]}
+    if "event" in (formulas := numbered or formulas):
         known["first_events"] = np.column_stack(list(head.numbers(formulas).values()))
+        values = (head.evaluate(name) for name in sorted(kept)[:_COMPARED])
+        known["first_values"] = {
+            name: found for name, found in zip(sorted(kept), values, strict=False) if found.dtype.kind == "f"
+        }
     return FileSummary(
         tree.name,
         tree.entries,
         tree.uuid,
         is_mc,
         boundaries=tree.boundaries(name for name in kept if name in tree.names),
-        notes=notes,
+        notes=notes + doubts,
         columns={name: kind for name, kind in kept.items() if name not in derived},
         **known,
     )

@@ -226,7 +226,7 @@ def _publish(directory: RunDirectory, name: str, fit: bool, unblind: bool) -> di
 
 
 def _score_rows(taken: Intake, model: Model) -> pd.DataFrame:
-    """Each row's `score` and `fold`, with its `source`, its `row` there and its first numbers to join on."""
+    """Each row's `score` and `fold`, with its `source`, its `row` there and its own numbers to join on."""
     rows = taken.samples.rows
     part = np.repeat(np.arange(len(rows.parts)), np.diff(rows.starts))
     columns = {

@@ -19,17 +19,24 @@ class InputSettings(ObjectSettings):
     )
     datasets: dict[str, dict[str, Any]] = Field(
         default_factory=dict,
-        description="Metadata (process, xsec, sumw, isMC) by dataset, laid over that of the fileset.",
+        description="Metadata, such as process, xsec or filter, by dataset, laid over that of the fileset.",
     )
     tree: str | None = Field(None, description="The tree to read where the fileset names none.")
     run: Formula | None = Field(None, description="Branch of the run number.")
     luminosity_block: Formula | None = Field(None, description="Branch of the luminosity-block number.")
     event: Formula | None = Field(None, description="Branch of the event number.")
+    candidates: bool | None = Field(
+        None,
+        description="For tables: whether rows that share their numbers are candidates of one event, and so share "
+        "a fold. Default: if they are neighbours or resemble each other.",
+    )
     weight: Formula | None = Field(
         None, description="The weight of simulation. With a cross section, its sum normalises a dataset."
     )
     sumw: str | None = Field(
-        None, description="TREE/BRANCH with that sum before any skim. Default: Runs/genEventSumw."
+        None,
+        description="Where files store that sum before any skim: TREE/BRANCH, a TParameter, or a histogram's bin as "
+        "NAME[1] or NAME[label]. Default: Runs/genEventSumw.",
     )
     weight_factors: tuple[Formula, ...] = Field(
         (), description="Further factors on the weight of simulation, such as a pileup weight."

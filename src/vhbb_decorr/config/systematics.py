@@ -101,6 +101,11 @@ class JetResolutionSystematic(_JetSystematic):
 
     type: Literal["jet_resolution"] = Field("jet_resolution", description="The kind of systematic.")
     truth_pt: Formula | None = Field(None, description="Each jet's true pT: 'GenJet_pt[Jet_genJetIdx]'.")
+    truth_eta: Formula | None = Field(None, description="Its true η. Default: truth_pt, with eta for pt.")
+    truth_phi: Formula | None = Field(None, description="Its true φ. Default: truth_pt, with phi for pt.")
+    match_radius: float | None = Field(
+        0.2, gt=0, description="A true jet counts within this ΔR, which CMS sets to half the jets' radius."
+    )
     resolution: Formula | Lookup | None = Field(
         None, description="Each jet's relative pT resolution in simulation, to smear those without a true pT."
     )

@@ -36,8 +36,8 @@ class TreeSystematic(_StoredEvents):
 
     type: Literal["tree"] = Field("tree", description="The kind of systematic.")
     up: Formula = Field(
-        description="The tree of the upward variation, a pattern such as '{}_JESUp' for the nominal tree's name, "
-        "or with `nominal` a suffix."
+        description="The tree of the upward variation, a suffix to the nominal tree's name, or a pattern such as "
+        "'JESUp_{}'."
     )
     down: Formula | None = Field(None, description="The tree downward. Default: the mirror image of up.")
 

@@ -22,6 +22,7 @@ from vhbb_decorr.foundation.events import IDENTITY
 from vhbb_decorr.model.identity import event_keys
 from vhbb_decorr.readers.branches import Branches
 from vhbb_decorr.readers.trees import Tree
+from vhbb_decorr.selection.candidates import EVENT_NAMES, RUN_NAMES, are_candidates, shared_by_neighbours
 
 BOOKKEEPING = ("dataset", "process", "weight")
 SCORING = ("score", "category", "fold")
@@ -33,6 +34,7 @@ _USUAL = {
     "run": ("run", "runNumber", "RunNumber"),
     "luminosity_block": ("luminosityBlock", "lumiBlock"),
 }
+_SEARCHED_ROWS, _COMPARED_ROWS, _COMPARED_COLUMNS = 200_000, 2000, 40
 _SPARE_BITS = np.uint64(2)  # room below the sign bit of other people's int64
 
 
@@ -56,7 +58,7 @@ def _spellings(tree: Tree) -> dict[str, str]:
     }
 
 
-def usual_roles(names: Collection[str]) -> dict[str, str]:
+def _usual_roles(names: Collection[str]) -> dict[str, str]:
     """Of these branches, those whose names say that they hold the weight and the event's numbers."""
     found = {key: next(filter(names.__contains__, usual), None) for key, usual in _USUAL.items()}
     return {key: name for key, name in found.items() if name}
@@ -143,7 +145,7 @@ class TableEvents:
             inputs: The config's `input`. Where it names none, a branch of the usual name serves.
         """
         named = {key: formula for key in _USUAL if (formula := getattr(inputs, key))}
-        return usual_roles(self.tree.flat_numbers) | named
+        return _usual_roles(self.tree.flat_numbers) | named
 
     def numbers(self, roles: Mapping[str, str]) -> dict[str, np.ndarray]:
         """The columns run, luminosityBlock and event.
@@ -160,6 +162,43 @@ class TableEvents:
             "luminosityBlock": read("luminosity_block").astype(np.uint32),
             "event": read("event") if "event" in roles else self._by_content(),
         }
+
+    def candidates(self, inputs: InputSettings) -> tuple[dict[str, str] | None, list[str]]:
+        """Look at the start of the whole table for events with several rows.
+
+        Args:
+            inputs: The config's `input`, whose `candidates` may settle it.
+
+        Returns:
+            The formulas of the events' numbers if there are such events, and else None; and warnings.
+        """
+        if inputs.candidates is False:
+            return None, []
+        tree, roles = self.tree, self.roles(inputs)
+        roles.pop("weight", None)
+        rows = TableEvents(tree, 0, min(tree.entries, _SEARCHED_ROWS))
+        sound = [
+            name for name in tree.flat_numbers if name not in tree.faults and name not in self.weight_like
+        ]
+        numbered = [name for name in EVENT_NAMES if name in sound]
+        run = next(({"run": name} for name in RUN_NAMES if name in sound), {})
+        for tried in [roles] if "event" in roles else [run | roles | {"event": name} for name in numbered]:
+            keys = event_keys(*rows.numbers(tried).values())
+            if inputs.candidates or are_candidates(keys, map(rows.evaluate, sound[:_COMPARED_COLUMNS])):
+                return tried, []
+        if inputs.candidates:
+            raise ConfigError(
+                f"input.candidates: {tree.path} has no event numbers. Name them as input.event."
+            )
+        if "event" in roles or numbered:
+            return None, []
+        head = TableEvents(tree, 0, min(tree.entries, _COMPARED_ROWS))
+        shared = shared_by_neighbours({name: head.evaluate(name) for name in sound[:_COMPARED_COLUMNS]})
+        note = (
+            f"neighbouring rows agree in {shared}, as candidates of one event do. A classifier would score rows "
+            "whose twins it trained on: name what identifies an event as input.event, or set input.candidates to false"
+        )
+        return None, [note] if shared else []
 
     def _by_content(self) -> np.ndarray:
         """The same in any order, file and format, and with any config: so a saved model knows its own events."""

@@ -17,10 +17,11 @@ from vhbb_decorr.cluster.tasks import run_tasks
 from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.config.dataset_systematics import DatasetSystematic
 from vhbb_decorr.foundation.errors import InputError, MethodError
+from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.foundation.markers import Marker, marked
 from vhbb_decorr.foundation.progress import announce, progress
 from vhbb_decorr.foundation.registry import PROCESSORS
 from vhbb_decorr.selection.coffea.chunks import (
-    Delivery,
     StreamingExecutor,
     delivery_to,
     empty_output,
@@ -29,7 +30,7 @@ from vhbb_decorr.selection.coffea.chunks import (
     run_chunks,
     work_items,
 )
-from vhbb_decorr.selection.coffea.processor import SelectingProcessor, storing
+from vhbb_decorr.selection.coffea.processor import SelectingProcessor, storing, with_friends
 from vhbb_decorr.selection.fileset.loading import Fileset
 from vhbb_decorr.selection.fileset.normalisation import total_luminosity
 from vhbb_decorr.selection.fileset.survey import DatasetPlan, Survey, survey
@@ -37,6 +38,7 @@ from vhbb_decorr.selection.fingerprint import settings_digest
 from vhbb_decorr.selection.store import differences, event_store, parts
 from vhbb_decorr.selection.store.assembly import Assembly, list_origins, unnumbered_data
 from vhbb_decorr.selection.store.distinct import key_columns, numbers_repeat
+from vhbb_decorr.selection.store.shared_events import sharing_events
 
 _MOST_WHOLE = 2_000_000
 """Simulated entries times variations, up to which the variations are stored as plain tables."""
@@ -56,6 +58,8 @@ class Selection:
     """That of the years at hand; None if no weight depends on it."""
     systematics: tuple[DatasetSystematic, ...] = ()
     applied: tuple[str, ...] = ()
+    friend_files: tuple[str, ...] = ()
+    """Files that the fileset does not name, and that its trees read from."""
 
 
 def _tally(
@@ -75,9 +79,9 @@ def _tally(
             )
         for remark, events in sorted(output["remarks"].get(plan.name, {}).items()):
             # A count of collision events, less the sidebands, could give the blinded window away.
-            counted = f"{events} event{'s' * (events > 1)}" if plan.metadata["isMC"] else "some events"
+            counted = f"{events} event{'s' * (events > 1)}" if not plan.is_observed else "some events"
             notes.append(f"Dataset '{plan.name}': {counted} {remark}.")
-    declared, data = surveyed.declared, [plan.name for plan in plans if not plan.metadata["isMC"]]
+    declared, data = surveyed.declared, [plan.name for plan in plans if plan.is_observed]
     scaled = not declared.as_yields or any(dataset.xsec for dataset in declared.fileset.datasets)
     luminosity = total_luminosity(declared.fileset, declared.config.luminosity) if scaled else None
     return Selection(
@@ -89,6 +93,7 @@ def _tally(
         luminosity,
         declared.varied.systematics,
         tuple(surveyed.applied()),
+        tuple(sorted({path for plan in plans for item in plan.files for path in item.summary.friend_files})),
     )
 
 
@@ -132,7 +137,7 @@ def select_events(
         if faults:
             surveyed = surveyed.without(faults)
             continue
-        assembly = Assembly(pending, plans, items)
+        assembly = Assembly(pending, plans, items, varied)
         if config.input.distinct:
             on_data = assembly.make_distinct(processor, output)
         if not (repeating := _repeating(surveyed, assembly, output, varied, client)):
@@ -142,14 +147,16 @@ def select_events(
     notes = [*surveyed.notes(), *(note for plan in plans for note in plan.notes)]
     notes += on_data if config.input.distinct else assembly.overlaps(partial(_selected, output))
     kept = [plan for plan in plans if plan.is_nominal]
+    notes += _shared_events(kept, assembly, client)
     names: dict[str | None, list[str]] = {None: assembly.names(*(plan.name for plan in kept))}
-    if simulated := assembly.names(*(plan.name for plan in kept if plan.metadata["isMC"])):
+    if simulated := assembly.names(*(plan.name for plan in kept if not plan.is_observed)):
         names.update(dict.fromkeys(varied, simulated))
     for table, replacements in declared.varied.tables.items():
         notes += assembly.share_numbers(replacements)
         names[table] = assembly.swap_in(table, replacements)
     unnormalised = [plan.name for plan in plans if not plan.normalised]
-    event_store.publish(pending, folder, names, unnormalised, list_origins(kept, nominal))
+    observed = [plan.name for plan in plans if plan.is_observed]
+    event_store.publish(pending, folder, names, unnormalised, list_origins(kept, nominal), observed)
     return _tally(surveyed, plans, processor.postprocess(output), notes)
 
 
@@ -205,8 +212,8 @@ def _complete(
 
 
 def _variations(metadata: Mapping[str, Any], varied: Sequence[str]) -> Sequence[str]:
-    """Neither data nor a dataset that is a variation itself is varied."""
-    return varied if metadata["isMC"] and "variation" not in metadata else ()
+    """Neither observed data nor a dataset that is a variation itself is varied."""
+    return varied if metadata["process"] != DATA and "variation" not in metadata else ()
 
 
 def _selected(output: dict[str, Any], dataset: str) -> int:
@@ -221,29 +228,57 @@ def _repeating(
         (plan.name, variation, assembly.names(plan.name), _selected(output, plan.name))
         for plan in assembly.plans
         if assembly.names(plan.name)
-        and not plan.metadata["renumber"]
+        and not (plan.metadata["renumber"] or plan.has_candidates)
         and not surveyed.keeps_numbers(plan.name)
         for variation in (None, *_variations(plan.metadata, varied))
     ]
-    with delivery_to(assembly.pending) as delivery:
-        audit = partial(_audit, delivery)
-        results = run_tasks(client, audit, tasks, lambda task: f"dataset '{task[0]}'")
-        return {task[0] for task, repeats in results if (audit(task) if repeats is None else repeats)}
+    found = _on_parts(client, assembly.pending, partial(_audit, assembly.pending), dict(enumerate(tasks)))
+    return {tasks[place][0] for place, repeats in found.items() if repeats}
 
 
-def _audit(delivery: Delivery, task: tuple[str, str | None, list[str], int]) -> bool | None:
-    """None on a worker that cannot see the parts."""
-    if not delivery.marker.is_writable:
-        return None
-    (_, variation, names, rows), pending = task, delivery.marker.path.parent
+def _audit(pending: Path, task: tuple[str, str | None, list[str], int]) -> bool:
+    _, variation, names, rows = task
     return numbers_repeat([parts.part_path(pending, name, variation) for name in names], rows, pending)
+
+
+def _shared_events(plans: Sequence[DatasetPlan], assembly: Assembly, client: Client) -> Iterator[str]:
+    """Of simulation among itself, and of observed data with the backgrounds that are made of data."""
+    observed = {plan.name for plan in plans if plan.is_observed}
+    simulated = [plan.name for plan in plans if plan.metadata["isMC"]]
+    collisions = [plan.name for plan in plans if not plan.metadata["isMC"]]
+    for names in (simulated, collisions if len(collisions) > len(observed) else []):
+        datasets = {name: paths for name in names if (paths := assembly.paths(name))}
+        for one, other, share in sharing_events(datasets, partial(_on_parts, client, assembly.pending)):
+            if {one, other} <= observed:
+                continue
+            effect = "Observed data thus enter a background, which is not blinded"
+            effect = effect if observed & {one, other} else "They count twice, and errors are too small"
+            yield (
+                f"{'Most' if share > 0.5 else 'Some'} selected events of the dataset '{one}' are also in "
+                f"'{other}'. {effect}. Leave one out, or give each a 'filter' that excludes the other's events."
+            )
+
+
+def _on_parts(
+    client: Client, pending: Path, function: Callable[[Any], Any], tasks: Mapping[Any, Any]
+) -> dict[Any, Any]:
+    """The result for each task: from a worker, or from here if that cannot see the parts."""
+    with marked(pending) as marker:
+        work = partial(_if_visible, marker, function)
+        found = run_tasks(client, work, tasks.items(), lambda task: "selected events")
+        return {key: function(task) if result is None else result for (key, task), result in found}
+
+
+def _if_visible(marker: Marker, function: Callable[[Any], Any], task: tuple[Any, Any]) -> Any:
+    return function(task[1]) if marker.is_writable else None
 
 
 def _trial_events(
     processor: SelectingProcessor, items: Sequence[WorkItem], client: Client
 ) -> pd.DataFrame | None:
     """The first few events of each process. None if no file delivers them: the selection then says why."""
-    firsts = {item.usermeta["process"]: item for item in reversed(items)}
+    kinds = ("process", "dataset_filter", "dataset_weight")
+    firsts = {tuple(map(item.usermeta.get, kinds)): item for item in reversed(items)}
     tried = run_tasks(
         client, partial(_head, processor), list(firsts.values()), lambda item: item.filename, bundle=8
     )
@@ -254,7 +289,7 @@ def _trial_events(
 def _head(processor: SelectingProcessor, item: WorkItem) -> pa.Table | None:
     metadata = metadata_of(item) | {"entrystop": min(item.entrystop, item.entrystart + _TRIAL_ENTRIES)}
     with suppress(OSError):
-        chunk = processor.select(metadata)
+        chunk = processor.select(with_friends(metadata))
         processor.config_for(chunk)
         return parts.as_table(
             {key: metadata[key] for key in ("dataset", "process")}, chunk.columns, compact=False

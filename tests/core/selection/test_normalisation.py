@@ -1,3 +1,4 @@
+import awkward as ak
 import numpy as np
 import pytest
 
@@ -131,3 +132,16 @@ def test_what_is_ignored_is_said(select, clean, tmp_path):
     outcome = select({"files": files, "metadata": {"xsec": 2, "kFactor": 1.3}})
     assert sumw_of(outcome, clean) == 1000
     assert all(part in outcome.notes for part in ("'kFactor' is not used", "read whole", "names no process"))
+
+
+@pytest.mark.parametrize("step", [1, 9])
+def test_only_a_skimmed_delphes_file_is_asked_for_its_sum(select, tmp_path, step):
+    nano = events()
+    names = {"pt": "PT", "eta": "Eta", "phi": "Phi", "mass": "Mass", "hadronFlavour": "Flavor"}
+    branches = {f"Jet.{new}": nano[f"Jet_{old}"] for old, new in names.items()}
+    branches |= {"Electron.PT": nano["Electron_pt"], "Muon.PT": nano["Muon_pt"]}
+    singles = {"MissingET.MET": nano["MET_pt"], "MissingET.Phi": nano["MET_phi"]}
+    singles |= {"Event.Weight": np.ones(400), "Event.Number": step * np.arange(400)}
+    branches |= {name: ak.unflatten(values, 1) for name, values in singles.items()}
+    notes = select(dataset(write(tmp_path / "a.root", branches, tree="Delphes"))).notes
+    assert "no Runs tree" in notes if step > 1 else notes == ""

@@ -22,6 +22,8 @@ from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.pipeline.tables.table_request import Roles
 from vhbb_decorr.readers.rows import JoinedRows, join, require
 from vhbb_decorr.readers.tables import Source, Tables, list_sources
+from vhbb_decorr.selection.candidates import EVENT_NAMES, RUN_NAMES, event_columns, shared_by_neighbours
+from vhbb_decorr.selection.flat_tables import LIKE_A_WEIGHT
 from vhbb_decorr.selection.labels import HARMLESS, TMVA_NAME, default_features, read_labels
 from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
 from vhbb_decorr.training.learning import Labelled
@@ -31,6 +33,7 @@ _PART = re.compile(r"([._-](part|job|file|chunk)?[._-]?\d{1,3})+$")  # no year a
 _NINES = 1 - 10.0 ** np.arange(2, 8)
 _COARSE = 1e-3  # the share of equal simulated rows from which equal values say little
 _BEYOND_CHANCE = 100
+_HEAD = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +80,7 @@ class Sources:
         self, roles: Roles, signal: object, wanted: Collection[str], others: bool | Collection[str]
     ) -> Samples:
         """`others` are the columns to read where they are there, or True for all."""
-        others = others is True or [*(others or ()), TMVA_NAME, roles.weight or ""]
+        others = others is True or [*(others or ()), TMVA_NAME, roles.weight or "", *EVENT_NAMES, *RUN_NAMES]
         # Of signal and background apart, often only one has weights.
         needed = [name for name in wanted if name != roles.weight or not self.background]
         parts = [source.read(needed, others) for source in (*self.first, *self.background)]
@@ -213,9 +216,10 @@ def for_training(samples: Samples, roles: Roles) -> Intake:
     for name in roles.protect:
         if np.ptp(rows.numbers(name)[~is_signal]) == 0:
             raise rows.error(name, "is the same in all background rows, so there is nothing to protect.")
+    numbers, remarks = (roles.identity, []) if roles.identity else _event_numbers(samples)
     inputs, left_out = (roles.score,) if roles.score else roles.features, {}
     if not inputs:
-        taken = {roles.label or "", roles.weight or "", *roles.identity}
+        taken = {roles.label or "", roles.weight or "", *numbers}
         chosen = default_features(rows, is_signal, roles.protect, taken, allow_gaps=False)
         inputs, left_out = (
             chosen.names,
@@ -229,11 +233,37 @@ def for_training(samples: Samples, roles: Roles) -> Intake:
             "Name the features with --features."
         )
     content = tuple(dict.fromkeys([*inputs, *roles.protect]))
-    identity = RowIdentity(roles.identity, False) if roles.identity else RowIdentity(content, True)
+    identity = RowIdentity(numbers, False) if numbers else RowIdentity(content, True)
     intake = _take(samples, roles, inputs, roles.protect, content, identity)
-    notes = [*intake.notes, *_data_doubts(samples, {name: intake.columns[name] for name in content})]
+    notes = [
+        *intake.notes,
+        *remarks,
+        *_data_doubts(samples, {name: intake.columns[name] for name in content}),
+    ]
     note = f"Not used as features: {listed}. To choose the features yourself, give --features."
     return replace(intake, left_out=left_out, notes=[*notes, *([note] if doubts else [])])
+
+
+def _event_numbers(samples: Samples) -> tuple[tuple[str, ...], list[str]]:
+    """The columns that keep the candidates of an event in one fold, if there are candidates; and notes."""
+    leak = "as candidates of one event do, so networks may score rows whose twins they trained on"
+    for part in samples.simulated.parts:
+        sound = {name: values for name, values in part.columns.items() if name not in part.faults}
+        if names := event_columns(sound):
+            listed = " and ".join(names)
+            if all(name in samples.rows.columns for name in names):
+                return names, [
+                    f"Rows that share {listed} are taken for one event, as with --id {' '.join(names)}."
+                ]
+            return (), [f"{part.source}: rows share {listed}, {leak}. Add these columns to all tables."]
+        measured = {
+            name: values[:_HEAD] for name, values in sound.items() if not LIKE_A_WEIGHT.fullmatch(name)
+        }
+        if name := shared_by_neighbours(measured):
+            return (), [
+                f"{part.source}: neighbouring rows agree in '{name}', {leak}. Name event numbers with --id."
+            ]
+    return (), []
 
 
 def _data_doubts(samples: Samples, columns: Mapping[str, np.ndarray]) -> Iterator[str]:

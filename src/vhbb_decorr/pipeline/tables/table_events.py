@@ -145,7 +145,7 @@ class StoredTables:
             )
             names.append(f"{origin['source']}-0")
             parts.write_part(pending, names[-1], {"dataset": process, "process": process}, columns)
-        event_store.publish(pending, folder, {None: names}, [], [origin for origin, _ in pieces])
+        event_store.publish(pending, folder, {None: names}, [], [origin for origin, _ in pieces], [DATA])
         return accumulate(counts)
 
 

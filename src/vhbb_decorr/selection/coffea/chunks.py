@@ -85,8 +85,12 @@ def work_items(plan: DatasetPlan, size: int, settings: str) -> Iterator[WorkItem
     """coffea's chunks. Each names its part after everything that its rows depend on."""
     for item in plan.files:
         path, summary = item.file.path, item.summary
-        copies = {path: plan.metadata["copies"][path]} if path in plan.metadata["copies"] else {}
-        metadata = {**plan.metadata, "copies": copies, "is_ttree": summary.is_ttree}
+        metadata = plan.metadata | {"is_ttree": summary.is_ttree}
+        for key in metadata.keys() & {
+            "copies",
+            "friends",
+        }:  # of all files, which would travel with each chunk
+            metadata[key] = {path: metadata[key][path]} if path in metadata[key] else {}
         source = digest(settings, plan.name, path, summary.tree, summary.uuid.hex(), item.stamp, metadata)
         for start, stop in split(summary, size):
             part = {"part": f"{source}-{start:010d}-{stop:010d}"}

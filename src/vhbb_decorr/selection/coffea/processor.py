@@ -19,6 +19,7 @@ from vhbb_decorr.config.defaults import shipped_defaults
 from vhbb_decorr.config.resolution import resolve_config
 from vhbb_decorr.foundation import settings as base
 from vhbb_decorr.foundation.errors import ConfigError, MethodError
+from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.selection.coffea.given_events import EventsTree, as_chunk, events_of, ignored, origin
 from vhbb_decorr.selection.coffea.lazy_events import process_lazily
 from vhbb_decorr.selection.coffea.prepared import (
@@ -29,6 +30,7 @@ from vhbb_decorr.selection.coffea.prepared import (
     warn_of_unread,
 )
 from vhbb_decorr.selection.fileset.file_summary import FileSummary
+from vhbb_decorr.selection.fileset.files import befriended
 from vhbb_decorr.selection.fileset.loading import load_fileset
 from vhbb_decorr.selection.fileset.survey import in_this_process, survey
 from vhbb_decorr.selection.store import parts
@@ -47,6 +49,7 @@ class SelectedChunk:
         remarks: Counts of events that the user should hear about, under the rest of a sentence that starts
             "3 events".
         entries: Each row's entry in the file, which friend trees need.
+        varied_entries: The same for each variation that is read from another tree, in that tree.
     """
 
     cutflow: Mapping[str, int]
@@ -54,6 +57,7 @@ class SelectedChunk:
     variations: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
     remarks: Mapping[str, int] = field(default_factory=dict)
     entries: np.ndarray | None = None
+    varied_entries: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 class SelectingProcessor(ProcessorABC):
@@ -66,6 +70,8 @@ class SelectingProcessor(ProcessorABC):
     in a config, which overrides them. Those that name a column which the events lack do not apply."""
     weights_are_yields: ClassVar[bool] = False
     """Whether, without a cross section, a dataset's weights are yields as they stand."""
+    applies_dataset_formulas: ClassVar[bool] = False
+    """Whether `select` applies the metadata `dataset_filter` and `dataset_weight`. Else those are refused."""
 
     def __init__(self, config: ConfigSource = None, *, folder: Path | str | None = None) -> None:
         self.config = with_defaults(load_config(config), self.defaults)
@@ -130,7 +136,7 @@ class SelectingProcessor(ProcessorABC):
         if ak.backend(events) == "typetracer":  # coffea asks what to preload, and we read for ourselves
             return {}
         metadata, handle = origin(events)
-        with as_chunk(events, self._prepared.complete(metadata, self.config), handle) as chunk:
+        with as_chunk(events, with_friends(self._prepared.complete(metadata, self.config)), handle) as chunk:
             output = self._process(*chunk, events.attrs.get("@events_factory"))
         # Only a Runner calls postprocess.
         return output if "fileuuid" in metadata else _rounded(output)
@@ -159,17 +165,18 @@ class SelectingProcessor(ProcessorABC):
         more: dict[str, Any] = {}
         with ExitStack() as stack:
             writer = None
-            for chunk in self._slices(metadata, handle):
+            for chunk in self._slices(with_friends(metadata), handle):
+                chunk = self._unvaried(chunk, metadata)
                 grouping = self.config_for(chunk).grouping
                 counts = accumulate(
                     [counts, parts.count(chunk.cutflow, chunk.remarks, chunk.columns, labels, grouping)]
                 )
-                columns = (
-                    chunk.columns if chunk.entries is None else {**chunk.columns, parts.ENTRY: chunk.entries}
-                )
-                tables, extra = self.extend_chunk(
-                    chunk, labels, dict([(None, columns), *chunk.variations.items()])
-                )
+                entries = {None: chunk.entries, **chunk.varied_entries}
+                tables: parts.Tables = {
+                    name: table if entries.get(name) is None else {**table, parts.ENTRY: entries[name]}
+                    for name, table in ((None, chunk.columns), *chunk.variations.items())
+                }
+                tables, extra = self.extend_chunk(chunk, labels, tables)
                 more = accumulate([more, extra]) if more else extra
                 if self._folder and not writer:
                     part = metadata.get("part") or part_name(self._folder, metadata, handle, factory)
@@ -180,6 +187,13 @@ class SelectingProcessor(ProcessorABC):
             if writer:
                 writer.finish(counts)
         return counts | more | entries_read(metadata)
+
+    def _unvaried(self, chunk: SelectedChunk, metadata: Mapping[str, Any]) -> SelectedChunk:
+        """A background that is made of data is in each variation as it is."""
+        if metadata["isMC"] or metadata["process"] == DATA or "variation" in metadata:
+            return chunk
+        names = [f"{s.name}_{way}" for s in self.config.systematics if s.has_tables for way in s.directions]
+        return replace(chunk, variations=dict.fromkeys(names, chunk.columns))
 
     def _slices(self, metadata: Mapping[str, Any], handle: Any) -> Iterator[SelectedChunk]:
         """A chunk with many variations is selected in slices, whose length follows the share that passes."""
@@ -224,6 +238,12 @@ class SelectingProcessor(ProcessorABC):
                 )
             self._resolved[names] = config
         return self._resolved[names]
+
+
+def with_friends(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """A chunk's metadata, with a `filename` that brings the fileset's friends along."""
+    path = metadata["filename"]
+    return {**metadata, "filename": befriended(path, metadata.get("friends", {}).get(path, ()))}
 
 
 def looks_at_events(processor: SelectingProcessor) -> bool:

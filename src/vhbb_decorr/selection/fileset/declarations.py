@@ -10,19 +10,12 @@ from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.settings import suggest
-from vhbb_decorr.selection.fileset.dataset import Dataset
+from vhbb_decorr.selection.fileset.dataset import IS_DATA, SPELLINGS, STREAM, Dataset, names_observed_data
 from vhbb_decorr.selection.fileset.extensions import overlap_notes, samples, with_relatives
 from vhbb_decorr.selection.fileset.loading import Fileset
 from vhbb_decorr.selection.fileset.normalisation import check_years, one_set_of_corrections
 from vhbb_decorr.selection.fileset.varied_datasets import VariedDatasets, varied_datasets
 
-# data, Data_B, data15, data_2018A
-_IS_DATA = re.compile(r"data([-_. ]?(run)?\d+([-_.]\d+)?)?([-_. ]?[a-l])?", re.IGNORECASE)
-STREAM = (
-    r"run20\d\d[a-z]|physics_main|^(met|muon\d?)(_?20\d\d.*)?$"
-    r"|^(jetht|jetmet\d?|egamma\d?|muoneg|btagcsv|(single|double)(mu|muon|eg|electron|photon))([^a-z]|$)"
-)
-"""The names of CMS's and ATLAS's trigger streams."""
 _MAY_BE_DATA = re.compile(
     rf"(?<![a-z])(data(?!set)|obs(erved)?(?![a-z])|collisions?)|(?-i:(?<=[a-z])Data(?!set))|{STREAM}",
     re.IGNORECASE,
@@ -32,6 +25,20 @@ _OTHER_WORDS = {
     "sumw": r"sum.?(of.?)?(gen.?)?weights?|genEventSumw|sow",
     "isMC": r"is.?(data|mc)",
     "variation": r"variation|syst(ematic)?",
+}
+# Catalogues and generators write these, and nobody expects them to change a result.
+_DESCRIPTIVE = re.compile(
+    r"comments?|descr(iption)?|doc|notes?|info|(short|long|dataset)?_?name|dataset|(primary|sub)_?dataset|nick(name)?"
+    r"|das.*|dbs.*|did|dsid|id|doi|url|source|origin|reference|campaign|era|period|version|tag|tier|size|format"
+    r"|nano.*|n_?(events|evts|files|entries).*|num_?(entries|events|files)|generator|seeds?|sumw2"
+    r"|xsec_(error|unc.*|source)|.*_included|placeholder_xsec",
+    re.IGNORECASE,
+)
+_CURES = {
+    r".*lumi.*": "The config's 'luminosity' takes a number, or one for each year.",
+    r"k.?fac.*|.*eff.*|br|branching.*|.*scale.*|.*weight.*|norm.*|sf|factor": "Give a factor as 'weight'.",
+    r"cuts?|sel(ection)?s?|filters|mask|where|query|veto": "Give a cut as 'filter'.",
+    r"files|tree_?(name)?|friends?": "'files', 'treename' and 'friends' stand in the fileset, beside 'metadata'.",
 }
 
 
@@ -63,13 +70,14 @@ def declarations(fileset: Fileset, config: Config, as_yields: bool) -> Declarati
     varied = varied_datasets(fileset, [systematic.name for systematic in config.systematics])
     found = samples(fileset)
     notes += [*overlap_notes(found), *varied.notes, *_unstated_scales(fileset, config, as_yields)]
+    notes += [*_unused_keys(fileset, config), *_unvaried_data(fileset, config)]
     notes += one_set_of_corrections(fileset, config)
     return Declarations(fileset, config, as_yields, found, varied, tuple(notes), unstated)
 
 
 def _check_metadata(dataset: Dataset, as_yields: bool, where: str) -> None:
     """Refuse simulation whose metadata cannot normalise it. A dataset with none at all may be counted."""
-    if dataset.is_mc is False or dataset.is_bare:
+    if dataset.is_mc is False or dataset.from_data or dataset.is_bare:
         return
     values = {
         "xsec": dataset.xsec,
@@ -104,7 +112,7 @@ def _check_metadata(dataset: Dataset, as_yields: bool, where: str) -> None:
 def _with_kind(dataset: Dataset, where: str) -> Dataset:
     """Flat files do not show whether they are simulated, so the name has to."""
     if dataset.is_mc is None and dataset.xsec is None and dataset.variation is None:
-        if _IS_DATA.fullmatch(dataset.label):
+        if IS_DATA.fullmatch(dataset.label):
             return replace(dataset, is_mc=False)
         if _MAY_BE_DATA.search(dataset.label):
             raise ConfigError(
@@ -131,13 +139,61 @@ def _check_processes(fileset: Fileset, config: Config) -> None:
                 )
 
 
+def _unused_keys(fileset: Fileset, config: Config) -> Iterator[str]:
+    """A note for each key that changes nothing, unless it only describes a dataset."""
+    unused: dict[tuple[str, str], list[str]] = {}
+    for dataset in fileset.datasets:
+        in_config = config.input.datasets.get(dataset.name, {})
+        for key in dataset.other_keys:
+            if key in in_config or not _DESCRIPTIVE.fullmatch(key):
+                cures = (cure for keys, cure in _CURES.items() if re.fullmatch(keys, key, re.IGNORECASE))
+                unused.setdefault((key, next(cures, f"We read {', '.join(SPELLINGS)}.")), []).append(
+                    dataset.name
+                )
+        for key in _unused_on_data(dataset, fileset) if dataset.is_mc is False else ():
+            cure = "These are observed data. For a background made of data, give both its 'process' and a 'weight'."
+            unused.setdefault((key, cure), []).append(dataset.name)
+    for (key, cure), names in unused.items():
+        more = f" and {len(names) - 1} more" * (len(names) > 1)
+        yield f"Dataset '{names[0]}'{more}: the metadata '{key}' is not used. {cure}"
+
+
+def _unused_on_data(dataset: Dataset, fileset: Fileset) -> list[str]:
+    if dataset.weight not in (None, "1", "1.0", "-1", "-1.0"):  # those are dummies
+        raise ConfigError(
+            f"{fileset.where(dataset)}: observed data weigh 1. Remove 'weight'; or, for a background made of "
+            "these events, name that as its 'process'."
+        )
+    predicted = {other.label for other in fileset.datasets if other.is_mc is not False}
+    is_named = dataset.process and not names_observed_data(dataset.process)
+    given = {
+        "weight": dataset.weight,
+        "signal": dataset.signal,
+        "process": is_named and (dataset.filter or dataset.process in predicted),
+    }
+    return [key for key, value in given.items() if value]
+
+
+def _unvaried_data(fileset: Fileset, config: Config) -> Iterator[str]:
+    """A processor varies simulation only."""
+    from_data = {dataset.label for dataset in fileset.datasets if dataset.from_data}
+    for item in config.systematics:
+        for name in (
+            sorted(from_data.intersection(item.processes or ())) if item.effect != "normalisation" else ()
+        ):
+            yield (
+                f"The systematic '{item.name}' does NOT vary the collision data in '{name}'. For that, list them "
+                "again as a dataset with a 'variation' and another 'weight'."
+            )
+
+
 def _unstated_scales(fileset: Fileset, config: Config, as_yields: bool) -> Iterator[str]:
     simulated = [dataset for dataset in fileset.datasets if dataset.is_mc is not False]
     if not any(dataset.xsec for dataset in simulated):
         if as_yields and simulated and config.input.sumw:
             yield "input.sumw is NOT used, because no dataset has an xsec: the weights are yields as they stand."
         return
-    if as_yields and (plain := [dataset.name for dataset in simulated if not dataset.xsec]):
+    if as_yields and (plain := [d.name for d in simulated if not (d.xsec or d.from_data)]):
         yield (
             f"The weights of {', '.join(plain)} are taken as yields, because there is no xsec, while other "
             "datasets are normalised to theirs."

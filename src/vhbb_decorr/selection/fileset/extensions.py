@@ -58,6 +58,9 @@ def with_relatives(fileset: Fileset) -> Fileset:
                 years=dataset.years or base.years,
                 part=dataset.part or base.part,
                 variation=dataset.variation or base.variation,
+                filter=dataset.filter or base.filter,
+                weight=dataset.weight or base.weight,
+                from_data=dataset.from_data or (base.from_data and dataset.is_mc is None),
             )
     return replace(fileset, datasets=tuple(datasets.values()))
 
@@ -121,7 +124,7 @@ def _check_extension(first: Dataset, other: Dataset, where: str) -> None:
         raise ConfigError(
             f"{where}: is one sample with '{first.name}', so it needs the same process, year, variation and "
             f"xsec ({first.xsec:g} pb, not {other.xsec:g}). If they hold different events, give each "
-            "its ours 'part' in the metadata."
+            "its own 'part' in the metadata."
         )
 
 
@@ -142,12 +145,14 @@ def overlap_notes(found: Sequence[Sequence[Dataset]]) -> Iterator[str]:
         listed = ", ".join(f"'{other}'" for other in others)
         yield (
             f"The datasets '{name}' and {listed} are added up, but {doubt}. If they hold different events, "
-            "give each its ours 'part' in the metadata."
+            "give each its own 'part' in the metadata."
         )
 
 
 def _doubt(one: Dataset, other: Dataset, *stems: str) -> str | None:
     other_part = one.part and other.part and one.part != other.part
+    # Stitched or split: whether these do share events shows in the selected ones.
+    other_part = other_part or (one.filter, one.weight) != (other.filter, other.weight)
     if other_part or (one.years and other.years and not set(one.years) & set(other.years)):
         return None
     fewer, more = sorted(

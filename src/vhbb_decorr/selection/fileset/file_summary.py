@@ -7,9 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.model.identity import event_keys
+from vhbb_decorr.selection.candidates import are_candidates
 from vhbb_decorr.selection.fileset.files import File
 
 _SHOWN = 8
+_COMPARED = 200
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,11 @@ class FileSummary:
         sumw_in_events: Whether `stored_sumw` stood in every event, so that other files may repeat it.
         columns: The kind of each column, where the file decides which there are.
         applied: Sentences on what the processor does with this kind of file, which are no warnings.
+        is_unskimmed: Whether it evidently holds all generated events, so that it needs no stored sum.
+        friend_files: The other files that its tree reads from.
+        varied_trees: For each variation that is read from another tree, the name and length of that.
+        candidates: If rows are candidates of which an event has several, the formulas of the event's numbers.
+        first_values: A few measured values for each of `first_events`, by which one event is known in two files.
     """
 
     tree: str
@@ -45,6 +53,11 @@ class FileSummary:
     sumw_in_events: bool = False
     columns: Mapping[str, str] | None = None
     applied: Sequence[str] = ()
+    is_unskimmed: bool = False
+    friend_files: Sequence[str] = ()
+    varied_trees: Mapping[str, tuple[str, int]] = field(default_factory=dict)
+    candidates: Mapping[str, str] | None = None
+    first_values: Mapping[str, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
@@ -108,6 +121,18 @@ def starts_repeat(files: Sequence[SurveyedFile]) -> bool:
     """Whether any two of the files' first events share their numbers."""
     numbers = np.concatenate([item.summary.first_events for item in files])
     return len(np.unique(numbers, axis=0)) < len(numbers)
+
+
+def events_span_files(files: Sequence[SurveyedFile]) -> bool:
+    """Whether first rows that share their numbers resemble each other, as those of one event do."""
+    heads = [item.summary for item in files if item.summary.first_values][:_COMPARED]
+    if len(heads) < 2:
+        return False
+    names = sorted(set.intersection(*(set(head.first_values or ()) for head in heads)))
+    keys = event_keys(*np.concatenate([head.first_events for head in heads]).T)
+    return are_candidates(
+        keys, (np.concatenate([(h.first_values or {})[name] for h in heads]) for name in names)
+    )
 
 
 def file_notes(files: Sequence[SurveyedFile], copies: dict[str, int]) -> list[str]:

@@ -6,8 +6,9 @@ import os
 import re
 import time
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Set
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,11 +16,28 @@ from urllib.parse import unquote
 
 import fsspec
 
-from vhbb_decorr.foundation.errors import ClusterError, ConfigError, InputError
+from vhbb_decorr.foundation.digests import digest
+from vhbb_decorr.foundation.errors import AnalysisWarning, ClusterError, ConfigError, InputError
 from vhbb_decorr.foundation.ordering import natural_order
 
 _WITH_TREE = re.compile(r"(.+\.(?:root(?:\.\d+)?|h5|hdf5?|xlsx|npz)):([^:]+)", re.IGNORECASE)
 _STAMP_BYTES = 4096
+_REMOTE_TIMES = ("mtime", "ETag", "LastModified", "Last-Modified")
+_FILE_KEYS = (
+    "object_path",
+    "steps",
+    "num_entries",
+    "num_selected_entries",
+    "uuid",
+    "format",
+    "is_directory",
+    "lfn",
+    "pfn",
+)
+_FRIEND_KEYS = ("files", "tree", "alias")
+
+FriendTree = tuple[str, str | None, str | None]
+"""Its path, tree and alias."""
 Result = TypeVar("Result")
 
 PAUSES = (0.5, 1.5, 4.0)
@@ -33,6 +51,7 @@ class File:
     path: str
     tree: str | None = None
     stepped: int | None = None
+    friends: tuple[FriendTree, ...] = ()
 
 
 def is_remote(path: str) -> bool:
@@ -55,6 +74,13 @@ def list_files(files: Any, tree: Any, folder: Path, where: str) -> tuple[File, .
             raise ConfigError(f"{where}: {name!r:.60} is not a file name.")
         name, stepped = str(name).strip(), None
         if isinstance(detail, Mapping):
+            if unknown := [key for key in detail if key not in _FILE_KEYS]:
+                warnings.warn(
+                    f"{where}: a file's key '{unknown[0]}' is not used. Its tree is 'object_path', and all else "
+                    "belongs into the dataset's metadata.",
+                    AnalysisWarning,
+                    stacklevel=2,
+                )
             stepped, detail = _covered(detail.get("steps"), where), detail.get("object_path")
         if match := _WITH_TREE.fullmatch(name):
             name, detail = match[1], detail or match[2]
@@ -70,6 +96,48 @@ def list_files(files: Any, tree: Any, folder: Path, where: str) -> tuple[File, .
                 raise ConfigError(f"{where}: {path} is listed twice{also}. Remove one of the two.")
             found[real, file.tree] = file
     return tuple(found.values())
+
+
+def with_friends(files: tuple[File, ...], friends: Any, folder: Path, where: str) -> tuple[File, ...]:
+    """Each file with what a dataset's `friends` names for it."""
+    for friend in friends if isinstance(friends, list | tuple) else [friends] if friends else []:
+        if not (
+            isinstance(friend, Mapping)
+            and friend.keys() & {"files", "tree"}
+            and friend.keys() <= {*_FRIEND_KEYS}
+        ):
+            raise ConfigError(
+                f"{where}: a friend is a map with 'files', 'tree' or both, and perhaps 'alias', not {friend!r:.80}."
+            )
+        tree, alias = friend.get("tree"), friend.get("alias")
+        if not isinstance(tree, str | None) or not isinstance(alias, str | None):
+            raise ConfigError(f"{where}: a friend's tree and alias must be names, not {friend!r:.80}.")
+        others = [File(file.path, tree) for file in files]
+        if "files" in friend:
+            others = _paired(files, list_files(friend["files"], tree, folder, f"{where}, friends"), where)
+        files = tuple(
+            replace(file, friends=(*file.friends, (other.path, other.tree, alias)))
+            for file, other in zip(files, others, strict=True)
+        )
+    return files
+
+
+def _paired(files: Sequence[File], friends: Sequence[File], where: str) -> list[File]:
+    """By name if the friends have the files' names, and else in order."""
+    if len(friends) != len(files):
+        raise ConfigError(
+            f"{where}: has {len(files)} files and {len(friends)} friends. Give one for each file."
+        )
+    by_name = {Path(friend.path).name: friend for friend in friends}
+    names = [Path(file.path).name for file in files]
+    return [by_name[name] for name in names] if sorted(by_name) == sorted(names) else list(friends)
+
+
+def befriended(path: str, friends: Sequence[Sequence[Any]]) -> str:
+    """The path under which `open_tree` gives a file together with these friends."""
+    if not friends:
+        return path
+    raise ConfigError(f"{path}: friends cannot be read yet.")
 
 
 def _covered(steps: Any, where: str) -> int | None:
@@ -116,22 +184,29 @@ def _expand_url(url: str, where: str) -> list[str]:
 
 
 def stamp(path: str) -> str | None:
-    """A digest of a file's size, time and both ends, which hold its UUID or footer; None if unreadable."""
+    """A digest of a file's size, times and both ends, which hold its UUID or footer; None if unreadable."""
     try:
         if is_remote(path):
             system, inner = fsspec.url_to_fs(path)
-            size, time = system.size(inner), None
+            known = system.info(inner)
+            size, times = known["size"], [known.get(key) for key in _REMOTE_TIMES]
             ends = system.cat_file(inner, 0, min(size, _STAMP_BYTES))
             ends += system.cat_file(inner, max(size - _STAMP_BYTES, 0), size)
+        elif Path(path).is_dir():  # of Parquet parts
+            return digest(
+                [(str(part), stamp(str(part))) for part in sorted(Path(path).rglob("*")) if part.is_file()]
+            )
         else:
             with Path(path).open("rb") as stream:
                 status = os.fstat(stream.fileno())
-                size, time, ends = status.st_size, status.st_mtime_ns, stream.read(_STAMP_BYTES)
+                # `cp -p` and `rsync -t` can keep the first time, and nothing can keep the second.
+                size, times = status.st_size, [status.st_mtime_ns, status.st_ctime_ns]
+                ends = stream.read(_STAMP_BYTES)
                 stream.seek(max(size - _STAMP_BYTES, 0))
                 ends += stream.read()
     except Exception:  # the survey reports the cause
         return None
-    return hashlib.sha256(f"{size} {time} ".encode() + ends).hexdigest()
+    return hashlib.sha256(f"{size} {times} ".encode() + ends).hexdigest()
 
 
 def attempts(remote: bool) -> Iterator[None]:

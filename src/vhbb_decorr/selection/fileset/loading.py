@@ -13,9 +13,19 @@ from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.selection.fileset.dataset import SPELLINGS, Dataset, describe
-from vhbb_decorr.selection.fileset.files import list_files
+from vhbb_decorr.selection.fileset.files import list_files, with_friends
 
-_DATASET_KEYS = ("files", "metadata", "treename", "preload", "form", "compressed_form", "format", "did")
+_DATASET_KEYS = (
+    "files",
+    "metadata",
+    "treename",
+    "friends",
+    "preload",
+    "form",
+    "compressed_form",
+    "format",
+    "did",
+)
 _SIGNAL_NAMES = (("vh", "signal"), ("sig",))
 _ONE_SIGNAL = "Give all signals one 'process' to fit their sum, or leave the others out of the fileset."
 
@@ -111,4 +121,5 @@ def _dataset(name: str, entry: Any, folder: Path, where: str) -> Dataset:
             cure = "Move it into 'metadata'." if key in SPELLINGS else suggest(key, _DATASET_KEYS)
             raise ConfigError(f"{where}: unknown key '{key}'. {cure}")
     files = list_files(entry.get("files"), entry.get("treename"), folder, where)
+    files = with_friends(files, entry.get("friends"), folder, where)
     return describe(Dataset(name, files), entry.get("metadata") or {}, where)

@@ -1,7 +1,6 @@
 """The factor from generator weights to expected events: cross section × luminosity / sum of weights."""
 
 import math
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
@@ -14,10 +13,6 @@ from vhbb_decorr.selection.fileset.file_summary import SurveyedFile
 from vhbb_decorr.selection.fileset.loading import Fileset
 
 _PB_PER_FB = 1000.0
-_UNUSED_FACTOR = re.compile(
-    r"k.?fac(tor)?|.*filt(er)?.?eff.*|br|branching.*|(int.?)?lumi(nosity)?|scale(.?factor)?|weight|norm",
-    re.IGNORECASE,
-)
 Luminosity = float | Mapping[str, float]
 
 
@@ -27,7 +22,7 @@ def without_xsec(
     """The factor for a dataset that has no cross section, and what to tell the user."""
     read = f"only {len(used)} of its {len(dataset.files)} files were read"
     complete = len(used) == len(dataset.files)
-    if dataset.is_mc is False:
+    if dataset.is_mc is False or dataset.from_data:
         short = (
             f"{read}, and collision data is never scaled up: it falls short of the luminosity that the "
             "simulation is normalised to."
@@ -38,7 +33,7 @@ def without_xsec(
             "it has no xsec, so its weights and yields are NOT normalised and it cannot be fitted. "
             "Give process and xsec in its metadata, or under input.datasets in the config."
         ]
-    notes = _unused(dataset, "input.weight")
+    notes: list[str] = []
     if complete:
         return 1.0, notes
     part, whole = (math.fsum(item.summary.added_sumw or 0.0 for item in files) for files in (used, seen))
@@ -53,28 +48,18 @@ def without_xsec(
     return factor, notes
 
 
-def _unused(dataset: Dataset, place: str) -> list[str]:
-    return [
-        f"the metadata '{key}' is not used. Multiply it into {place} if it belongs there."
-        if "lumi" not in key.lower()
-        else f"the metadata '{key}' is not used. The config's 'luminosity' takes a number, or one for each year."
-        for key in dataset.other_keys
-        if _UNUSED_FACTOR.fullmatch(key)
-    ]
-
-
 def weight_sum(
     dataset: Dataset, used: Sequence[SurveyedFile], seen: Sequence[SurveyedFile], where: str
 ) -> tuple[float, float | None, list[str]]:
     """The sum for the files in `used`; the stated total that it is a share of, if any; and notes."""
-    notes = _unused(dataset, "xsec")
+    notes = []
     if "placeholder_xsec" in dataset.other_keys:
         notes.append(
             "its xsec is a placeholder that init wrote, so yields and significances mean NOTHING. Give the "
             "cross section, and remove placeholder_xsec from its metadata."
         )
     if dataset.process is None:
-        notes.append("its metadata names no process, so it is a process of its found.")
+        notes.append("its metadata names no process, so it is a process of its own.")
     if not any(item.summary.entries for item in used):
         return 0.0, None, [*notes, "the files that were read hold no event."]
     if any(item.summary.sumw_in_events for item in seen):
@@ -111,11 +96,11 @@ def _as_stated(
         if len(set(values)) < len(values):
             raise InputError(
                 f"{where}: its files store {len(set(values))} different sums of weights in their events, and "
-                "some share one, so they are several samples. Make each sample a dataset with its found xsec."
+                "some share one, so they are several samples. Make each sample a dataset with its own xsec."
             )
         notes.append(
             "each file stores another sum of weights in its events, and these were added. If the files are "
-            "different samples, make each a dataset with its found xsec."
+            "different samples, make each a dataset with its own xsec."
         )
         return dataset, used, seen
     if len(values) > 1:
@@ -149,11 +134,12 @@ def _sum_of_weights(
             )
         return total
     if dataset.sumw is None:
-        notes.append(
-            f"{len(lacking)} of {len(used)} files, such as {lacking[0].file.path}, have no Runs tree with a "
-            "sum of weights, so the generator weights of their events were summed. That is wrong for "
-            "skimmed files: give sumw in the metadata."
-        )
+        if lacking := [item for item in lacking if not item.summary.is_unskimmed]:
+            notes.append(
+                f"{len(lacking)} of {len(used)} files, such as {lacking[0].file.path}, have no Runs tree with a "
+                "sum of weights, so the generator weights of their events were summed. That is wrong for "
+                "skimmed files: give sumw in the metadata, or name where they store it as input.sumw."
+            )
         return total
     if complete:
         return dataset.sumw
@@ -220,7 +206,7 @@ def one_set_of_corrections(fileset: Fileset, config: Config) -> Iterator[str]:
         if len(years) > 1 and (item.type == "correction" or getattr(item, "lookup", None)):
             yield (
                 f"The correction of '{item.name}' is applied to all of {', '.join(years)}. If it is for one year, "
-                "give each year its found processes, and limit it with 'processes'."
+                "give each year its own processes, and limit it with 'processes'."
             )
 
 
@@ -243,7 +229,11 @@ def _one_for_all(fileset: Fileset, luminosity: float) -> Iterator[str]:
     cure = f"Give one for each year in the config: luminosity: {{{', '.join(f'{y}: ...' for y in years)}}}."
     for one, other in combinations(dated, 2):
         same = one.label == other.label or (one.xsec == other.xsec and not (one.process or other.process))
-        if same and one.years != other.years and (one.xsec, one.part) == (other.xsec, other.part):
+        if (
+            same
+            and one.years != other.years
+            and (one.xsec, one.part, one.filter) == (other.xsec, other.part, other.filter)
+        ):
             raise ConfigError(
                 f"{fileset.source}: '{one.name}' and '{other.name}' are one sample in different years, and "
                 f"each would get the whole luminosity of {luminosity:g} fb⁻¹. {cure}"

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from glob import has_magic
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,15 +19,25 @@ from vhbb_decorr.selection.fileset.file_summary import (
     FileSummary,
     SurveyedFile,
     copies_among,
+    events_span_files,
     file_notes,
     shared_columns,
     shared_files,
     starts_repeat,
 )
-from vhbb_decorr.selection.fileset.files import File, check_fault, fault_of, is_remote, patiently, stamp
+from vhbb_decorr.selection.fileset.files import (
+    File,
+    befriended,
+    check_fault,
+    fault_of,
+    is_remote,
+    patiently,
+    stamp,
+)
 from vhbb_decorr.selection.fileset.loading import Fileset
 
 _TWICE = " In collision data that means events counted twice: name what identifies one under input.distinct."
+_CANDIDATES = " If such rows are candidates of one event, set input.candidates to true."
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,15 @@ class DatasetPlan:
     @property
     def is_nominal(self) -> bool:
         return "variation" not in self.metadata
+
+    @property
+    def is_observed(self) -> bool:
+        """Collision data that stand for no process."""
+        return self.metadata["process"] == DATA
+
+    @property
+    def has_candidates(self) -> bool:
+        return self.metadata.get("has_candidates", False)
 
     @property
     def has_numbers(self) -> bool:
@@ -66,17 +86,25 @@ class Survey:
         for sample in self.declared.samples:
             scales |= self._scales(sample)
         plans = [self._plan(dataset, scales.get(dataset.name)) for dataset in self.fileset.datasets]
-        columns = shared_columns(self._read())[0]
-        return [replace(plan, metadata=plan.metadata | {"columns": columns}) for plan in plans]
+        shared: dict[str, Any] = {"columns": shared_columns(self._read())[0]}
+        # For all datasets, since the candidates of one event may be signal and background.
+        if found := [
+            item.summary.candidates for plan in plans for item in plan.files if item.summary.candidates
+        ]:
+            shared["event_numbers"] = dict(min(found, key=lambda formulas: sorted(formulas.items())))
+        if any(dataset.filter for dataset in self.fileset.datasets):  # so that all cutflows have that step
+            shared["dataset_filter"] = "1"
+        return [replace(plan, metadata=shared | plan.metadata) for plan in plans]
 
     def notes(self) -> list[str]:
         """What concerns several datasets."""
         read = self._read()
-        return [*self.declared.notes, *shared_columns(read)[1], *shared_files(read), *self._unweighted(read)]
+        whole = {d.name: read[d.name] for d in self.fileset.datasets if not (d.filter or d.weight)}
+        return [*self.declared.notes, *shared_columns(read)[1], *shared_files(whole), *self._unweighted(read)]
 
     def _unweighted(self, read: dict[str, list[SurveyedFile]]) -> list[str]:
         """Collision data that pass for a background would be fitted as one, and shown."""
-        simulated = [d.name for d in self.fileset.datasets if d.is_mc and read[d.name]]
+        simulated = [d.name for d in self.fileset.datasets if d.is_mc and not d.weight and read[d.name]]
         plain = [n for n in simulated if all(s.summary.added_sumw == s.summary.entries for s in read[n])]
         return [
             f"Dataset '{name}': its rows all weigh 1, unlike those of others, and it is taken for simulation, "
@@ -91,6 +119,10 @@ class Survey:
         for name, files in self._read().items():
             for sentence in (sentence for item in files for sentence in item.summary.applied):
                 holders.setdefault(sentence, {})[name] = None
+        for dataset in self.fileset.datasets:
+            if dataset.from_data:
+                sentence = f"Collision data stand for the process {dataset.label}, and are never blinded."
+                holders.setdefault(sentence, {})[dataset.name] = None
         is_label = self.declared.as_yields and not any(dataset.xsec for dataset in self.fileset.datasets)
         if is_label and "luminosity" in self.declared.config.model_fields_set:
             label = (
@@ -111,7 +143,11 @@ class Survey:
         """Whether repeated numbers stay: `distinct` looks for them, and a varied copy needs its original's."""
         dataset = next(dataset for dataset in self.fileset.datasets if dataset.name == name)
         inputs, files = self.declared.config.input, [item.summary for item in self.files[name]]
-        if dataset.is_mc is False or (dataset.is_bare and any(file.is_mc is False for file in files)):
+        if (
+            dataset.is_mc is False
+            or (dataset.from_data and inputs.distinct)
+            or (dataset.is_bare and any(file.is_mc is False for file in files))
+        ):
             return bool({"event", inputs.event} & set(inputs.distinct))
         replacing = [pair for table in self.declared.varied.tables.values() for pair in table.items()]
         return any(name in (varied, *nominal) for varied, nominal in replacing) and all(
@@ -146,6 +182,13 @@ class Survey:
             notes.append(
                 "input.distinct is NOT applied in a Runner of your own: only 'select' sees all chunks."
             )
+        for plan in plans:
+            paths = [item.file.path for item in plan.files]
+            if len(set(paths)) < len(paths) or any(has_magic(item.summary.tree) for item in plan.files):
+                raise ConfigError(
+                    f"Dataset '{plan.name}': coffea reads one tree of each file, so this needs 'select'. Or make "
+                    "each tree a dataset."
+                )
         for note in notes:
             warnings.warn(note, AnalysisWarning, stacklevel=3)
         return [plan for plan in plans if plan.is_nominal]
@@ -186,9 +229,20 @@ class Survey:
         scale, notes = scaled or normalisation.without_xsec(dataset, used, seen, as_yields)
         copies = copies_among(used, where)
         # What repeats in data that are to be made distinct shows only afterwards.
-        later = dataset.is_mc is False and self.declared.config.input.distinct
+        inputs, is_data = self.declared.config.input, dataset.is_mc is False or dataset.from_data
+        later = is_data and inputs.distinct
         repeats = dataset.name in self.repeating or (not later and starts_repeat(used))
-        renumber = repeats and not self.keeps_numbers(dataset.name)
+        has_candidates = any(item.summary.candidates for item in used)
+        if (
+            repeats
+            and not (has_candidates or is_data or inputs.candidates is False)
+            and events_span_files(used)
+        ):
+            has_candidates = True
+            notes.append(
+                "several of its files hold rows of the same events, which count for each and share a fold."
+            )
+        renumber = repeats and not has_candidates and not self.keeps_numbers(dataset.name)
         notes += file_notes(used, copies)
         if bad := [item for item in seen if item.fault]:
             notes.append(
@@ -198,22 +252,29 @@ class Survey:
         if renumber and any(len(item.summary.first_events) for item in used):
             notes.append(
                 "some events share run, luminosity block and event number, so all got new event numbers."
-                + (_TWICE if dataset.is_mc is False and not later else "")
+                + (_TWICE if is_data and not later else "")
+                + _CANDIDATES * (as_yields and inputs.candidates is None)
             )
         metadata = {
             "process": dataset.label,
-            "isMC": dataset.is_mc is not False,
+            "isMC": not is_data,
             "scale": scale,
             "has_xsec": dataset.xsec is not None,
             "renumber": renumber,
             "copies": copies,
         }
-        if dataset.variation:
-            metadata["variation"] = dataset.variation
+        further = {
+            "variation": dataset.variation,
+            "dataset_filter": dataset.filter,
+            "dataset_weight": dataset.label != DATA and dataset.weight,
+            "has_candidates": has_candidates,
+            "friends": {
+                item.file.path: [*map(list, item.file.friends)] for item in used if item.file.friends
+            },
+        }
+        metadata |= {key: value for key, value in further.items() if value}
         told = tuple(f"Dataset '{dataset.name}': {note}" for note in notes)
-        return DatasetPlan(
-            dataset.name, used, metadata, told, bool(scaled or as_yields or dataset.is_mc is False)
-        )
+        return DatasetPlan(dataset.name, used, metadata, told, bool(scaled or as_yields or is_data))
 
 
 def _settle_kind(dataset: Dataset, files: Sequence[SurveyedFile], where: str) -> Dataset:
@@ -249,6 +310,12 @@ def survey(fileset: Fileset, processor: Inspector, mapper: Mapper) -> Survey:
     config = processor.config
     declared = declarations(fileset, config, getattr(processor, "weights_are_yields", False))
     fileset = declared.fileset
+    for dataset in fileset.datasets if not getattr(processor, "applies_dataset_formulas", False) else ():
+        if key := "filter" if dataset.filter else "weight" if dataset.weight else None:
+            raise ConfigError(
+                f"{fileset.where(dataset)}: {type(processor).__name__} does not apply a dataset's '{key}'. Remove "
+                f"it; or apply metadata['dataset_{key}'] in select, and set applies_dataset_formulas."
+            )
     limit = config.input.max_files
     found: dict[str, dict[File, SurveyedFile]] = {dataset.name: {} for dataset in fileset.datasets}
     while True:  # more than one round only if skipped files leave a dataset short of max_files
@@ -262,7 +329,7 @@ def survey(fileset: Fileset, processor: Inspector, mapper: Mapper) -> Survey:
             )
             short = None if everything else (limit or 0) - sum(not item.fault for item in seen.values())
             files = [file for file in dataset.files if file not in seen][:short]
-            is_mc = None if dataset.is_bare else dataset.is_mc is not False
+            is_mc = None if dataset.is_bare else dataset.is_mc is not False and not dataset.from_data
             wanted += [(dataset.name, file, is_mc) for file in files]
         if not wanted:
             break
@@ -279,7 +346,9 @@ def survey(fileset: Fileset, processor: Inspector, mapper: Mapper) -> Survey:
 def _look(processor: Inspector, task: tuple[str, File, bool | None]) -> SurveyedFile:
     _, file, is_mc = task
     try:
-        summary = patiently(is_remote(file.path), partial(processor.inspect, file.path, file.tree, is_mc))
-        return SurveyedFile(file, summary, stamp(file.path))
+        path = befriended(file.path, file.friends)
+        summary = patiently(is_remote(file.path), partial(processor.inspect, path, file.tree, is_mc))
+        read = dict.fromkeys([file.path, *(friend[0] for friend in file.friends), *summary.friend_files])
+        return SurveyedFile(file, summary, " ".join(str(stamp(path)) for path in read))
     except OSError as error:
         return SurveyedFile(file, FileSummary("", 0, b""), fault=fault_of(file.path, error))

@@ -17,6 +17,8 @@ from coffea.processor.executor import WorkItem
 
 from vhbb_decorr.config.resolution import resolve_config
 from vhbb_decorr.foundation.atomic import writing
+from vhbb_decorr.foundation.events import DATA
+from vhbb_decorr.selection.coffea.chunks import nominal_share
 from vhbb_decorr.selection.coffea.processor import SelectingProcessor
 from vhbb_decorr.selection.fileset.file_summary import SurveyedFile
 from vhbb_decorr.selection.fileset.files import is_remote
@@ -35,6 +37,8 @@ class Assembly:
     pending: Path
     plans: Sequence[DatasetPlan]
     items: Sequence[WorkItem]
+    varied: Sequence[str]
+    """The folders of the config's variations."""
     changed: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -42,7 +46,7 @@ class Assembly:
         # In an order that neither the fileset's nor the chunk size can change.
         for item in sorted(self.items, key=lambda item: (item.filename, item.treename, item.entrystart)):
             self._items[item.dataset].append(item)
-        self._data = sorted(plan.name for plan in self.plans if not plan.metadata["isMC"])
+        self._data = sorted(plan.name for plan in self.plans if plan.is_observed)
 
     def names(self, *datasets: str) -> list[str]:
         """The parts of these datasets."""
@@ -53,37 +57,60 @@ class Assembly:
         return [parts.part_path(self.pending, name) for name in self.names(*datasets)]
 
     def make_distinct(self, processor: SelectingProcessor, output: dict[str, Any]) -> list[str]:
-        """Keep the first of the collision events that agree in `input.distinct`, and mend `output`."""
-        if not (paths := self.paths(*self._data)):
-            return []
+        """Keep the first of the collision events that agree in `input.distinct`, and mend `output`.
+
+        A background that is made of data is made distinct by itself.
+        """
+        groups: dict[tuple[str, str], list[str]] = {}
+        for plan in sorted(self.plans, key=lambda plan: plan.name):
+            if not plan.metadata["isMC"] and self.names(plan.name):
+                groups.setdefault((plan.metadata["process"], plan.metadata.get("variation")), []).append(
+                    plan.name
+                )
+        removed: Counter[str] = Counter()
+        notes = [
+            note for names in groups.values() for note in self._distinct(names, processor, output, removed)
+        ]
+        if groups:
+            output["cutflow"] = distinct.with_step(output["cutflow"], removed)
+        return list(dict.fromkeys(notes))
+
+    def _distinct(
+        self,
+        datasets: list[str],
+        processor: SelectingProcessor,
+        output: dict[str, Any],
+        removed: Counter[str],
+    ) -> list[str]:
+        paths = self.paths(*datasets)
         head = pq.read_schema(paths[0]).empty_table().to_pandas()
         key = distinct.key_columns(processor.config.input, head, unnumbered_data(self.plans))
         grouping = resolve_config(processor.config, processor.defaults, head.columns).grouping
         repeated, others = distinct.repeated_rows(paths, key)
-        removed: Counter[str] = Counter()
-        for item in (item for dataset in self._data for item in self._items[dataset]):
+        for item in (item for dataset in datasets for item in self._items[dataset]):
             if (rows := repeated.get(parts.part_path(self.pending, item.usermeta["part"]))) is None:
                 continue
             columns = self._read(item)
             self._write(item, {name: np.delete(values, rows) for name, values in columns.items()})
             removed[item.dataset] += len(rows)
             gone = {name: values[rows] for name, values in columns.items()}
-            for process, yields in parts.count({}, {}, gone, _labels(item), grouping)["yields"].items():
+            counts = nominal_share(item, parts.count({}, {}, gone, _labels(item), grouping))
+            for process, yields in counts["yields"].items():
                 for group, events in yields.items():
                     output["yields"][process][group] -= events
-        output["cutflow"] = distinct.with_step(output["cutflow"], removed)
         # No note counts collision events: their number, less the sidebands, gives the blinded window away.
-        notes = bool(removed) * [
+        notes = bool(repeated) * [
             f"Rows of collision data that repeat another in {', '.join(key)} were removed, so each event "
             "counts once."
         ]
         if others:
+            share = "Most" if 2 * others > sum(map(len, repeated.values())) else "Some"
             notes.append(
-                f"{'Most' if 2 * others > removed.total() else 'Some'} of the removed rows differ from the kept "
+                f"{share} of the removed rows differ from the kept "
                 "one in most measured columns, so they seem to be OTHER events. Add columns to input.distinct "
                 "until they tell events apart."
             )
-        elif distinct.count_repeated(self.paths(*self._data)):
+        elif distinct.count_repeated(self.paths(*datasets)):
             notes.append(
                 "Some rows of collision data still agree with another in every measured column. Take "
                 "columns that differ between the streams out of input.distinct."
@@ -93,7 +120,12 @@ class Assembly:
     def overlaps(self, rows: Callable[[str], int]) -> list[str]:
         """Notes on collision events that are there twice. `rows` counts those of a dataset."""
         paths = self.paths(*self._data)
-        if len(self._data) > 1 and distinct.numbers_repeat(paths, sum(map(rows, self._data)), self.pending):
+        is_numbered = not any(plan.has_candidates for plan in self.plans if plan.is_observed)
+        if (
+            len(self._data) > 1
+            and is_numbered
+            and distinct.numbers_repeat(paths, sum(map(rows, self._data)), self.pending)
+        ):
             return [
                 f"The collision datasets {', '.join(self._data)} share selected events, which are counted "
                 f"twice. {_CURE}"
@@ -126,7 +158,7 @@ class Assembly:
     def swap_in(self, table: str, replacements: Replacements) -> list[str]:
         """Fill a variation's folder with all simulation, in which these datasets replace their nominal ones."""
         replaced = set().union(*replacements.values())
-        kept = [p.name for p in self.plans if p.is_nominal and p.metadata["isMC"] and p.name not in replaced]
+        kept = [p.name for p in self.plans if p.is_nominal and not p.is_observed and p.name not in replaced]
         names = self.names(*kept, *replacements)
         with writing(self.pending):
             parts.table_folder(self.pending, table).mkdir(parents=True, exist_ok=True)
@@ -168,7 +200,8 @@ class Assembly:
 
     def _write(self, item: WorkItem, columns: Columns) -> None:
         name = self.changed[item.usermeta["part"]] = f"{item.usermeta['part']}-changed"
-        parts.write_part(self.pending, name, _labels(item), columns)
+        varied = () if "variation" in item.usermeta or item.usermeta["process"] == DATA else self.varied
+        parts.write_part(self.pending, name, _labels(item), columns, varied)
 
 
 def unnumbered_data(plans: Sequence[DatasetPlan]) -> list[str]:
@@ -182,7 +215,7 @@ def _labels(item: WorkItem) -> dict[str, str]:
 
 
 def list_origins(plans: Sequence[DatasetPlan], items: Sequence[WorkItem]) -> list[dict[str, Any]]:
-    """For each file that was read: its dataset, its name there, its entries, and how its parts' names start."""
+    """For each file that was read: its dataset, its name there, its entries, its parts' prefix and its varied trees."""
     sources = {(i.dataset, i.filename, i.treename): i.usermeta["part"].partition("-")[0] for i in items}
     return [
         {
@@ -190,6 +223,10 @@ def list_origins(plans: Sequence[DatasetPlan], items: Sequence[WorkItem]) -> lis
             "file": name,
             "entries": seen.summary.entries,
             "source": sources.get((plan.name, seen.file.path, seen.summary.tree)),
+            "varied": {
+                name: {"tree": tree, "entries": size}
+                for name, (tree, size) in seen.summary.varied_trees.items()
+            },
         }
         for plan in plans
         for seen, name in zip(plan.files, _names(plan), strict=True)

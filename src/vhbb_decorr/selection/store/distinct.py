@@ -49,7 +49,7 @@ def repeated_rows(paths: Sequence[Path], columns: Sequence[str]) -> tuple[dict[P
     key = _comparable(rows[list(columns)])
     again = key.duplicated().to_numpy()
     group = key.groupby(list(columns), dropna=False, sort=False).ngroup().to_numpy()
-    measured = _measured(rows.drop(columns=[*columns, *_PLACE])).to_numpy()
+    measured = measured_values(rows.drop(columns=[*columns, *_PLACE])).to_numpy()
     first = measured[np.unique(group, return_index=True)[1][group]]
     # Streams may differ in a trigger's weight, or in rounding, but not in most of what was measured.
     differing = (~np.isclose(measured, first, rtol=1e-3)).sum(axis=1)
@@ -62,7 +62,7 @@ def count_repeated(paths: Sequence[Path]) -> int:
     """How many rows agree with an earlier one in all that was measured."""
 
     def telling(frame: pd.DataFrame) -> pd.DataFrame:
-        measured = _measured(frame)
+        measured = measured_values(frame)
         return measured[(measured != 0).sum(axis=1) >= 2]  # one rounded number repeats by chance
 
     rows = _candidates(paths, lambda path: telling(_read(path)))
@@ -94,7 +94,7 @@ def _comparable(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**dict((floats + 0.0).where(floats.notna()).items()))
 
 
-def _measured(frame: pd.DataFrame) -> pd.DataFrame:
+def measured_values(frame: pd.DataFrame) -> pd.DataFrame:
     """The fractional values, and zeros for the rest: flags and counters may differ between streams."""
     floats = frame.select_dtypes("floating").astype(float)
     floats = floats[[name for name in floats if name != "weight" and not name.startswith("weight_")]]

@@ -20,6 +20,8 @@ from vhbb_decorr.selection.store import differences
 from vhbb_decorr.selection.store.parts import has_entries, part_path, read_entries, table_folder
 
 MANIFEST = "selection.json"
+_HIDDEN = "_entries.json"
+"""Among the events, which are not blinded: the lengths of data files, which could give the window away."""
 FORMAT_VERSION = 2
 """Version 2 has variations that are stored as differences. A table without any is written as version 1."""
 PART, ENTRY = "(part)", "(entry)"
@@ -86,7 +88,13 @@ class Parts:
                 f"{folder}: no cross section is known for {', '.join(datasets)}, so the weights mean nothing. Give "
                 "process and xsec in the fileset's metadata, or under input.datasets in the config."
             )
-        return cls(folder, tables, manifest.get("origins"))
+        origins = manifest.get("origins")
+        if any("entries" not in origin for origin in origins or ()):
+            lengths = iter(read_stored(table_folder(folder) / _HIDDEN, 1)["entries"])
+            origins = [
+                origin if "entries" in origin else origin | {"entries": next(lengths)} for origin in origins
+            ]
+        return cls(folder, tables, origins)
 
     @property
     def variations(self) -> tuple[str, ...]:
@@ -197,8 +205,12 @@ def publish(
     parts: Mapping[str | None, list[str]],
     unnormalised: list[str],
     origins: list[dict[str, Any]],
+    observed: Collection[str],
 ) -> None:
-    """Make the table of just these parts, listed for each variation and under None for the nominal."""
+    """Make the table of just these parts, listed for each variation and under None for the nominal.
+
+    `observed` are the datasets whose events the manifest must not count.
+    """
     with writing(folder):
         for variation, names in parts.items():
             target = table_folder(folder, variation)
@@ -213,6 +225,9 @@ def publish(
                 raise StorageError(
                     f"{min(lost)}: a worker wrote it, but it is not here. All machines must share its folder."
                 )
+    origins = [dict(origin) for origin in origins]
+    if hidden := [origin.pop("entries") for origin in origins if origin["dataset"] in observed]:
+        write_json(table_folder(folder) / _HIDDEN, {"format_version": 1, "entries": hidden})
     manifest = {
         "format_version": 2 if any(name and name.endswith(differences.SUFFIX) for name in parts) else 1,
         "parts": len(parts[None]),

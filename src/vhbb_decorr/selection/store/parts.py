@@ -113,14 +113,14 @@ class PartWriter(ExitStack):
         super().__init__()
         self._folder, self._part, self._labels = folder, part, labels
         self._writers: dict[str | None, pq.ParquetWriter] = {}
-        self._entries: list[np.ndarray] = []
+        self._entries: dict[str | None, list[np.ndarray]] = {}
         self._rows = 0
 
     def add(self, tables: Tables) -> None:
         for variation in sorted(tables, key=lambda name: name is not None):
             columns = dict(tables[variation])
             if (entries := columns.pop(ENTRY, None)) is not None:
-                self._entries.append(np.asarray(entries, np.int64))
+                self._entries.setdefault(variation, []).append(np.asarray(entries, np.int64))
             if is_coded := bool(variation and variation.endswith(differences.SUFFIX)):
                 columns = differences.encode(columns, tables[None], self._rows)
             table, path = (
@@ -134,11 +134,11 @@ class PartWriter(ExitStack):
         self._rows += len(tables[None]["weight"])
 
     def finish(self, counts: Mapping[str, Any]) -> None:
-        stored: dict[bytes, Any] = {COUNTS: json.dumps(counts, default=str)}
-        if self._entries:
-            steps = np.diff(np.concatenate(self._entries), prepend=0).astype("<i8")
-            stored[ENTRIES] = base64.b64encode(zlib.compress(steps.tobytes(), 1))
-        self._writers[None].add_key_value_metadata(stored)
+        for variation, entries in self._entries.items():
+            steps = np.diff(np.concatenate(entries), prepend=0).astype("<i8")
+            packed = base64.b64encode(zlib.compress(steps.tobytes(), 1))
+            self._writers[variation].add_key_value_metadata({ENTRIES: packed})
+        self._writers[None].add_key_value_metadata({COUNTS: json.dumps(counts, default=str)})
 
     def _opened(self, path: Path, table: pa.Table, is_coded: bool) -> pq.ParquetWriter:
         writer = pq.ParquetWriter(
@@ -153,10 +153,16 @@ class PartWriter(ExitStack):
         return self.enter_context(writer)
 
 
-def write_part(folder: Path, part: str, labels: Mapping[str, str], columns: Mapping[str, Any]) -> None:
-    """A nominal table that is at hand as a whole, and has no counts."""
+def write_part(
+    folder: Path,
+    part: str,
+    labels: Mapping[str, str],
+    columns: Mapping[str, Any],
+    unvaried: Iterable[str] = (),
+) -> None:
+    """A nominal table that is at hand as a whole and has no counts; and its copy in the variations `unvaried`."""
     with PartWriter(folder, part, labels) as writer:
-        writer.add({None: columns})
+        writer.add(dict.fromkeys([None, *unvaried], columns))
         writer.finish({})
 
 

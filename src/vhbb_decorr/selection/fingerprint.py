@@ -2,14 +2,22 @@
 
 import hashlib
 import uuid
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import entry_points
-from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from vhbb_decorr.config.analysis_config import Config, given
 from vhbb_decorr.foundation.digests import digest
-from vhbb_decorr.foundation.loose_plugins import loose_class, revision
+from vhbb_decorr.foundation.errors import AnalysisWarning
+from vhbb_decorr.foundation.loose_plugins import (
+    edited_since_import,
+    loose_class,
+    loose_sources,
+    package_sources,
+    revision,
+)
 from vhbb_decorr.foundation.registry import PROCESSORS
 from vhbb_decorr.foundation.settings import paths_in
 from vhbb_decorr.foundation.version import __version__
@@ -21,8 +29,22 @@ from vhbb_decorr.selection.fileset.loading import Fileset
 def fingerprint(fileset: Fileset, config: Config) -> str:
     """Changes with the files' content, the metadata and the settings, but not with the chunk size."""
     datasets = fileset.with_metadata(config.input.datasets).datasets
-    paths = [file.path for dataset in datasets for file in dataset.files[: _reach(dataset, config)]]
-    return digest(settings_digest(config), datasets, _stamps(paths))
+    return digest(settings_digest(config), datasets, _stamps(input_paths(fileset, config)))
+
+
+def input_paths(fileset: Fileset, config: Config) -> list[str]:
+    """The fileset's files that have a say in the result, with the friends that it names."""
+    datasets = fileset.with_metadata(config.input.datasets).datasets
+    files = [file for dataset in datasets for file in dataset.files[: _reach(dataset, config)]]
+    return list(dict.fromkeys(path for file in files for path in (file.path, *(f[0] for f in file.friends))))
+
+
+def source_files(processor: str) -> list[Path]:
+    """The processor's source and that of the packages which it imports, found without running any."""
+    if (loose := loose_sources(processor)) is not None:
+        return loose
+    points = entry_points(group=PROCESSORS.group, name=processor)
+    return package_sources(point.module.partition(".")[0] for point in points)
 
 
 def settings_digest(config: Config) -> str:
@@ -67,14 +89,15 @@ def _content(path: Path) -> str | None:
         return None
 
 
-def _code(processor: str) -> list[str | None]:
-    """The processor's source, found without importing it: authors edit theirs between runs."""
-    if (loose := loose_class(processor)) is not None:
-        return [revision(loose)]
-    sources: list[Path] = []
-    for point in entry_points(group=PROCESSORS.group, name=processor):
-        if spec := find_spec(point.module.partition(".")[0]):
-            folders = spec.submodule_search_locations
-            sources += [path for folder in folders or () for path in Path(folder).rglob("*.py")]
-            sources += [Path(spec.origin)] if spec.origin and not folders else []
-    return [_content(path) for path in sorted(sources)]
+def _code(processor: str) -> list[Any]:
+    """Authors edit theirs between runs, and within one session."""
+    loose = loose_class(processor)
+    contents = {path: _content(path) for path in source_files(processor)}
+    if edited := edited_since_import(contents):
+        warnings.warn(
+            f"{edited[0]} was edited after Python had imported it, so its old code may select the events. Start "
+            "Python again.",
+            AnalysisWarning,
+            stacklevel=2,
+        )
+    return [loose and revision(loose), *contents.values(), bool(edited)]

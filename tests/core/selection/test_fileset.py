@@ -1,5 +1,7 @@
+import importlib
 import json
 import os
+import time
 import unicodedata
 
 import pytest
@@ -7,7 +9,8 @@ import pytest
 from tests.core.selection.toys import dataset, events, write
 from vhbb_decorr import AnalysisWarning, ConfigError, load_config
 from vhbb_decorr.selection.fileset.loading import load_fileset
-from vhbb_decorr.selection.fingerprint import fingerprint
+from vhbb_decorr.selection.fingerprint import fingerprint, source_files
+from vhbb_decorr.selection.selector import processor_class
 
 META = {"process": "VH", "xsec": 1}
 
@@ -143,3 +146,40 @@ def test_fingerprint_follows_all_that_changes_the_output(tmp_path):
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     others.append(of())
     assert len({first, *others}) == len(others) + 1
+
+
+@pytest.mark.parametrize("name", ["middle.csv", "folder/part.0.parquet"])
+def test_fingerprint_notices_a_rewrite_that_keeps_size_time_and_ends(tmp_path, name):
+    (tmp_path / "folder").mkdir()
+    path, keys = tmp_path / name, set()
+    for middle in b"12":
+        path.write_bytes(bytes(9000) + bytes([middle]) + bytes(9000))
+        os.utime(path, ns=(0, 0))
+        keys.add(fingerprint(load_fileset({"d": [str(tmp_path / name.partition("/")[0])]}), load_config({})))
+        time.sleep(0.02)  # a tick of the file system's clock
+    assert len(keys) == 2
+
+
+def test_fingerprint_and_processor_follow_an_edited_package(tmp_path, monkeypatch):
+    package = tmp_path / "elsewhere" / "my_cuts"
+    package.mkdir(parents=True)
+    (package / "__init__.py").write_text("import os, my_values as values\n")
+    (tmp_path / "p.py").write_text(
+        "from vhbb_processors import TableProcessor\nfrom my_cuts import values\n"
+        "class P(TableProcessor):\n    def least(self):\n        return values.LEAST\n"
+    )
+    monkeypatch.syspath_prepend(package.parent)
+    config, keys = load_config({"processor": f"{tmp_path}/p.py:P"}), []
+    for least in (1, 20, 20):
+        (package.parent / "my_values.py").write_text(f"LEAST = {least}\n")
+        importlib.invalidate_caches()
+        keys.append(fingerprint(load_fileset({"d": ["a.root"]}), config))
+        assert processor_class(config)().least() == least
+    assert keys[0] != keys[1] == keys[2]
+    assert package.parent / "my_values.py" in source_files(config.processor)
+
+    given = load_config({"processor": type("Q", (processor_class(config),), {"__module__": "my_cuts"})})
+    before = fingerprint(load_fileset({"d": ["a.root"]}), given)
+    (package.parent / "my_values.py").write_text("LEAST = 300\n")
+    with pytest.warns(AnalysisWarning, match=r"my_values\.py was edited after Python had imported it"):
+        assert fingerprint(load_fileset({"d": ["a.root"]}), given) != before

@@ -1,6 +1,7 @@
 """The processor for flat ntuples, and what it finds out about a file before selecting it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,7 +20,7 @@ from vhbb_processors.variations import Variations, scale_notes
 from vhbb_processors.weight_sums import added_sum, weight_sum
 
 _HEAD = 200
-_COMPARED = 8  # columns, by which one event is known in two files
+_COMPARED = 3  # columns, by which one event is known in two files
 
 
 class TableProcessor(Processor):
@@ -103,10 +104,7 @@ def _inspect(rules: TableRules, tree: Tree, is_mc: bool) -> FileSummary:
         known |= {"candidates": numbered, "applied": [sentence]}
     if "event" in (formulas := numbered or formulas):
         known["first_events"] = np.column_stack(list(head.numbers(formulas).values()))
-        values = (head.evaluate(name) for name in sorted(kept)[:_COMPARED])
-        known["first_values"] = {
-            name: found for name, found in zip(sorted(kept), values, strict=False) if found.dtype.kind == "f"
-        }
+        known["first_values"] = dict(islice(_measured(head, kept), _COMPARED))
     return FileSummary(
         tree.name,
         tree.entries,
@@ -117,6 +115,12 @@ def _inspect(rules: TableRules, tree: Tree, is_mc: bool) -> FileSummary:
         columns={name: kind for name, kind in kept.items() if name not in derived},
         **known,
     )
+
+
+def _measured(head: TableEvents, kept: Mapping[str, str]) -> Iterator[tuple[str, np.ndarray]]:
+    for name in sorted(kept):
+        if (values := head.evaluate(name)).dtype.kind == "f" and (values % 1 > 0).any():
+            yield name, values.astype(np.float32)
 
 
 def _check_branches(head: TableEvents, formulas: Mapping[str, str], inputs: Any, is_mc: bool) -> None:

@@ -4,11 +4,14 @@ import codecs
 import json
 import math
 import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import yaml as pyyaml
 from ruamel.yaml import YAML, YAMLError
 from ruamel.yaml.constructor import SafeConstructor
+from ruamel.yaml.nodes import MappingNode, ScalarNode, SequenceNode
 
 from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.errors import ConfigError, StorageError
@@ -20,7 +23,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_MAX_VALUES = 20_000_000  # YAML aliases can nest a few lines into billions of values
+MAX_CONFIG_BYTES = 4_000_000
+_MAX_BYTES = 250_000_000
+_MAX_YAML_BYTES = 100_000_000
+_MAX_VALUES = 2_000_000  # of YAML, whose aliases and merge keys can nest a few lines into billions
+_MAX_DEPTH = 100
+_LONG = 100_000  # characters, from which libyaml parses: ruamel's parser takes seconds for each megabyte
+_NODES = {"ScalarEvent": ScalarNode, "SequenceStartEvent": SequenceNode, "MappingStartEvent": MappingNode}
 
 
 def decode(raw: bytes, source: str) -> str:
@@ -39,17 +48,32 @@ def decode(raw: bytes, source: str) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_document(path: Path | str) -> Any:
-    """The content of a JSON or YAML file. A key that stands twice is an error."""
+def read_document(path: Path | str, max_bytes: int = _MAX_BYTES) -> Any:
+    """The content of a JSON or YAML file.
+
+    Args:
+        path: The file.
+        max_bytes: The size beyond which it is refused.
+
+    Raises:
+        ConfigError: If it cannot be read, is not valid, has a key twice, or is too large.
+    """
     path = Path(path)
     try:
-        text = decode(path.read_bytes(), str(path))
+        with path.open("rb") as stream:
+            raw = stream.read(max_bytes + 1)
     except OSError as error:
         raise ConfigError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if len(raw) > max_bytes:
+        raise ConfigError(
+            f"{path}: is larger than {max_bytes / 1e6:g} MB, the limit for a file of its kind. Check that it is "
+            "the right file."
+        )
+    text = decode(raw, str(path))
     try:
         return _parse(text, path)
     except RecursionError:
-        raise ConfigError(f"{path}: nested too deeply, or an alias refers to itself.") from None
+        raise ConfigError(f"{path}: nested too deeply.") from None
 
 
 def _parse(text: str, path: Path) -> Any:
@@ -88,36 +112,71 @@ _Constructor.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.cons
 
 
 def _parse_yaml(text: str, path: Path) -> Any:
-    parser = YAML(typ="safe", pure=True)  # YAML 1.2, in which 1e5 is a number and `no` is a word
-    parser.Constructor = _Constructor
+    if len(text) > _MAX_YAML_BYTES:
+        raise ConfigError(f"{path}: is YAML of over {_MAX_YAML_BYTES / 1e6:g} MB. Write it as JSON.")
+    loader = YAML(typ="safe", pure=True)  # YAML 1.2, in which 1e5 is a number and `no` is a word
+    loader.Constructor = _Constructor
+    is_long = len(text) > _LONG and pyyaml.__with_libyaml__
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # remarks on style, such as a reused anchor
-            documents = [document for document in parser.load_all(text) if document is not None]
+            warnings.simplefilter("ignore")  # remarks on style
+            events = pyyaml.parse(text, pyyaml.CSafeLoader) if is_long else loader.parse(text)
+            built = map(loader.constructor.construct_document, _composed(events, loader.resolver, path))
+            documents = [document for document in built if document is not None]
     except _RepeatedKeyError as error:
         line, key = error.args
         raise ConfigError(
             f'{path}, line {line}: duplicate key "{key}". Remove or rename one of the two.'
         ) from None
-    except (YAMLError, ValueError) as error:
+    except (YAMLError, pyyaml.YAMLError, ValueError, TypeError, KeyError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f"{path}, line {mark.line + 1}" if mark else str(path)
         problem = getattr(error, "problem", None) or str(error)
-        raise ConfigError(f"{where}: not valid YAML ({problem}).") from None
+        raise ConfigError(f"{where}: not valid YAML ({problem:.200}).") from None
     if len(documents) > 1:
         raise ConfigError(f"{path}: holds {len(documents)} YAML documents. Remove the '---' between them.")
-    if _size(documents, {}) > _MAX_VALUES:
-        raise ConfigError(f"{path}: its aliases expand to more than {_MAX_VALUES:,} values.")
     return documents[0] if documents else None
 
 
-def _size(node: Any, known: dict[int, int]) -> int:
-    if not isinstance(node, dict | list):
-        return 1
-    if id(node) not in known:
-        children = node.values() if isinstance(node, dict) else node
-        known[id(node)] = 1 + sum(_size(child, known) for child in children)
-    return known[id(node)]
+def _composed(events: Iterable[Any], resolver: Any, path: Path) -> Iterator[Any]:
+    """ruamel's node of each document, from either parser's events. It is measured before anything is expanded."""
+    anchors: dict[str, tuple[Any, int]] = {}  # each with the number of its values
+    unfinished: list[tuple[Any, str | None, int]] = []  # each with its anchor, and the count before it
+    count = 0
+    for event in events:
+        kind = type(event).__name__
+        if kind == "AliasEvent":
+            if event.anchor not in anchors:
+                raise ValueError(
+                    f"*{event.anchor} in line {event.start_mark.line + 1} names nothing before it"
+                )
+            node, size = anchors[event.anchor]
+            count += size
+        elif kind in _NODES:
+            value = event.value if kind == "ScalarEvent" else []
+            is_untagged = event.tag in (None, "!")
+            tag = resolver.resolve(_NODES[kind], value, event.implicit) if is_untagged else event.tag
+            unfinished.append((_NODES[kind](tag, value, event.start_mark), event.anchor, count))
+            count += 1
+        if count > _MAX_VALUES:
+            raise ConfigError(
+                f"{path}: has more than {_MAX_VALUES:,} values, counting all that its aliases and merge keys "
+                "repeat. Shorten it, or write it as JSON."
+            )
+        if len(unfinished) > _MAX_DEPTH:
+            raise RecursionError
+        if kind in ("ScalarEvent", "SequenceEndEvent", "MappingEndEvent"):
+            node, anchor, before = unfinished.pop()
+            if kind == "MappingEndEvent":
+                node.value = list(zip(node.value[::2], node.value[1::2], strict=True))
+            if anchor:
+                anchors[anchor] = node, count - before
+        elif kind != "AliasEvent":
+            continue
+        if unfinished:
+            unfinished[-1][0].value.append(node)
+        else:
+            yield node
 
 
 def plain(value: Any) -> Any:

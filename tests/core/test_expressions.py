@@ -1,7 +1,10 @@
+import math
 import pickle
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from vhbb_decorr import ConfigError, Expression
 
@@ -25,6 +28,9 @@ COLUMNS = {
         ("(met > 0) + (met > 150)", [1, 2, 2]),
         ("where(n == 2, abs(-Event.Weight), 2 ** -1)", [1, 0.5, 2]),
         ("process == 'a'", [True, False, True]),
+        ("where(met > 150, n, 999)", [999, 3, 2]),
+        ("minimum(n, 300) + maximum(n, -1) + n % 1000 + (n & 256)", [6, 9, 6]),
+        ("(2 ** 64 + n) % 10", [8, 9, 8]),
         (" met\n / 1e2", [1, 2, 3]),
     ],
 )
@@ -90,3 +96,94 @@ def test_a_flag_joins_a_comparison_and_a_count_is_refused(kind):
 def test_roots_spellings_get_their_cure(text, cure):
     with pytest.raises(ConfigError, match=f"Write {cure}"):
         Expression(text)
+
+
+ROOT_TYPES = ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"]
+CONSTANTS = [
+    0,
+    1,
+    2,
+    3,
+    -1,
+    127,
+    128,
+    256,
+    999,
+    -129,
+    65536,
+    2**31,
+    2**32,
+    2**53 + 1,
+    2**63,
+    2**64,
+    0.1,
+    -2.5,
+    1e10,
+]
+PLAIN = {"minimum": min, "maximum": max, "where": lambda test, yes, no: yes if test else no, "abs": abs}
+WHOLE_FORMS = ["({} + {})", "({} - {})", "({} * {})", "({} % {})", "(-{})", "abs({})", "({} ** 2)"]
+WHOLE_FORMS += ["minimum({}, {})", "maximum({}, {})", "where({} > {}, {}, {})", "(+{} & +{})", "(+{} | +{})"]
+LAST_FORMS = ["{}", "{} / {}", "{} + {}", "{} - {}", "{} * {}", "{} % {}", "where({}, {}, {})", "not {}"]
+LAST_FORMS += ["minimum({}, {})", *(f"{{}} {sign} {{}}" for sign in ("<", "<=", ">", ">=", "==", "!="))]
+
+
+def extremes(kind):
+    kind = np.dtype(kind)
+    if kind.kind == "b":
+        return np.array([True, False, True, True, False, False, True])
+    if kind.kind == "f":
+        return np.array([0.1, -2.5, 0, 1e10, 2**24, 2**53, 3e38], kind)
+    low, high = np.iinfo(kind).min, np.iinfo(kind).max
+    return np.array([low, high, 0, 1, 3, high - 1, high // 2 + 1], kind)
+
+
+TYPED = {
+    f"{np.dtype(kind).name}_{turn}": np.roll(extremes(kind), turn) for kind in ROOT_TYPES for turn in (0, 2)
+}
+
+
+def filled(forms, parts):
+    return st.builds(lambda form, *words: form.format(*words), st.sampled_from(forms), *[parts] * 4)
+
+
+def leaves(kinds, types):
+    names = [name for name, column in TYPED.items() if column.dtype.kind in kinds]
+    return st.sampled_from(names + [f"({value})" for value in CONSTANTS if isinstance(value, types)])
+
+
+WHOLE = st.recursive(leaves("biu", int), lambda parts: filled(WHOLE_FORMS, parts), max_leaves=12)
+
+
+@settings(max_examples=400)
+@given(filled(LAST_FORMS, WHOLE | leaves("f", float)))
+def test_every_number_type_of_root_gives_what_plain_python_gives(text):
+    try:
+        rows = [{name: column[row].item() for name, column in TYPED.items()} for row in range(7)]
+        expected = [eval(text, PLAIN | row) for row in rows]
+    except ZeroDivisionError:
+        return
+    found = np.broadcast_to(Expression(text).evaluate(TYPED), 7).tolist()
+    is_whole = all(isinstance(value, int) for value in expected) and "float" not in text and "." not in text
+    if is_whole and (
+        -(2**63) <= min(expected) <= max(expected) < 2**63 or 0 <= min(expected) <= max(expected) < 2**64
+    ):
+        assert found == expected
+    else:
+        assert found == pytest.approx([float(value) for value in expected], rel=1e-15, abs=0)
+
+
+def test_a_remainder_by_zero_is_no_number():
+    first, second = Expression("n % (n - 3)").evaluate(COLUMNS)[:2]
+    assert first == 0 and math.isnan(second)
+
+
+def test_types_of_results():
+    kinds = {
+        "n": "u1",
+        "n + n": "f8",
+        "n % 2": "i8",
+        "n > 1": "?",
+        "where(n > 2, n, 999)": "i8",
+        "n * 2**60": "i8",
+    }
+    assert {text: Expression(text).evaluate(COLUMNS).dtype for text in kinds} == kinds

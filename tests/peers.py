@@ -37,7 +37,7 @@ class Peers:
         return ["micromamba", "run", "--prefix", str(self.prefix), *map(str, words)]
 
     def run(self, *words, cwd=None, timeout=600):
-        """What a program writes to its standard output. If it fails, the error shows all that it wrote."""
+        """What a program writes to its standard output. If it fails, the error shows what it wrote."""
         environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
         done = subprocess.run(
             self.command(*words),
@@ -51,7 +51,9 @@ class Peers:
         )
         if done.returncode:
             shown = shlex.join(map(str, words))
-            raise RuntimeError(f"{shown} ended with {done.returncode}:\n{done.stdout}\n{done.stderr}")
+            raise RuntimeError(
+                f"{shown} ended with {done.returncode}:\n{done.stdout[-3000:]}\n{done.stderr:.3000}"
+            )
         return done.stdout
 
     def python(self, code, *arguments, cwd=None):

@@ -172,7 +172,8 @@ class Expression:
                 children = arguments
             case _:
                 cure = self._cure() or (
-                    f". Use columns, numbers, arithmetic, comparisons, & | ~ and the functions {', '.join(self.functions)}"
+                    ". Use columns, numbers, arithmetic, comparisons, & | ~ and the functions "
+                    + ", ".join(self.functions)
                 )
                 raise self.fault(f"'{ast.get_source_segment(self.text, node)!s:.60}' is not allowed{cure}")
         return set().union(*map(self._check, children))

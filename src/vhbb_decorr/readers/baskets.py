@@ -7,7 +7,7 @@ reads only what locating the baskets needs, unpacks them with one copy, and leav
 import queue
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -16,14 +16,17 @@ import deflate
 import numpy as np
 import uproot
 
+from vhbb_decorr.readers.trees import Friend
+
 _TREE_VERSION, _BRANCH_VERSION, _LEAF_VERSION = 20, 13, 2  # since ROOT 6.12
 _LEAVES = {f"TLeaf{letter}": code for letter, code in zip("OBSILGFD", "?bhiqqfd", strict=True)}
 _COUNTED, _NEW_CLASS, _KNOWN_CLASS, _REFERENCED = 0x4000_0000, 0xFFFF_FFFF, 0x8000_0000, 0x10
+_NO_TABLES = 1  # kGenerateOffsetMap, ROOT's only I/O feature
 _OTHER_LAYOUT = ValueError, LookupError, struct.error
-_LEAF_TITLE = re.compile(r"[^\[\]]*(\[[A-Za-z_][^\[\]]*\])?")
+_LEAF_TITLE = re.compile(r"[^\[\]]*(?:\[([A-Za-z_][^\[\]]*)\])?")
 
 _START, _WORD, _TAGGED, _OBJECT, _ARRAY = map(struct.Struct, (">IH", ">I", ">II", ">6xI", ">i4x"))
-_TREE = struct.Struct(">q56xI48x")  # entries, cluster ranges
+_TREE = struct.Struct(">q32xd16xI48x")  # entries, weight, cluster ranges
 _FILLED = struct.Struct(">8xii8x")  # room for a table of lists, baskets written
 _SIZES = struct.Struct(">4xI4xqq16x")  # room for baskets, entries, first entry
 _EMPTY_ARRAY = struct.pack(">IHH17x", _COUNTED + 21, 3, 1)
@@ -39,7 +42,10 @@ class BranchOutline(NamedTuple):
 
     title: str
     dtype: np.dtype
-    is_list: bool
+    counter: str | None
+    """For lists, the leaf that has their lengths."""
+    has_tables: bool
+    """Whether the baskets say where each list starts. With kGenerateOffsetMap they do not."""
     sizes: np.ndarray
     edges: np.ndarray
     places: np.ndarray
@@ -52,7 +58,7 @@ class Outline:
         self._record, self._key_length = record, key_length
         self._starts: dict[str, int] = {}
         stream = _Stream(record, key_length)
-        self.entries = stream.tree_head()
+        self.entries, self.weight = stream.tree_head()
         for _ in range(stream.array()[0]):
             start = stream.at
             name, title, stream.at = stream.branch_head()
@@ -72,6 +78,16 @@ def read_outline(record: bytes, key_length: int) -> Outline | None:
     with suppress(*_OTHER_LAYOUT):
         return Outline(record, key_length)
     return None
+
+
+def stored_friends(record: bytes, key_length: int) -> list[Friend]:
+    """Those of a TTree of any version. uproot stops reading before their list."""
+    return stream.friends() if (stream := _Stream.at_first(record, key_length, "TFriendElement")) else []
+
+
+def index_names(record: bytes, key_length: int) -> tuple[str, ...]:
+    """The major and minor formula of a TTree's index, if it has one."""
+    return stream.index() if (stream := _Stream.at_first(record, key_length, "TTreeIndex")) else ()
 
 
 def without_branches(record: bytes) -> bytes | None:
@@ -97,15 +113,38 @@ class _Stream:
         self._record, self.at = record, at
         self._tag_shift = key_length + 2
 
-    def tree_head(self) -> int:
-        """Go as far as the branches, and give the number of entries."""
+    @classmethod
+    def at_first(cls, record: bytes, key_length: int, name: str) -> "_Stream | None":
+        """At the first object of a class that stands after the branches."""
+        found = record.rfind(_WORD.pack(_NEW_CLASS) + name.encode() + b"\0")
+        return cls(record, key_length, found - _WORD.size) if found > 0 else None
+
+    def friends(self) -> list[Friend]:
+        found = []
+        for _ in range(_WORD.unpack_from(self._record, self.at - _WORD.size)[0]):  # the list's length
+            self._class()
+            end = self._begin()
+            alias, path = self._named()
+            found.append(Friend(path, self._text(), alias))
+            self.at = end
+            self._text()  # the list's option for this item
+        return found
+
+    def index(self) -> tuple[str, str]:
+        self._class()
+        self._begin()
+        self._skip()
+        return self._text(), self._text()
+
+    def tree_head(self) -> tuple[int, float]:
+        """Go as far as the branches, and give the number of entries and the tree's weight."""
         self._begin(_TREE_VERSION)
         for _ in range(4):  # the name, and the styles of line, fill and marker
             self._skip()
-        entries, ranges = self._take(_TREE)
+        entries, weight, ranges = self._take(_TREE)
         self.at += 2 * (1 + 8 * ranges)
         self._skip()
-        return entries
+        return entries, weight
 
     def array(self) -> tuple[int, int]:
         """Go to a TObjArray's first item, and give the number of items and the array's end."""
@@ -125,19 +164,21 @@ class _Stream:
         self._skip()
         table, written = self._take(_FILLED)
         self._skip()
-        _require(not self._record[self.at - 1])  # no I/O feature, which would change the baskets
+        _require((features := self._record[self.at - 1]) <= _NO_TABLES)
         room, filled, first = self._take(_SIZES)
         parts, self.at = self.array()
         _require(not parts and not first and filled == entries and 0 <= written < room)
-        dtype, is_list = self._leaf()
-        _require(table or not is_list)
+        dtype, counter = self._leaf()
+        _require(table or not counter)
         self._skip()
         sizes, edges, places = (self._numbers(kind, room) for kind in (">i4", ">i8", ">i8"))
         # Baskets may also lie in another file, or unwritten in this record.
         _require(not self._text() and self.at == end and edges[0] == 0 and edges[written] == entries)
-        return BranchOutline(title, dtype, is_list, sizes[:written], edges[: written + 1], places[:written])
+        return BranchOutline(
+            title, dtype, counter, not features, sizes[:written], edges[: written + 1], places[:written]
+        )
 
-    def _leaf(self) -> tuple[np.dtype, bool]:
+    def _leaf(self) -> tuple[np.dtype, str | None]:
         count, end = self.array()
         _require(count == 1)
         code = _LEAVES[self._class()]
@@ -147,9 +188,9 @@ class _Stream:
         length, unsigned, counter = self._take(_LEAF)
         _require(length == 1 and counter < _COUNTED and shape and bool(shape[1]) == bool(counter))
         self.at = end
-        return np.dtype(code.upper() if unsigned and code in "bhiq" else code), bool(counter)
+        return np.dtype(code.upper() if unsigned and code in "bhiq" else code), shape and shape[1]
 
-    def _take(self, layout: struct.Struct) -> tuple[int, ...]:
+    def _take(self, layout: struct.Struct) -> tuple[Any, ...]:
         values = layout.unpack_from(self._record, self.at)
         self.at += layout.size
         return values
@@ -189,7 +230,7 @@ class _Stream:
         _require(length & _COUNTED and tag & _KNOWN_CLASS)
         start = self.at if tag == _NEW_CLASS else tag - _KNOWN_CLASS - self._tag_shift + _WORD.size
         end = self._record.index(0, start)
-        self.at = max(self.at, end + 1)
+        self.at = end + 1 if tag == _NEW_CLASS else self.at
         return self._record[start:end].decode()
 
     def _numbers(self, kind: str, count: int) -> np.ndarray:
@@ -203,17 +244,19 @@ class PlainBranch:
 
     branches = ()
 
-    def __init__(self, outline: BranchOutline, source: Any) -> None:
-        self._outline, self._source = outline, source
+    def __init__(
+        self, outline: BranchOutline, source: Any, lengths: Callable[[int, int], np.ndarray]
+    ) -> None:
+        self._outline, self._source, self._lengths = outline, source, lengths
         self.title, self.entry_offsets = outline.title, outline.edges
 
     @property
     def typename(self) -> str:
         name = self._outline.dtype.name
-        return _TYPE_NAMES.get(name, f"{name}_t") + "[]" * self._outline.is_list
+        return _TYPE_NAMES.get(name, f"{name}_t") + "[]" * bool(self._outline.counter)
 
     def array(self, entry_start: int, entry_stop: int, array_cache: None = None) -> ak.Array:
-        dtype, is_list = self._outline.dtype, self._outline.is_list
+        dtype, is_list = self._outline.dtype, bool(self._outline.counter)
         stored, shift = dtype.newbyteorder(">"), dtype.itemsize.bit_length() - 1
         entry_stop = min(entry_stop, int(self.entry_offsets[-1]))
         offsets = np.zeros(max(entry_stop - entry_start, 0) * is_list + 1, np.int64)
@@ -265,6 +308,10 @@ class PlainBranch:
             content = _unpacked(chunk, key, unpacked)
             starts = content[last - key :].view(">i4")
             _require(len(starts) < 2 or starts[1] == key, "lists")
+            if outline.counter and not outline.has_tables:
+                lengths = self._lengths(*edges[index : index + 2].tolist())
+                starts = np.cumsum([0, 0, *lengths.tolist()]) * outline.dtype.itemsize
+                _require(starts[-1] == last - key, "lists")
             yield int(edges[index]), count, content[: last - key], starts
 
 

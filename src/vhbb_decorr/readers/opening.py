@@ -8,6 +8,7 @@ import io
 import json
 import lzma
 import re
+import textwrap
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -24,9 +25,11 @@ from vhbb_decorr.foundation.errors import InputError
 from vhbb_decorr.readers.arrays import ArrayTree, frame_tree, hdf5_tables, numpy_columns
 from vhbb_decorr.readers.delimited import as_utf8, read_delimited
 from vhbb_decorr.readers.faults import BadFileError, reading
+from vhbb_decorr.readers.friends import ChainedTree, TreeWithFriends, as_patterns, matching
 from vhbb_decorr.readers.parquet import ParquetTree, feather_file, parquet_folder
-from vhbb_decorr.readers.root_trees import RootTree, tree_names
-from vhbb_decorr.readers.trees import ONLY, Tree, content_identity
+from vhbb_decorr.readers.root_files import RootFile
+from vhbb_decorr.readers.root_trees import RootTree
+from vhbb_decorr.readers.trees import ONLY, Friend, Tree, content_identity
 
 Contents = Tree | Mapping[str, Callable[[], Tree]]
 """The one table of a format that holds just one, or else a function that opens each table, by name."""
@@ -44,17 +47,39 @@ _BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
 
 @contextmanager
 def open_tree(path: Path | str, name: str | None = None, handle: Any = None) -> Iterator[Tree]:
-    """The events of a file, local or remote. An unreadable file raises OSError.
+    """The events of a file, local or remote.
 
-    It may be ROOT, Parquet (also a folder of parts), CSV, HDF5, npz, npy, Feather, JSON or a spreadsheet.
-    `name` chooses a tree, dataset or sheet; without it, it is the evident one. `handle` is the file, if
-    uproot has it open already, or else the tree itself.
+    Args:
+        path: ROOT, Parquet (also a folder of parts), CSV, HDF5, npz, npy, Feather, JSON or a spreadsheet.
+        name: A tree, dataset or sheet, or a pattern such as `DF_*/tree` for several in turn. By default the
+            evident one.
+        handle: The file, if uproot has it open already, or else the tree itself.
+
+    Raises:
+        OSError: If the file is missing or damaged.
+        InputError: If the file is sound, but has no such tree or cannot be used.
     """
     if isinstance(handle, Tree):
         yield handle
         return
-    with open_tables(str(path), handle=handle) as tables:
-        yield tables if isinstance(tables, Tree) else _event_tree(tables, str(path), name)
+    with ExitStack() as stack:
+        tables = stack.enter_context(open_tables(str(path), handle=handle))
+        tree = tables if isinstance(tables, Tree) else _event_tree(tables, str(path), name)
+        friends = [(friend, _open_friend(friend, tree, stack)) for friend in getattr(path, "friends", ())]
+        yield TreeWithFriends(tree, friends) if friends else tree
+
+
+def _open_friend(friend: Friend, tree: Tree, stack: ExitStack) -> Tree:
+    """Unless it is named, its tree is the one named like the events', or else the evident one."""
+    try:
+        tables = stack.enter_context(open_tables(friend.path))
+        if isinstance(tables, Tree):
+            return tables
+        return _event_tree(
+            tables, friend.path, friend.tree or (tree.name if matching(tree.name, tables) else None)
+        )
+    except BadFileError as error:
+        raise BadFileError(f"its friend {friend.path} is of no use: {error}") from None
 
 
 def list_trees(path: Path | str) -> list[str]:
@@ -69,7 +94,7 @@ def open_tables(path: str, wanted: Collection[str] = (), handle: Any = None) -> 
     with ExitStack() as stack:
         with reading("the file"):
             tables = (
-                _root_tables(path, handle)
+                _root_tables(RootFile(path, stack, handle))
                 if isinstance(handle, uproot.ReadOnlyDirectory)
                 else _open_file(path, wanted, stack)
             )
@@ -86,11 +111,10 @@ def _open_file(path: str, wanted: Collection[str], stack: ExitStack) -> Contents
     start, size = stream.read(64), stream.seek(0, 2)
     if start.startswith(b"PAR1"):
         return ParquetTree(path, stream)
-    if start.startswith(b"root\0") or start == b"root":
-        # fsspec would take a bracket in a local path for a pattern.
-        source = {} if remote else {"handler": uproot.MultithreadedFileSource, "use_threads": False}
+    # The version follows. Older releases of uproot.update made it negative, which ROOT does not mind.
+    if start.startswith((b"root\0", b"root\xff")) or start == b"root":
         _check_length(start, size)
-        return _root_tables(path, stack.enter_context(uproot.open({path: None}, array_cache=None, **source)))
+        return _root_tables(RootFile(path, stack))
     if start.startswith(b"version https://git-lfs"):
         raise BadFileError("it is a Git LFS pointer, not the data ('git lfs pull' fetches that)")
     if not size:
@@ -115,7 +139,7 @@ def _open_remote(url: str) -> Any:
 
 
 def _check_length(header: bytes, size: int) -> None:
-    large = int.from_bytes(header[4:8]) >= 1_000_000
+    large = int.from_bytes(header[4:8], signed=True) >= 1_000_000
     written = int.from_bytes(header[12:20] if large else header[12:16])
     if size < max(written, 64):
         raise BadFileError(
@@ -123,11 +147,9 @@ def _check_length(header: bytes, size: int) -> None:
         )
 
 
-def _root_tables(path: str, directory: Any) -> Contents:
-    names = tree_names(directory)
-    if "Runs" in names and _BOOKKEEPING.issuperset(names):  # a skim left no event
-        return RootTree(path, ONLY, directory, absent=True)
-    return {name: partial(RootTree, path, name, directory) for name in names}
+def _root_tables(file: RootFile) -> Contents:
+    is_emptied = "Runs" in file and _BOOKKEEPING.issuperset(file)  # a skim left no event
+    return RootTree(file, ONLY, absent=True) if is_emptied else file
 
 
 def _event_tree(tables: Mapping[str, Callable[..., Tree]], path: str, name: str | None) -> Tree:
@@ -138,28 +160,37 @@ def _event_tree(tables: Mapping[str, Callable[..., Tree]], path: str, name: str 
         found = [tree for tree in _USUAL_TREES if tree in tables][:1]
         found = found or [tree for tree in tables if tree not in _BOOKKEEPING]
         if len(found) != 1:
-            raise InputError(f"{path}: holds the trees {', '.join(tables)}. Name one in the fileset.")
+            raise InputError(f"{path}: holds the trees {_listed(tables)}. Name one in the fileset.")
         name = found[0]
     return named_tree(tables, path, name)
 
 
 def named_tree(tables: Mapping[str, Callable[..., Tree]], path: str, name: str) -> Tree:
+    """The table of this name, or those that match it as one."""
     name = name.strip("/") or "/"
-    listed = name if name in tables else name.partition(";")[0]
-    if listed not in tables:
-        near = difflib.get_close_matches(name.lower(), known := {key.lower(): key for key in tables}, 1)
-        raise InputError(
-            f"{path}: has no tree '{name}', only {', '.join(tables)}. "
-            + (f"Did you mean '{known[near[0]]}'?" if near else "Name one of these.")
-        )
     with reading(f"the tree '{name}'"):
-        opener: Any = tables[listed]
-        # Tree;1 is an earlier cycle of a ROOT tree.
-        return (
-            opener()
-            if listed == name or opener.func is not RootTree
-            else RootTree(path, name, opener.args[2])
+        if name in tables:
+            return tables[name]()
+        if isinstance(tables, RootFile) and name.partition(";")[0] in tables:  # Tree;1 is an earlier cycle
+            return tables.tree(name)
+        if found := matching(name, tables):
+            return ChainedTree(name, [tables[key]() for key in found])
+    known = {key.lower(): key for key in as_patterns(tables)}
+    near = [key for key in known if key.endswith(f"/{name.lower()}")] or difflib.get_close_matches(
+        name.lower(), known, 1
+    )
+    raise InputError(
+        f"{path}: has no tree '{name}', only {_listed(tables)}. "
+        + (
+            f"Did you mean '{known[near[0]]}'?"
+            if len(near) == 1
+            else "Name one of these, or several by a pattern."
         )
+    )
+
+
+def _listed(names: Collection[str]) -> str:
+    return textwrap.shorten(", ".join(as_patterns(names)), 600)
 
 
 def _other_tables(

@@ -4,16 +4,26 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 import awkward as ak
+import numpy as np
 import uproot
+from uproot.interpretation.identify import UnknownInterpretation
+from uproot.interpretation.objects import CannotBeAwkward
 
-from vhbb_decorr.readers.baskets import Outline, PlainBranch, read_outline
-from vhbb_decorr.readers.faults import reading
-from vhbb_decorr.readers.trees import Kind, Tree, content_identity, dotted_spellings
+from vhbb_decorr.foundation.errors import InputError
+from vhbb_decorr.readers.baskets import Outline, PlainBranch, index_names, read_outline, stored_friends
+from vhbb_decorr.readers.faults import Fault, reading
+from vhbb_decorr.readers.trees import Friend, Kind, Tree, content_identity, dotted_spellings
 
-_TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple", "ROOT::Experimental::RNTuple")
+OLD_ZIP = 3  # ROOT's number for the algorithm
+REWRITE = "The file is sound: copy it with RDataFrame's Snapshot."
+_SHIFTED = (
+    "it was added to the RNTuple after the first entry, and hadd then stored the zeros before it, so uproot would "
+    f"shift its values. {REWRITE} Or use the files that were merged."
+)
 _NUMBER = re.compile(
     r"bool|float|double|(std::)?u?int\d+_t|(Float16|Double32)_t|char|ROOT::[\w:]*RNTupleCardinality<.*>"
 )
@@ -25,20 +35,26 @@ Source = tuple[Any, tuple[str, ...]]
 """uproot's branch or field, and the members to take from what it holds."""
 
 
-def tree_names(directory: Any) -> list[str]:
-    with reading("the list of trees"):
-        classes = directory.classnames(cycle=False)
-    return [name for name, kind in classes.items() if kind in _TREE_CLASSES]
-
-
 class RootTree(Tree):
-    """A TTree or an RNTuple. One that is `absent`, as after a skim that left nothing, is empty."""
+    """A TTree or an RNTuple of a `RootFile`. One that is `absent`, as after a skim that left nothing, is empty."""
 
-    def __init__(self, path: str, name: str, directory: Any, absent: bool = False) -> None:
-        self.directory = directory
-        self._outline = outline = None if absent else _outline(directory.key(name))
-        self._tree: Any = None if absent or outline else directory[name]
-        self.is_ttree = bool(outline) or isinstance(self._tree, uproot.TTree)
+    notes: list[str]
+
+    def __init__(self, file: Any, name: str, absent: bool = False) -> None:
+        self._file, self.directory, self.notes = file, file.directory, []
+        self._outline: Outline | None = None
+        self.stored_friends: list[Friend] = []
+        if not absent and (key := self.directory.key(name)).fClassName in ("TTree", "TNtuple", "TNtupleD"):
+            self._record = key.get_uncompressed_chunk_cursor()[0].raw_data.tobytes()
+            record = self._record, key.fKeylen
+            self._outline = read_outline(*record) if key.fClassName == "TTree" else None
+            self.is_ttree, self.stored_friends, self.index = (
+                True,
+                stored_friends(*record),
+                index_names(*record),
+            )
+        outline = self._outline
+        self._tree: Any = None if absent or outline else self.directory[name]
         self._flat_members: set[str] = set()
         self._sources: dict[str, Source] = {}
         aliases: dict[str, str] = {}
@@ -49,16 +65,65 @@ class RootTree(Tree):
             aliases = dotted_spellings(self._sources)
         entries = outline.entries if outline else 0 if self._tree is None else self._tree.num_entries
         names = outline.names if outline else self._sources
-        super().__init__(path, name, entries, _identity(directory.file), names, aliases)
+        super().__init__(file.path, name, entries, _identity(self.directory.file), names, aliases)
+        weight = outline.weight if outline else self._tree.member("fWeight") if self.is_ttree else 1
+        if weight != 1:
+            self.notes.append(
+                f"{self.path}: the tree '{name}' has the weight {weight:g}, which TTree::Draw applies and RDataFrame "
+                "does not. Nor is it applied here: make it a factor of the dataset if it belongs there."
+            )
 
     def _source(self, name: str) -> Source:
         if self._outline and name not in self._sources:
-            if plain := self._outline.branch(name):
-                self._sources[name] = PlainBranch(plain, self.directory.file.source), ()
+            plain = self._outline.branch(name)
+            if plain and (plain.has_tables or plain.counter in (None, *self.names - {name})):
+                lengths = partial(self._lengths, plain.counter or "")
+                self._sources[name] = PlainBranch(plain, self.directory.file.source, lengths), ()
             else:
-                self._tree = self.directory[self.name] if self._tree is None else self._tree
+                with reading(f"the tree '{self.name}'"):
+                    self._tree = self.directory[self.name] if self._tree is None else self._tree
                 self._sources[name] = next(found for found in self._tree.branches if found.name == name), ()
+        branch = self._sources[name][0]
+        if name not in self.faults and not isinstance(branch, PlainBranch):
+            cause = (
+                _misread_branch(branch, self.entries, self._record)
+                if self.is_ttree
+                else self._late_field(name)[1]
+            )
+            if cause:
+                self.faults[name] = Fault(cause)
+                self.notes.append(f"{self.path}: the branch '{name}' is left out: {cause}")
         return self._sources[name]
+
+    def _lengths(self, counter: str, start: int, stop: int) -> np.ndarray:
+        return self.read(counter, start, stop).values
+
+    def _late_field(self, name: str) -> tuple[bool, str | None]:
+        found = (state for top, state in self._late_fields.items() if f"{name}.".startswith(f"{top}."))
+        return next(found, (False, None))
+
+    @cached_property
+    def _late_fields(self) -> dict[str, tuple[bool, str | None]]:
+        """The top fields that were added after the first entry. uproot puts zeros before their values.
+
+        For each: whether it holds arrays, whose zeros uproot counts right only from entry 0; and its fault.
+        """
+        ntuple, found = self._tree, {}
+        fields, columns = ntuple.field_records, ntuple.column_records
+        users = [*enumerate(column.field_id for column in columns)]
+        users += [(alias.physical_id, alias.field_id) for alias in ntuple.alias_column_records]
+        for place, field in users:
+            if not (zeros := columns[place].first_element_index):
+                continue
+            width = fields[field].repetition or 1
+            while (parent := fields[field].parent_field_id) != field:
+                field, width = parent, width * (fields[parent].repetition or 1)
+            ranges = [cluster[place] for cluster in ntuple.page_link_list if place < len(cluster)]
+            stored = sum(page.num_elements for part in ranges for page in part.pages)
+            is_shifted = stored and 0 < zeros < 2**63 and zeros + stored > width * self.entries
+            is_array, fault = found.get(fields[field].field_name, (False, None))
+            found[fields[field].field_name] = is_array or width > 1, _SHIFTED if is_shifted else fault
+        return found
 
     def _add_branches(self) -> dict[str, str]:
         """A split object's parts keep their own names, unless several objects have parts of one name."""
@@ -98,10 +163,10 @@ class RootTree(Tree):
         return (branch.title if self.is_ttree else branch.description) or ""
 
     def sibling(self, name: str) -> Tree | None:
-        if name not in tree_names(self.directory):
-            return None
-        with reading(f"the tree '{name}'"):
-            return RootTree(self.path, name, self.directory)
+        return self._file.find(name)
+
+    def stored_number(self, where: str) -> float | None:
+        return self._file.number(where)
 
     def boundaries(self, names: Iterable[str]) -> list[int]:
         if not self.is_ttree:
@@ -120,17 +185,43 @@ class RootTree(Tree):
 
     def branch_array(self, name: str, start: int, stop: int) -> ak.Array:
         branch, members = self._source(name)
+        if fault := self.faults.get(name):
+            raise InputError(f"{self.path}, column '{name}': {fault.cause}")
+        first = 0 if not self.is_ttree and self._late_field(name)[0] else start
         with reading(f"the branch '{name}'"):
-            array = branch.array(entry_start=start, entry_stop=stop, array_cache=None)
-            if len(array) != stop - start:
-                raise ValueError(f"it has {len(array)} entries where {stop - start} should be")
+            try:
+                array = branch.array(entry_start=first, entry_stop=stop, array_cache=None)
+            except (UnknownInterpretation, CannotBeAwkward, NotImplementedError):
+                raise InputError(
+                    f"{self.path}: uproot cannot read the type of the branch '{name}', {branch.typename:.80}. "
+                    "Write the numbers that you need of it to branches of their own."
+                ) from None
+            if len(array) != stop - first:
+                raise ValueError(f"it has {len(array)} entries where {stop - first} should be")
+        array = array[start:] if first < start else array
         return ak.to_packed(array[members]) if members else array
 
 
-def _outline(key: Any) -> Outline | None:
-    if key.fClassName != "TTree":
-        return None
-    return read_outline(key.get_uncompressed_chunk_cursor()[0].raw_data.tobytes(), key.fKeylen)
+def _misread_branch(branch: Any, entries: int, record: bytes) -> str | None:
+    """Why uproot would fail on a sound branch, or give other values than ROOT."""
+    features = branch.member("fIOFeatures", none_if_missing=True)
+    unwritten = branch.member("fBasketEntry")[branch.member("fWriteBasket") :][:1] != branch.num_entries
+    base = branch
+    while base.classname != "TBranch":
+        base = base.bases[0]
+    # A TBranch ends in the name of its baskets' file, which uproot skips. An empty name is a zero.
+    if base.num_bytes and record[base.cursor.index + base.num_bytes - 1]:
+        return f"its baskets lie in another file (TBranch::SetFile), which uproot does not follow. {REWRITE}"
+    if features and features.member("fIOBits") and (branch.member("fEntryOffsetLen") or unwritten.any()):
+        return f"it was written with kGenerateOffsetMap, which uproot cannot read in such a tree. {REWRITE}"
+    if branch.member("fCompress") // 100 == OLD_ZIP:
+        return f"uproot cannot unpack ROOT's old compression (300 to 309). {REWRITE}"
+    if not branch.branches and branch.num_entries < entries:
+        return (
+            f"it has {branch.num_entries:,} entries and the tree has {entries:,}, so they belong to other events. "
+            "Fill every branch for every event."
+        )
+    return None
 
 
 def _unwrapped(wrapper: re.Pattern[str], typename: str) -> str:

@@ -27,19 +27,37 @@ class Column(NamedTuple):
     offsets: np.ndarray | None = None
 
 
+class Friend(NamedTuple):
+    """A tree with further branches for the same events. Its `alias` is by default its name."""
+
+    path: str
+    tree: str | None = None
+    alias: str | None = None
+
+
 class Tree:
     """A table of events in a file, from `open_tree`. `Branches` reads formulas of its branches.
 
-    `branches` are in the file's order, and `names` adds their other spellings. `uuid` tells files apart:
-    it is ROOT's, or else it follows from the content. `notes` are what a user should hear of the reading.
+    Args:
+        path: The file.
+        name: The tree, dataset or sheet.
+        entries: The number of events.
+        uuid: What tells files apart. It is ROOT's, or else it follows from the content.
+        names: The branches in the file's order. They become `branches`, and `names` adds their other spellings.
+        aliases: The branch for each other spelling.
     """
 
     is_ttree = False
     directory: Any = None
     """uproot's open file, if it is one of ROOT."""
     notes: Sequence[str] = ()
+    """What a user should hear of the reading. A branch adds its own when it is first looked at."""
     lines: np.ndarray | None = None
     """Each entry's line, in a text file."""
+    friends: tuple[Friend, ...] = ()
+    friend_branches: frozenset[str] = frozenset()
+    index: tuple[str, ...] = ()
+    """The branches by which its entries are found when it is a friend."""
 
     def __init__(
         self,
@@ -69,22 +87,42 @@ class Tree:
         return tuple(name for name in self.branches if self.kind(name) == "text")
 
     def kind(self, name: str) -> Kind:
-        """Either "number" or "text" if the branch holds one of these in each entry, and else None."""
+        """Either "number" or "text" if the branch holds one of these in each entry, and else None.
+
+        Args:
+            name: One of `names`.
+        """
         return self.branch_kind(self.branch_name(name))
 
     def branch_name(self, name: str) -> str:
-        """The one of `branches` that `name`, one of `names`, is a spelling of."""
+        """The one of `branches` that a name stands for.
+
+        Args:
+            name: One of `names`.
+        """
         return self._spellings[name]
 
     def array(self, name: str, start: int, stop: int) -> ak.Array | np.ndarray:
-        """A branch of any type from entry `start` up to `stop`, as the format's library gives it."""
+        """A branch of any type, as the format's library gives it.
+
+        Args:
+            name: One of `names`.
+            start: The first entry.
+            stop: The entry after the last.
+        """
         self.names_read.add(self.branch_name(name))
         return self.branch_array(self.branch_name(name), start, stop)
 
     def read(self, name: str, start: int, stop: int) -> Column:
-        """One branch of numbers or of lists of numbers, from entry `start` up to `stop`. A gap is NaN."""
-        fault = self.faults.get(name)
-        if not fault and self.kind(name) == "text":  # any format can hold numbers as text
+        """A branch of numbers or of lists of numbers. A gap is NaN.
+
+        Args:
+            name: One of `names`.
+            start: The first entry.
+            stop: The entry after the last.
+        """
+        kind, fault = self.kind(name), self.faults.get(name)
+        if not fault and kind == "text":  # any format can hold numbers as text
             parsed, faults = parse_columns(
                 {name: as_cells(self.text(name, start, stop))}, point_is_usual=True
             )
@@ -96,42 +134,95 @@ class Tree:
         return self.as_column(name, self.array(name, start, stop))
 
     def text(self, name: str, start: int, stop: int) -> np.ndarray:
-        """One of `texts`, as an array of `str`. A gap is None."""
+        """A branch of text, as an array of `str`. A gap is None.
+
+        Args:
+            name: One of `texts`.
+            start: The first entry.
+            stop: The entry after the last.
+        """
         array = self.array(name, start, stop)
         if isinstance(array, np.ndarray):
             return array
         return ak.to_arrow(array, extensionarray=False).to_numpy(zero_copy_only=False)
 
     def place(self, entry: int) -> str:
-        """Where a user finds this entry in the file."""
+        """Where a user finds this entry in the file.
+
+        Args:
+            entry: Counted from 0.
+        """
         return place(entry, self.lines)
 
     def title(self, name: str) -> str:
-        """The description that the file gives of a branch."""
+        """The description that the file gives of a branch.
+
+        Args:
+            name: One of `names`.
+        """
         return ""
 
     def file_entries(self, entries: np.ndarray) -> np.ndarray:
-        """The entries of the file that these entries of the tree are."""
+        """The entries of the file that these entries of the tree are.
+
+        Args:
+            entries: Counted from 0.
+        """
         return entries
 
     def sibling(self, name: str) -> "Tree | None":
-        """Another tree of the same ROOT file, or None if it has none of this name."""
+        """Another tree of the same ROOT file, or None if it has none of this name.
+
+        Args:
+            name: Its name, or a pattern.
+        """
+        return None
+
+    def stored_number(self, where: str) -> float | None:
+        """A number that a ROOT file keeps beside its trees, or None if it has no such object.
+
+        Args:
+            where: A TParameter, a histogram or a TVector. Of several values, `NAME[3]` takes the one with
+                ROOT's number 3, and `NAME[label]` the bin with that label. Those that match a pattern are added.
+
+        Raises:
+            InputError: If it is not clear which value is meant. The message lists them.
+        """
         return None
 
     def boundaries(self, names: Iterable[str]) -> list[int]:
-        """The entries at which all of these branches start a compressed block."""
+        """The entries at which all of these branches start a compressed block.
+
+        Args:
+            names: Some of `names`.
+        """
         return []
 
     def branch_kind(self, name: str) -> Kind:
-        """What a format implements for `kind`. `name` is one of `branches`."""
+        """What a format implements for `kind`.
+
+        Args:
+            name: One of `branches`.
+        """
         return None
 
     def branch_array(self, name: str, start: int, stop: int) -> ak.Array | np.ndarray:
-        """What a format implements for `array`. `name` is one of `branches`."""
+        """What a format implements for `array`.
+
+        Args:
+            name: One of `branches`.
+            start: The first entry.
+            stop: The entry after the last.
+        """
         raise NotImplementedError
 
     def as_column(self, name: str, array: ak.Array | np.ndarray) -> Column:
-        """The flat buffers of `array`. Unless it holds numbers or lists of them, an error names `name`."""
+        """The flat buffers of numbers or of lists of numbers.
+
+        Args:
+            name: The branch, for the error if it holds anything else.
+            array: As `array` gives it.
+        """
         if isinstance(array, np.ndarray):
             array = ak.from_iter(array[:1].tolist()) if array.dtype == object else ak.Array(array)
         layout, offsets = array.layout, None

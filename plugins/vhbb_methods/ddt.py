@@ -1,7 +1,6 @@
 """A designed decorrelated tagger: Dolen and others, arXiv:1603.00027, in the form of CMS, arXiv:1710.00159."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 from pydantic import Field
@@ -9,7 +8,6 @@ from pydantic import Field
 from vhbb_decorr import Method, ScoredSample, Settings, Transform, Variable
 from vhbb_methods.quantile import Quantile
 
-Knots = Mapping[str, np.ndarray]
 _BISECTIONS = 50
 
 
@@ -22,6 +20,7 @@ class Ddt(Method):
 
     min_flatness = None
     takes_any_range = True
+    efficiency_option = "efficiency"
 
     class Options(Settings):
         efficiency: float = Field(0.1, gt=0, lt=1, description="The share of the background above zero.")
@@ -34,20 +33,21 @@ class Ddt(Method):
         # A transform is constant beyond its knots, so they leave room for scores that are yet to come.
         room = highest - lowest or 1.0
         ends = np.array([0, 1] if 0 <= lowest <= highest <= 1 else [lowest - room, highest + room])
-        # The rank is coarse where the cut lies far out in the inclusive scores. In the residuals it does not.
-        knots, first = self._cuts(sample, None)
-        residual = Transform(knots, ends, ends - first).apply(sample.score, sample.protected)
-        return Transform(knots, ends, ends - first - self._cuts(replace(sample, score=residual), knots)[1])
-
-    def _cuts(self, sample: ScoredSample, knots: Knots | None) -> tuple[Knots, np.ndarray]:
-        """Knots of the protected variables, and the cut at each, with a last axis of length one."""
-        rank = Quantile().transform(sample)
-        knots = knots or rank.steps[-1].knots
+        rank = Quantile().ranks(sample, tail=True)
+        knots = _finest(rank)
         grid = np.meshgrid(*knots.values(), indexing="ij")
         places = {name: axis.ravel() for name, axis in zip(knots, grid, strict=True)}
-        low, high = (np.full(grid[0].size, float(end)) for end in (sample.score.min(), sample.score.max()))
+        low, high = np.full(grid[0].size, lowest), np.full(grid[0].size, highest)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             above = rank.apply(middle, places) > 1 - self.options.efficiency
             low, high = np.where(above, low, middle), np.where(above, middle, high)
-        return knots, high.reshape(*grid[0].shape, 1)
+        return Transform(knots, ends, ends - high.reshape(*grid[0].shape, 1))
+
+
+def _finest(rank: Transform) -> dict[str, np.ndarray]:
+    """The knots of all steps. A cut moves with each of them."""
+    return {
+        name: np.unique(np.concatenate([step.knots.get(name, []) for step in rank.steps]))
+        for name in rank.steps[-1].knots
+    }

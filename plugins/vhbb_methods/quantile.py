@@ -19,6 +19,9 @@ _BANDWIDTHS = (0.008, 0.016, 0.03, 0.06, 0.1)
 _SAMPLE = 200_000
 _MAX_PASSES = 4
 _TEST_BINS = 12
+_RICH = 20_000  # effective background events, from which a cut that keeps 0.1% can be placed
+_TAIL_STEP = 1.3  # the ratio of the background above neighbouring score knots
+_TAIL_EVENTS = 20  # effective ones above a cut and within the kernel, for which it is widened
 _SIGNAL_SHARE = 0.5  # the signal's say in where the knots lie, against the background's
 
 
@@ -50,16 +53,21 @@ class Quantile(Method):
         return None
 
     def transform(self, sample: ScoredSample) -> Transform:
+        # A small sample's cuts lie among its signal. Any other may be cut far out in the background's tail.
+        return self.ranks(sample, not sample.weight[sample.is_signal].any() or _effective(sample) >= _RICH)
+
+    def ranks(self, sample: ScoredSample, tail: bool) -> Transform:
+        """The transform. With `tail`, it is made to hold for cuts that keep very little background too."""
         passes: list[Transform] = []
         for name in () if self.options.bandwidth else (v.name for v in sample.variables if not v.levels):
             knots = _quantiles(sample.protected[name], _emphasis(sample), _KNOTS[1])[0]
-            if step := aligned(sample, name, knots, _score_knots(sample)):
+            if step := aligned(sample, name, knots, _score_knots(sample, tail), tail):
                 passes.append(step)
                 sample = replace(sample, score=step.apply(sample.score, sample.protected))
         for _ in range(1 if self.options.bandwidth else _MAX_PASSES):
-            passes.append(self._rank(sample))
+            passes.append(self._rank(sample, tail))
             sample = replace(sample, score=passes[-1].apply(sample.score, sample.protected))
-            if not _still_depends(sample):
+            if not _still_depends(sample, (0.5, 0.85, 0.98) if tail else (0.5, 0.85)):
                 break
         return _chained(passes)
 
@@ -70,7 +78,7 @@ class Quantile(Method):
         )
         return _chained([*earlier, replace(last, table=table)])
 
-    def _rank(self, sample: ScoredSample) -> Transform:
+    def _rank(self, sample: ScoredSample, tail: bool) -> Transform:
         background = np.flatnonzero(~sample.is_signal & (sample.weight != 0))
         count = _KNOTS[sum(not variable.levels for variable in sample.variables)]
         knots, ranks = {}, []
@@ -79,14 +87,21 @@ class Quantile(Method):
             knots[variable.name] = np.array(variable.levels) if variable.levels else places
             ranks.append(None if variable.levels else rank)
 
-        score_knots = _score_knots(sample)
+        score_knots = _score_knots(sample, tail)
+        if tail:  # an aligned score can leave its range, and should keep its order there
+            room = 3 * np.ptp(score_knots)
+            score_knots = np.unique([score_knots[0] - room, *score_knots, score_knots[-1] + room])
         halves = _cumulate(sample, background, knots, score_knots)
         # Narrower than what predicts best: what smoothing leaves behind is a bump, the rest only noise.
         bandwidth = self.options.bandwidth or 0.75 * min(_BANDWIDTHS, key=lambda b: _risk(halves, ranks, b))
-        table = _unbiased(halves.sum(axis=0), ranks, bandwidth)
+        if tail:
+            table = _widened(halves.sum(axis=0), ranks, bandwidth, _effective(sample))
+        else:
+            table = _unbiased(halves.sum(axis=0), ranks, bandwidth)
         # Negative weights and noise can make the estimate fall; a slight slope then keeps the events' order.
         rising = np.maximum.accumulate(table, -1) + np.minimum.accumulate(table[..., ::-1], -1)[..., ::-1]
-        table = 0.9999 * np.clip(rising / 2, 0, 1) + 0.0001 * np.linspace(0, 1, len(score_knots))
+        slope = 1e-6 if tail else 1e-4
+        table = (1 - slope) * np.clip(rising / 2, 0, 1) + slope * np.linspace(0, 1, len(score_knots))
         return Transform(knots, score_knots, table)
 
 
@@ -94,7 +109,12 @@ def _chained(steps: Sequence[Transform]) -> Transform:
     return reduce(lambda later, earlier: replace(earlier, then=later), reversed(steps))
 
 
-def _score_knots(sample: ScoredSample) -> np.ndarray:
+def _effective(sample: ScoredSample) -> float:
+    weight = sample.weight[~sample.is_signal].astype(float)
+    return weight.sum() ** 2 / (weight @ weight)
+
+
+def _score_knots(sample: ScoredSample, tail: bool) -> np.ndarray:
     """Signal gets knots too, since cuts are placed where little background is left."""
     sides = ~sample.is_signal & (sample.weight != 0), sample.is_signal
     each = [
@@ -102,10 +122,15 @@ def _score_knots(sample: ScoredSample) -> np.ndarray:
         for side in sides
         if sample.weight[side].any()
     ]
+    if tail:
+        order = np.argsort(-sample.score[sides[0]])
+        above = np.cumsum(np.abs(sample.weight[sides[0]][order], dtype=float))
+        shares = 0.06 / _TAIL_STEP ** np.arange(np.log(0.06 * len(order)) / np.log(_TAIL_STEP))
+        each.append(sample.score[sides[0]][order[np.searchsorted(above, np.append(shares, 0) * above[-1])]])
     return np.unique(np.concatenate(each))
 
 
-def _still_depends(sample: ScoredSample) -> bool:
+def _still_depends(sample: ScoredSample, cuts: Sequence[float]) -> bool:
     """Whether a cut on the rank has χ² above its degrees of freedom. On fitted events, noise gives less."""
     background = ~sample.is_signal & (sample.weight != 0)
     weight, rank = sample.weight[background], sample.score[background]
@@ -113,7 +138,7 @@ def _still_depends(sample: ScoredSample) -> bool:
         values = sample.protected[variable.name][background]
         bins = np.searchsorted(_quantiles(values, weight, _TEST_BINS + 1)[0][1:-1], values)
         squares = np.bincount(bins, weight * weight)
-        for cut in (0.5, 0.85):
+        for cut in cuts:
             kept = weight @ (rank > cut) / weight.sum()
             excess = np.bincount(bins, weight * ((rank > cut) - kept))[squares > 0]
             if np.sum(excess**2 / squares[squares > 0]) > kept * (1 - kept) * (len(excess) - 1) > 0:
@@ -146,6 +171,8 @@ def _cumulate(
     # Even cells lie between the score knots, and odd ones exactly on them: ties count half.
     level = np.searchsorted(score_knots, score, "left") + np.searchsorted(score_knots, score, "right")
     half = np.random.default_rng(0).integers(2, size=len(rows))
+    if sample.event is not None:  # a twin in the other half would make any narrow kernel look good
+        half = half[np.minimum(np.searchsorted(rows, sample.event[rows]), len(rows) - 1)]
     shape = (2, *map(len, knots.values()), 2 * len(score_knots) + 1)
     sides = []
     for name, axis in knots.items():
@@ -177,6 +204,22 @@ def _unbiased(cumulated: np.ndarray, ranks: list[np.ndarray | None], bandwidth: 
     smooth = _smoothed(total, ranks, bandwidth)
     residual = _smoothed(cumulated[..., :-1] - total * table, ranks, bandwidth)
     return table + np.where(smooth > 0, residual, 0) / (np.abs(smooth) + 0.1)
+
+
+def _widened(
+    cumulated: np.ndarray, ranks: list[np.ndarray | None], bandwidth: float, events: float
+) -> np.ndarray:
+    """`_unbiased`, with a kernel that grows in the tail. A cut among few events keeps too many new ones."""
+    inclusive = cumulated.reshape(-1, cumulated.shape[-1]).sum(axis=0)
+    above = np.maximum(events * (1 - inclusive[:-1] / inclusive[-1]), 1)
+    levels = np.prod([size for size, rank in zip(cumulated.shape, ranks, strict=False) if rank is None])
+    continuous = max(sum(rank is not None for rank in ranks), 1)
+    wanted = (_TAIL_EVENTS * levels / above) ** (1 / continuous) / np.sqrt(2 * np.pi)
+    doublings = np.log2(np.maximum(np.minimum(wanted, 1) / bandwidth, 1))
+    return sum(
+        np.maximum(1 - np.abs(doublings - count), 0) * _unbiased(cumulated, ranks, bandwidth * 2**count)
+        for count in range(int(np.ceil(doublings.max())) + 1)
+    )
 
 
 def _conditional(cumulated: np.ndarray, ranks: list[np.ndarray | None], bandwidth: float) -> np.ndarray:

@@ -16,12 +16,16 @@ _COST = 4  # of a degree of freedom, in χ². Twice Akaike's, since what is miss
 _STRAIGHT = 0.01  # a second difference below this counts as no bend
 _STEEP = 1.0  # the spread of μ, in units of the score's own, from which a kernel alone falls short
 _TIED = 0.02
+_NARROWEST = 0.15  # mean distance from μ, which is 0.8 over all masses
 
 
-def aligned(sample: ScoredSample, name: str, knots: np.ndarray, score_knots: np.ndarray) -> Transform | None:
+def aligned(
+    sample: ScoredSample, name: str, knots: np.ndarray, score_knots: np.ndarray, tail: bool
+) -> Transform | None:
     """g(score) − μ(mass), as near to a unit Gaussian at each mass as it can be; None unless μ is steep.
 
     g rises, so the scale of the score does not matter. It is fitted in turns with μ, a penalised linear spline.
+    For cuts in the `tail`, any μ is taken out, and so is a spread that depends on the mass.
     """
     background = ~sample.is_signal
     score, weight = sample.score[background], np.abs(sample.weight[background], dtype=float)
@@ -54,10 +58,17 @@ def aligned(sample: ScoredSample, name: str, knots: np.ndarray, score_knots: np.
         if not variances[best] > 0:
             return None
         mean, scale = (part / np.sqrt(variances[best]) for part in (fits[best], scale))
-        if not turn and mean.std() < _STEEP:
+        if not (turn or tail) and mean.std() < _STEEP:
             return None
     scale += 1e-3 * np.linspace(0, 1, len(scale))  # keeps the order of scores above all background
-    return Transform({name: knots}, score_knots, scale - mean[:, None])
+    table = scale - mean[:, None]
+    if tail:
+        sizes = np.abs(scores @ scale - masses @ mean)
+        fits = inverses @ (pull := masses.T @ (weight * sizes))
+        variances = (weight @ sizes**2 - 2 * fits @ pull + ((fits @ mm) * fits).sum(axis=1)) / total
+        spread = fits[np.argmin(variances + _COST * freedom * variances.min() / total)]
+        table /= np.maximum(spread, _NARROWEST)[:, None]
+    return Transform({name: knots}, score_knots, table)
 
 
 def _shares(values: np.ndarray, knots: np.ndarray) -> csr_array:

@@ -81,7 +81,7 @@ def test_a_score_too_steep_for_one_grid_is_flat_in_the_tail():
     one_pass = fit_transform(steep, {"m": mass}, options={"quantile": {"bandwidth": 0.006}})
     assert kept_in_the_tail(one_pass) < 0.12  # far short of 0.2
     assert kept_in_the_tail(transform) == pytest.approx(0.2, abs=0.04)
-    assert fit_transform(gentle, {"m": mass}).then is None
+    assert len(fit_transform(gentle, {"m": mass}).steps) == 2  # aligned, and ranked once
 
 
 def peaked(seed, count, width, memorised=0.0):
@@ -146,3 +146,35 @@ def test_objects_are_fitted_one_by_one_without_those_that_are_masked():
     )
     flat = fit_transform(score[kept, None], {"m": mass[kept]}, weights=np.repeat(weights, counts)[kept])
     assert np.array_equal(jagged.table, flat.table)
+
+
+TAGGERS = {
+    "probability": lambda mass, noise: special.expit(3 * np.log(mass / 200) + 2 * noise),
+    "widening": lambda mass, noise: noise * np.sqrt(mass / 100) + np.log(mass),
+    "heavier tail": lambda mass, noise: noise + np.maximum(noise - 1.5, 0) * 0.6 * np.log(mass / 37),
+    "often zero": lambda mass, noise: np.maximum(noise + np.log(mass / 100), 0),
+}
+
+
+@pytest.mark.parametrize(("method", "signal"), [("quantile", 0), ("quantile", 0.1), ("ddt", 0)])
+@pytest.mark.parametrize("tagger", TAGGERS.values(), ids=TAGGERS)
+def test_a_cut_in_the_far_tail_keeps_its_efficiency_within_the_samples_error(tagger, method, signal):
+    rng, pulls = np.random.default_rng(0), []
+    mass, new = (40 + stats.truncexpon.rvs(3.7, 0, 75, count, random_state=rng) for count in (100_000, 1000))
+    is_signal = rng.random(len(mass)) < signal
+    score = tagger(mass, rng.normal(size=len(mass)))
+    counts, bins = (
+        np.bincount(np.digitize(mass[~is_signal], [60, 90, 130, 180])),
+        np.digitize(new, [60, 90, 130, 180]),
+    )
+    for wanted in 0.01, 0.001:
+        options = {"ddt": {"efficiency": wanted}}
+        transform = fit_transform(score, {"m": mass}, labels=is_signal, method=method, options=options)
+        low, high = np.zeros(len(new)), np.full(len(new), 6.0)
+        for _ in range(12):  # for the noise at which each new mass passes, which gives its efficiency exactly
+            middle = (low + high) / 2
+            passes = transform.apply(tagger(new, middle), {"m": new}) > (1 - wanted) * (method != "ddt")
+            low, high = np.where(passes, low, middle), np.where(passes, middle, high)
+        kept = np.bincount(bins, stats.norm.sf(high)) / np.bincount(bins)
+        pulls += list((kept / wanted - 1) * np.sqrt(counts * wanted))
+    assert np.sqrt(np.mean(np.square(pulls))) < 1.6 and np.abs(pulls).max() < 3.5

@@ -16,7 +16,12 @@ Tensor = Any
 
 @dataclass(frozen=True)
 class Variable:
-    """A protected variable. A discrete one has `levels`: its distinct values, in rising order."""
+    """A protected variable.
+
+    Attributes:
+        name: Its column.
+        levels: A discrete variable's distinct values, in rising order.
+    """
 
     name: str
     levels: tuple[float, ...] = ()
@@ -32,6 +37,7 @@ class Batch:
     """Background events, drawn independently and in proportion to their weight. Events are the last axis."""
 
     variables: tuple[Variable, ...]
+    """The protected variables."""
     score: Tensor
     """(events,), in (0, 1)."""
     protected: Tensor
@@ -85,7 +91,14 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One network's training events, signal and background, with their signed weights."""
+    """One network's training events, signal and background.
+
+    Attributes:
+        variables: The protected variables.
+        protected: Each one's values, in its own unit.
+        weight: Of either sign.
+        is_signal: Each event's class.
+    """
 
     variables: tuple[Variable, ...]
     protected: Mapping[str, np.ndarray]
@@ -95,13 +108,23 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class ScoredSample:
-    """One network's training events, signal and background, with their scores and signed weights."""
+    """One network's training events, with their scores. They may all be background.
+
+    Attributes:
+        variables: The protected variables.
+        score: What the transform is to map.
+        protected: Each one's values, in its own unit.
+        weight: Of either sign.
+        is_signal: Each event's class.
+        event: For each row, the first row of its event, which may have several. Split a sample by these.
+    """
 
     variables: tuple[Variable, ...]
     score: np.ndarray
     protected: Mapping[str, np.ndarray]
     weight: np.ndarray
     is_signal: np.ndarray
+    event: np.ndarray | None = None
 
 
 class Method:
@@ -124,6 +147,8 @@ class Method:
     """Whether the penalty reads `batch.signal`."""
     takes_any_range: ClassVar[bool] = False
     """Whether `transform` wants a given score as it stands even outside [0, 1], and not squeezed into it."""
+    efficiency_option: ClassVar[str | None] = None
+    """For a transform that is flat at one cut only: the option that is this cut's background efficiency."""
     light_options: ClassVar[Mapping[str, Any]] = {}
     """Cheaper options that are enough for the penalty where a calibrated transform follows it."""
 

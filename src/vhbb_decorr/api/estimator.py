@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 from sklearn.base import BaseEstimator, ClassifierMixin
@@ -25,10 +26,11 @@ from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.selection.labels import is_plainly_signal
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.training.learning import Labelled, learn
+from vhbb_decorr.training.nuisance import simulation_labels
 from vhbb_decorr.training.tuning import is_paired
 
 Selector = str | int | Sequence[str | int] | None
-_OWN_KEYS = {"inputs", "protect", "discrete", "method", "lam", "steps", "folds", "split", "seed"}
+_OWN_KEYS = {"inputs", "protect", "discrete", "method", "lam", "steps", "folds", "split", "seed", "nuisance"}
 _MOST_PAIRS = 50
 _EDGE = 1e-12
 _LEAST_SLOPE = 1e-3
@@ -51,12 +53,20 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
             training row is later scored by one that did not see it.
         settings: Further keys of `TrainingSettings`, such as `{"hidden": (64, 64)}`.
         random_state: The seed.
+        nuisance: Columns of X with labels that only simulation has, such as the generator. The output is made
+            independent of them. New rows may have any value there, or lack these columns.
+        identity: Up to three columns of X with event numbers, which keep the rows of one event together and are
+            no features.
 
     Attributes:
         model_: The trained `Model`, to save or export. It names an array's columns x0, x1 and so on.
     """
 
-    _linear = 0.0  # for an estimator that was pickled without it
+    # For an estimator that was pickled without them.
+    _linear = 0.0
+    _unread: tuple[int, ...] = ()
+    nuisance: Selector = None
+    identity: Selector = None
 
     def __init__(
         self,
@@ -70,6 +80,8 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         folds: int | None = None,
         settings: Mapping[str, Any] | None = None,
         random_state: int | np.random.RandomState | None = 0,
+        nuisance: Selector = None,
+        identity: Selector = None,
     ) -> None:
         self.protect = protect
         self.features = features
@@ -80,6 +92,8 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         self.folds = folds
         self.settings = settings
         self.random_state = random_state
+        self.nuisance = nuisance
+        self.identity = identity
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -94,7 +108,7 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
             y: The two classes.
             sample_weight: Of either sign.
         """
-        X, labels = validate_data(self, X, y, dtype=np.float64, ensure_all_finite=False)
+        X, labels = validate_data(self, self._encoded(X), y, dtype=np.float64, ensure_all_finite=False)
         check_classification_targets(labels)
         classes, codes = np.unique(labels, return_inverse=True)
         if len(classes) != 2:
@@ -106,12 +120,23 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
                     f"The weights of class {name} sum to zero or less. The sum must be positive."
                 )
 
-        settings = self._settings()
-        identity = RowIdentity(
-            tuple(dict.fromkeys([*(settings.inputs or ()), *(settings.protect or ())])), True
-        )
-        columns = self._columns(X, identity.columns)
+        every = dict(zip(self._names(), X.T, strict=True))
+        numbered = self._select("identity")
+        if len(numbered) > 3:
+            raise ConfigError(
+                "identity takes at most three columns, such as run, luminosity block and event."
+            )
+        settings = self._settings(numbered)
+        unread = {*settings.nuisance, *simulation_labels(settings.protect or (), settings.inputs)}
+        read = [
+            name
+            for name in dict.fromkeys([*(settings.inputs or ()), *(settings.protect or ())])
+            if name not in unread
+        ]
+        identity = RowIdentity(numbered, False) if numbered else RowIdentity(tuple(read), True)
+        columns = self._columns(X, [*read, *numbered]) | {name: every[name] for name in sorted(unread)}
         rows = _merged(Labelled(columns, codes == 1, weights.astype(float), identity.keys(columns)))
+        self._unread = tuple(place for place, name in enumerate(every) if name in unread)
         size = np.abs(rows.weights[~rows.is_signal])
         background = float(effective_events(size.sum(), size @ size))
         model = learn(rows, identity, _calibrated(settings, background))
@@ -133,9 +158,9 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
             X: Rows with the columns that `fit` had.
         """
         check_is_fitted(self, "model_")
-        X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, reset=False)
+        X = validate_data(self, self._completed(X), dtype=np.float64, ensure_all_finite=False, reset=False)
         identity = RowIdentity.of(self.model_)
-        columns = self._columns(X, identity.columns)
+        columns = self._columns(X, [*identity.columns, *self.model_.columns])
         return self.model_.score(columns, identity.keys(columns), unseen=True)
 
     def decision_function(self, X: Any) -> np.ndarray:
@@ -164,6 +189,30 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         """
         is_signal = self.decision_function(X) > 0
         return self.classes_[is_signal.astype(int)]
+
+    def _encoded(self, X: Any) -> Any:
+        """scikit-learn takes numbers only, and a nuisance may be text."""
+        if not isinstance(X, pd.DataFrame):
+            return X
+        named = [self.nuisance] if np.isscalar(self.nuisance) else list(self.nuisance or ())  # type: ignore[arg-type]
+        for place, name in enumerate(X.columns):
+            if {name, place, place - X.shape[1]} & set(named) and not pd.api.types.is_numeric_dtype(X[name]):
+                X = X.copy(deep=False)
+                X[name] = pd.Series(pd.factorize(X[name], sort=True)[0], X.index).replace(-1, np.nan)
+        return X
+
+    def _completed(self, X: Any) -> Any:
+        """With zeros for the columns that the model does not read."""
+        if not self._unread:
+            return X
+        if not (isinstance(X, pd.DataFrame) and hasattr(self, "feature_names_in_")):
+            X, lacking = np.asarray(X), len(self._unread)
+            is_short = X.ndim == 2 and X.shape[1] == self.n_features_in_ - lacking
+            return np.insert(X, np.array(self._unread) - np.arange(lacking), 0, axis=1) if is_short else X
+        X = X.drop(columns=self.feature_names_in_[list(self._unread)], errors="ignore")
+        for place in self._unread:
+            X.insert(min(place, X.shape[1]), self.feature_names_in_[place], 0.0)
+        return X
 
     def _names(self) -> list[str]:
         return list(getattr(self, "feature_names_in_", [f"x{index}" for index in range(self.n_features_in_)]))
@@ -200,15 +249,20 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
                 chosen.append(column)
         return tuple(chosen)
 
-    def _settings(self) -> TrainingSettings:
+    def _settings(self, numbered: Sequence[str]) -> TrainingSettings:
         further = dict(self.settings or {})
         if clash := sorted(further.keys() & _OWN_KEYS):
             raise ConfigError(
                 f"settings: '{clash[0]}' follows from the estimator's own parameters. Use those."
             )
         seed, protect = self.random_state, self._select("protect")
+        nuisance = self._select("nuisance")
+        unseen = {*nuisance, *numbered, *simulation_labels(protect, None)}
         derived: dict[str, Any] = {
-            "inputs": self._names() if self.features is None else self._select("features"),
+            "inputs": [name for name in self._names() if name not in unseen]
+            if self.features is None
+            else self._select("features"),
+            "nuisance": nuisance,
             "protect": protect,
             "discrete": self._select("discrete"),
             "steps": self.steps,
@@ -251,7 +305,7 @@ def _doubted(classes: np.ndarray, y: Any) -> list[str]:
 def _merged(rows: Labelled) -> Labelled:
     """Equal rows as one with their summed weight, so that a weight of two is a row given twice."""
     rows = rows.in_order()
-    parts = rows.is_signal, *rows.columns.values()
+    parts = rows.is_signal, rows.keys, *rows.columns.values()
     starts = np.flatnonzero(np.append(True, np.logical_or.reduce([part[1:] != part[:-1] for part in parts])))
     weights = np.add.reduceat(rows.weights, starts)
     return replace(rows.take(starts[weights != 0]), weights=weights[weights != 0])

@@ -2,18 +2,21 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from vhbb_decorr.foundation.errors import AnalysisWarning, InputError, MethodError
-from vhbb_decorr.methods.protocol import Method, ScoredSample
+from vhbb_decorr.methods.protocol import Method
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.columns import names_of, numbers, pick
 from vhbb_decorr.model.elementwise import complete_rows
 from vhbb_decorr.model.transform import Transform
 from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.mass_gaps import bridged
+from vhbb_decorr.training.transforming import scored_sample
 
 
 def fit_transform(
@@ -73,9 +76,12 @@ def fit_transform(
             AnalysisWarning,
             stacklevel=2,
         )
-    weight, is_signal = data.weights[rows], data.is_signal[rows]
-    if not weight[~is_signal].sum() > 0:
+    if not data.weights[rows] @ ~data.is_signal[rows] > 0:
         raise InputError("There is no background of positive total weight to fit the transform to.")
     recipe.require(data.variables)
-    sample = ScoredSample(data.variables, values[rows], data.protected(rows), weight, is_signal)
+    data = bridged(replace(data, columns={**data.columns, "the score": values}))
+    for note in data.gap_notes():
+        warnings.warn(note, AnalysisWarning, stacklevel=2)
+    rows = np.flatnonzero(data.is_complete(np.arange(len(data.keys))))
+    sample = scored_sample(data, rows, data.columns["the score"][rows])
     return recipe.fit_transform(next(iter(recipe.giving("transform"))), sample)

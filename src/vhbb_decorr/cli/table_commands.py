@@ -7,7 +7,6 @@ import click
 
 import vhbb_decorr
 from vhbb_decorr.cli import options
-from vhbb_decorr.cli.calling import close
 
 
 def _columns(*flags: str, words: str) -> options.Decorator:
@@ -39,9 +38,20 @@ def _binning(context: click.Context, option: click.Parameter, words: tuple[str, 
 @click.option("--weight", metavar="COLUMN", help="Row weights, of either sign.")
 @click.option("--signal", metavar="VALUE", help="The label of signal; the rest is background. Default: 1.")
 @_columns("--discrete", words="Those of the protected columns that are categories.")
+@_columns("--nuisance", words="Labels that only simulation has. The score is made independent of them.")
+@click.option(
+    "--background-efficiency",
+    metavar="SHARE",
+    type=float,
+    help="Judge the cut that keeps this share of the background. A DDT is flat there.",
+)
 @_columns("--id", "identity", words="Whole numbers that decide a row's fold. Default: its content does.")
 @click.option("--key", metavar="NAME", help="The tree, dataset or sheet of files that have several.")
-@click.option("--score", metavar="COLUMN", help="Flatten this score instead of training.")
+@click.option(
+    "--score",
+    metavar="COLUMN",
+    help="Flatten this score instead of training. Without a label, all rows are background.",
+)
 @click.option(
     "--model", metavar="PATH", type=options.PATH, help="Apply this saved model instead of training."
 )
@@ -65,21 +75,10 @@ def decorrelate(table: tuple[str, ...], out: Path, **given: Any) -> None:
 
     A TABLE is a file, file.root:tree, or a glob.
     """
-    from vhbb_decorr.cli.terminal import say, show
-    from vhbb_decorr.pipeline.directory.rundir import RunDirectory
-    from vhbb_decorr.pipeline.tables.table_results import fitted, unfitted
-    from vhbb_decorr.report.tables import score_summary
+    from vhbb_decorr.cli.closing import show_score
 
     result = vhbb_decorr.decorrelate(table, out, **{k: v for k, v in given.items() if v not in (None, ())})
-    directory, analyses = RunDirectory(out), {result.name: result.results}
-    if not (is_fitted := bool(fitted(analyses))):
-        show(score_summary.comparison(analyses))
-    say("", *score_summary.answer(result.name, unfitted(analyses)[result.name], is_fitted))
-    say(f"Scores: {directory.scores(result.name)}")
-    if is_fitted:
-        close(out)
-    else:
-        say(f"Report: {directory.report}")
+    show_score(out, result.name, result.results)
 
 
 @click.command(cls=options.Command)

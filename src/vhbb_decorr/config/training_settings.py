@@ -45,6 +45,14 @@ class TrainingSettings(Settings):
         None, description="The column whose values each get their own networks and regions; null is none."
     )
     discrete: tuple[str, ...] = Field((), description="Those of the protected columns that are categories.")
+    nuisance: tuple[str, ...] = Field(
+        (),
+        description="Labels that only simulation has, such as the generator. The score is made independent of "
+        "them, and never reads them.",
+    )
+    nuisance_lam: float = Field(
+        100.0, ge=0, le=1e9, description="The multiplier of the penalty for depending on a nuisance."
+    )
     per_process: bool = Field(
         False, description="Apply the penalty to each background process as well as to their sum."
     )
@@ -116,6 +124,13 @@ class TrainingSettings(Settings):
     working_point: float = Field(
         0.4, gt=0, lt=1, description="The signal efficiency at which flatness is checked and targeted."
     )
+    background_efficiency: float | None = Field(
+        None,
+        gt=0,
+        lt=1,
+        description="A working point as the share of the background that is kept, in place of `working_point`. "
+        "A DDT is flat there, and null is its own efficiency.",
+    )
     min_flatness: float | None = Field(
         None, ge=1, description="Warn if held-out 1/JSD is clearly below this; null is the method's own."
     )
@@ -139,7 +154,7 @@ class TrainingSettings(Settings):
             or (value == declared.default and key not in self.model_fields_set)
         }
 
-    @field_validator("inputs", "further_inputs", "protect", "discrete", mode="before")
+    @field_validator("inputs", "further_inputs", "protect", "discrete", "nuisance", mode="before")
     @classmethod
     def _several(cls, names: Any) -> Any:
         return (names,) if isinstance(names, str) else names
@@ -153,8 +168,20 @@ class TrainingSettings(Settings):
     def _check(self) -> Self:
         if self.lam is not None and self.target_flatness is not None:
             raise ValueError("give either 'lam' or 'target_flatness', since the target sets λ")
-        for key in ("inputs", "protect", "discrete"):
+        for key in ("inputs", "protect", "discrete", "nuisance"):
             names = getattr(self, key) or ()
             if len(set(names)) < len(names):
                 raise ValueError(f"'{key}' names '{max(names, key=names.count)}' twice")
+        read = {*(self.inputs or ()), *self.further_inputs, *(self.protect or ()), self.group}
+        for name in (name for name in self.nuisance if name in read):
+            raise ValueError(
+                f"the model never reads the nuisance '{name}', so it cannot be an input, protected or the group"
+            )
+        if (
+            self.background_efficiency
+            and self.working_point != type(self).model_fields["working_point"].default
+        ):
+            raise ValueError(
+                "give either 'working_point' or 'background_efficiency', since both place the cut"
+            )
         return self

@@ -29,6 +29,7 @@ def model_facts(model: Any) -> dict[str, str]:
         "method": _listed([info.get("method", "unknown"), *trained]),
         "inputs": _listed(model.inputs),
         "decorrelated from": _listed(model.protected) if model.is_decorrelated else "nothing",
+        "independent of": _listed(info.get("nuisance", ())),
         "groups": f"{model.group} = {_listed(model.networks)}" if model.group else "",
         "made of": "; ".join(parts),
         "cross-validation": _HELD_OUT[model.split.kind].format(model.split.folds),

@@ -73,6 +73,17 @@ class Model:
         return self.info.get("lam") != 0 or any(n.transforms for n in self._all_networks)
 
     @property
+    def background_efficiency(self) -> float | None:
+        """The share of the background that its working point keeps, if that is how the point is defined.
+
+        A DDT is flat at this cut alone. With None, the working point is a signal efficiency.
+        """
+        settings = self.info.get("settings", {})
+        if "background_efficiency" not in settings and self.info.get("method", "").split("+")[-1] == "ddt":
+            return self.info["options"]["ddt"]["efficiency"]  # as the releases stored it
+        return settings.get("background_efficiency")
+
+    @property
     def held_out_fraction(self) -> float:
         """The expected share of the training sample's events that get a score."""
         return self.split.held_out_fraction
@@ -111,13 +122,6 @@ class Model:
                 old = found.get(name, span._replace(placeholders=self.placeholders.get(name, ())))
                 found[name] = old._replace(low=min(span.low, old.low), high=max(span.high, old.high))
         return found
-
-    def _score(self, columns: Any, keys: ArrayLike | None, unseen: bool) -> Any:
-        return self.score(columns, keys, unseen, check=False)
-
-    @property
-    def _ranges(self) -> dict[str, Range]:
-        return self.ranges
 
     @property
     def placeholders(self) -> dict[str, tuple[float, ...]]:

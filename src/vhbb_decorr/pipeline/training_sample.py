@@ -19,6 +19,7 @@ from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.readers.rows import Rows
 from vhbb_decorr.selection.labels import default_features
 from vhbb_decorr.training.data import TrainingData
+from vhbb_decorr.training.nuisance import simulation_labels
 from vhbb_decorr.training.tuning import is_tuned
 
 BOOKKEEPING = ("dataset", "process", *IDENTITY, "weight")
@@ -27,7 +28,7 @@ BOOKKEEPING = ("dataset", "process", *IDENTITY, "weight")
 def training_sample(run: Run, settings: TrainingSettings) -> pd.DataFrame:
     """The simulated events, or a sample of them. Collision data never enter."""
     if settings.inputs:
-        columns = [*settings.inputs, *settings.further_inputs, *(settings.protect or ())]
+        columns = [*settings.inputs, *settings.further_inputs, *(settings.protect or ()), *settings.nuisance]
         columns += RowIdentity.restore(run.record).columns
     else:
         columns = [name for name in run.store.parts.first(None, 1) if not name.startswith("weight_")]
@@ -62,6 +63,7 @@ def training_data(run: Run, settings: TrainingSettings) -> TrainingData:
         inputs=_inputs(table, is_signal, settings),
         protect=settings.protect or (),
         discrete=settings.discrete,
+        nuisance=settings.nuisance,
         labels=is_signal,
         weights=table["weight"].to_numpy(),
         keys=identity.keys({name: table[name].to_numpy() for name in identity.columns}),
@@ -76,13 +78,16 @@ def _inputs(table: pd.DataFrame, is_signal: np.ndarray, settings: TrainingSettin
     further, given = settings.further_inputs, settings.model_fields_set
     if "further_inputs" not in given:
         wanted = "inputs" not in given and is_tuned(settings, resolve(settings.method, settings.options))
-        further = tuple(name for name in further if wanted and name in table)
+        further = tuple(
+            name for name in further if wanted and name in table and name not in settings.nuisance
+        )
     return tuple(dict.fromkeys([*(settings.inputs or _usable_inputs(table, is_signal, settings)), *further]))
 
 
 def _usable_inputs(table: pd.DataFrame, is_signal: np.ndarray, settings: TrainingSettings) -> tuple[str, ...]:
     """All columns but those that could tell which sample an event is from."""
     taken = {*BOOKKEEPING, settings.group or "", *(name for name in table if name.startswith("weight_"))}
+    taken |= {*settings.nuisance, *simulation_labels(settings.protect or (), None)}
     columns = {name: table[name].to_numpy() for name in table if name not in taken}
     chosen = default_features(
         Rows("The event table", len(table), columns), is_signal, settings.protect or (), ()
@@ -110,6 +115,7 @@ def data_key(data: TrainingData) -> str:
         data.keys,
         data.groups,
         data.processes,
+        *(label.values for label in data.nuisances),
     ):
         content.update(np.ascontiguousarray(array).data)
     return digest(content.hexdigest(), list(data.columns), data.group_values)

@@ -11,6 +11,7 @@ from vhbb_decorr.model.network import features
 from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.event_split import FoldEvents
+from vhbb_decorr.training.nuisance import CELLS, contrasts
 
 SIGNAL, BACKGROUND, FIRST_PROCESS = 0, 1, 2
 """The strata: sets of rows that are drawn from separately."""
@@ -22,7 +23,8 @@ _RANK_KNOTS = 1024
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`rows` has the network's features, each protected variable's value, their ranks, and the weight's sign.
+    """`rows` has the network's features, each protected variable's value, their ranks, the nuisances'
+    contrasts, and the weight's sign.
 
     A draw takes a uniform slot of a stratum's `span` (start, count), and then the slot's first row with
     the probability in `chance`, else its second: Walker's alias method.
@@ -35,18 +37,28 @@ class Table:
     """(networks, strata, 2). An absent process has the count 0."""
 
 
-def build_table(data: TrainingData, parts: Sequence[FoldEvents], processes: int, signed: bool) -> Table:
-    """With `processes` above 0, that many background processes get a stratum each."""
+def build_table(
+    data: TrainingData, parts: Sequence[FoldEvents], processes: int, signed: bool, at_like_mass: bool = True
+) -> Table:
+    """With `processes` above 0, that many background processes get a stratum each.
+
+    With nuisances, the cells of their penalty follow. They lie along the protected variable if `at_like_mass`.
+    """
     total = sum(len(part.train) for part in parts)
-    rows = np.zeros((_capacity(total), feature_count(data) + 2 * len(data.variables) + 1), np.float32)
-    slots = np.zeros((_capacity(2 * total if processes else total), 2), np.int32)
+    ranks = slice(*(feature_count(data) + count * len(data.variables) for count in (1, 2)))
+    rows = np.zeros((_capacity(total), ranks.stop + sum(n.width for n in data.nuisances) + 1), np.float32)
+    slots = np.zeros((_capacity(total * (1 + bool(processes) + bool(data.nuisances))), 2), np.int32)
     chance = np.zeros(len(slots), np.float32)
-    spans = np.zeros((len(parts), FIRST_PROCESS + processes, 2), np.int32)
+    spans = np.zeros((len(parts), FIRST_PROCESS + processes + 2 * CELLS * bool(data.nuisances), 2), np.int32)
     first_row = first_slot = 0
     for part, span in zip(parts, spans, strict=True):
         weight, is_signal = part.weight, data.is_signal[part.train]
-        _fill(rows[first_row : first_row + len(weight)], data, part, signed)
+        _fill(block := rows[first_row : first_row + len(weight)], data, part, signed)
         strata = [is_signal, ~is_signal, *(data.processes[part.train] == p for p in range(processes))]
+        if data.nuisances:
+            given = block[:, ranks] if at_like_mass else block[:, :0]
+            block[:, ranks.stop : -1], cells = contrasts(data.nuisances, part.train, weight, is_signal, given)
+            strata += cells
         for index, stratum in enumerate(strata):
             members = np.flatnonzero(stratum & (weight != 0))
             if weight[members].sum() > 0:

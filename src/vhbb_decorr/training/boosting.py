@@ -29,11 +29,13 @@ def boost(
     protected: Sequence[np.ndarray],
     most: int,
     rng: np.random.Generator,
+    first: np.ndarray | None = None,
 ) -> Forest:
     """At most `most` trees on `features` (features, events), with signal and background weighing the same.
 
     The trees start from what the `protected` variables alone say, and leave it out of their sum: they learn
-    the likelihood ratio at a given mass, which is all that a flat score can use.
+    the likelihood ratio at a given mass, which is all that a flat score can use. `first` is each row's event's
+    first row: a tree sees all rows of an event or none.
     """
     weight = weights / np.where(is_signal, weights[is_signal].sum(), weights[~is_signal].sum())
     size = np.abs(weight)
@@ -56,6 +58,7 @@ def boost(
         chance = expit(logit)
         slope, curvature = weight * (chance - is_signal), size * chance * (1 - chance)
         seen = rng.random(len(weight)) < _ROW_SHARE
+        seen = seen if first is None else seen[first]
         rows = np.flatnonzero(seen)
         choice = rng.random((_DEPTH, len(features))).argsort()[:, :candidates].copy()
         chosen, places, leaves = _grow(bins, rows, slope[rows], curvature[rows], choice)

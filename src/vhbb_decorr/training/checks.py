@@ -12,9 +12,11 @@ from vhbb_decorr.model.network import Network
 from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.statistics.flatness import Flatness, flatness
-from vhbb_decorr.statistics.sculpting import Pair, ProtectedBins, is_sculpted, noisier
+from vhbb_decorr.statistics.quantiles import thresholds
+from vhbb_decorr.statistics.sculpting import ProtectedBins, is_sculpted, noisier
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.event_split import FoldEvents
+from vhbb_decorr.training.nuisance import passing_sums
 
 _EVENTS = 400_000
 _REPLICAS = 100
@@ -28,10 +30,7 @@ _MAX_DISTANCE_WITH_TREES = 0.25  # at their best, boosted trees fit their traini
 class _Scores:
     score: np.ndarray
     weight: np.ndarray
-
-    @property
-    def effective(self) -> float:
-        return _effective(self.weight)
+    effective: float
 
     def below(self, points: np.ndarray, side: Any = "right") -> np.ndarray:
         """The share of the weight up to each point. The scores are sorted."""
@@ -42,29 +41,37 @@ class _Scores:
 def check_network(
     data: TrainingData, part: FoldEvents, network: Network, settings: TrainingSettings
 ) -> dict[str, Any]:
-    """Flatness, and train against test. A figure that the events are too few for is left out."""
-    samples = {"train": thin(part.train, _EVENTS), "test": thin(part.held_out, _EVENTS)}
+    """Flatness, nuisances, and train against test. A figure that the events are too few for is left out."""
+    samples = {"train": thin(data.real(part.train), _EVENTS), "test": thin(part.held_out, _EVENTS)}
     scores = {name: network.score(data.columns, data.keys, rows) for name, rows in samples.items()}
     judged = "test" if len(part.held_out) else "train"
-    bins, point = protected_bins(data, samples[judged]), settings.working_point
-    learnt, seen = (
-        data.weights[rows[~data.is_signal[rows]]].astype(float) for rows in (part.train, samples[judged])
-    )
-    # On other events than its own, a transform adds the noise that it was fitted to.
-    noise = (
-        _effective(seen) / (_effective(learnt) or np.inf) if network.transforms and judged == "test" else 0
-    )
+    rows, weight = samples[judged], data.weights[samples[judged]].astype(float)
+    bins, passing = protected_bins(data, rows), passes(data, rows, scores[judged], settings)
+    trained, background = data.real(part.train[~data.is_signal[part.train]]), ~data.is_signal[rows]
+    learnt, seen = data.weights[trained].astype(float), weight[background]
+    # The candidates of one event count as one.
+    noise = max(_effective(seen) / (data.effective_events(rows[background], seen) or np.inf), 1)
+    if network.transforms and judged == "test":  # which adds the noise that it was fitted to
+        noise *= 1 + _effective(seen) / (_effective(learnt) or np.inf)
+
+    def flatness_among(among: np.ndarray | bool) -> dict[str, Any]:
+        pairs = {name: noisier(bins.pair(name, passing, weight * among), noise) for name in bins.edges}
+        return {name: vars(flatness(*pairs[name], _REPLICAS, np.random.default_rng(0))) for name in pairs}
+
     check: dict[str, Any] = {
         "held_out": judged == "test",
         "trees": len(network.forest.cuts) if network.forest else 0,
         "training_background": {"weight": learnt.sum(), "squares": learnt @ learnt},
-        "flatness": _flatness(bins.histograms(scores[judged], point), noise),
+        "flatness": flatness_among(True),
     }
     if settings.per_process:
-        process = data.processes[samples[judged]]
         check["process_flatness"] = {
-            name: _flatness(bins.histograms(scores[judged], point, process == index), noise)
+            name: flatness_among(data.processes[rows] == index)
             for index, name in enumerate(data.process_names)
+        }
+    if data.nuisances:
+        check["nuisance"] = {
+            label.name: passing_sums(label, rows, weight, ~background, passing) for label in data.nuisances
         }
 
     sides = {name: _sides(data, samples[name], scores[name]) for name in samples}
@@ -87,24 +94,21 @@ def _effective(weights: np.ndarray) -> float:
     return float(effective_events(weights.sum(), weights @ weights))
 
 
-def _flatness(pairs: Mapping[str, Pair], noise: float) -> dict[str, Any]:
-    return {
-        name: vars(flatness(*noisier(pair, 1 + noise), _REPLICAS, np.random.default_rng(0)))
-        for name, pair in pairs.items()
-    }
+def passes(data: TrainingData, rows: np.ndarray, score: np.ndarray, settings: TrainingSettings) -> np.ndarray:
+    """Which of the rows pass the working point."""
+    side = data.is_signal[rows] != bool(settings.background_efficiency)
+    if not (weight := data.weights[rows][side].astype(float)).sum() > 0:
+        return np.zeros(len(rows), bool)
+    return score >= thresholds(score[side], weight, settings.background_efficiency or settings.working_point)
 
 
 def _sides(data: TrainingData, rows: np.ndarray, score: np.ndarray) -> dict[str, _Scores]:
-    order = np.argsort(score)
-    score, weight, is_signal = (
-        score[order],
-        data.weights[rows[order]].astype(float),
-        data.is_signal[rows[order]],
-    )
-    sides = {"signal": is_signal, "background": ~is_signal}
-    return {
-        name: _Scores(score[side], weight[side]) for name, side in sides.items() if weight[side].sum() > 0
-    }
+    order, found = np.argsort(score), {}
+    for name, is_signal in ("signal", True), ("background", False):
+        side = order[data.is_signal[rows[order]] == is_signal]
+        if (weight := data.weights[rows[side]].astype(float)).sum() > 0:
+            found[name] = _Scores(score[side], weight, data.effective_events(rows[side], weight))
+    return found
 
 
 def _auc(signal: _Scores, background: _Scores) -> float:

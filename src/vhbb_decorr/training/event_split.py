@@ -35,7 +35,11 @@ class FoldEvents:
 
 
 def split_events(
-    data: TrainingData, split: Split, recipe: Recipe | None = None, paired: bool = False
+    data: TrainingData,
+    split: Split,
+    recipe: Recipe | None = None,
+    paired: bool = False,
+    needs_signal: bool = True,
 ) -> list[FoldEvents]:
     """Divide the events, and refuse a division that leaves a network nothing to learn.
 
@@ -56,9 +60,10 @@ def split_events(
             train = np.flatnonzero(member & np.all(trains, axis=0))
             held_out = [np.flatnonzero(member & ~trained) for trained in trains]
             others: list[Any] = held_out[::-1] if paired else [None]
+            held_out = [data.real(rows) for rows in held_out]
             if spare is not None:
                 train, others = train[~spare[train]], [train[spare[train]]]
-            _require_both_classes(data, train, labels[0])
+            _require_classes(data, train, labels[0], needs_signal)
             scaling = Scaling.fit([data.columns[name] for name in data.inputs], train)
             shared = scaling, Gaps.fit(data.placeholders, data.columns, train), _weight(data, train, recipe)
             part = None
@@ -76,8 +81,8 @@ def _label(column: str | None, group: object, fold: int | None) -> str:
     return f"network for {', '.join(where)}" if where else "network"
 
 
-def _require_both_classes(data: TrainingData, train: np.ndarray, label: str) -> None:
-    for name, side in ("signal", True), ("background", False):
+def _require_classes(data: TrainingData, train: np.ndarray, label: str, needs_signal: bool) -> None:
+    for name, side in [("signal", True)] * needs_signal + [("background", False)]:
         if not data.weights[train[data.is_signal[train] == side]].sum() > 0:
             raise InputError(
                 f"The {label} has no {name} of positive total weight among its {len(train)} "

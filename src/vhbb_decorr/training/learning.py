@@ -15,9 +15,10 @@ from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.training.checks import check_network
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.event_split import split_events
+from vhbb_decorr.training.mass_gaps import bridged
 from vhbb_decorr.training.trainer import model_info, train
 from vhbb_decorr.training.transforming import in_given_range, passing_on, with_transforms
-from vhbb_decorr.training.tuning import FOLDS, attempts
+from vhbb_decorr.training.tuning import FOLDS, attempts, with_working_point
 
 _LEAST_AUC = 0.53
 
@@ -39,7 +40,11 @@ class Labelled:
 
     def in_order(self) -> "Labelled":
         """Sorted by key, so that the order of a table's rows changes nothing."""
-        return self.take(np.lexsort((self.weights, self.is_signal, self.keys)))
+        order = np.lexsort((self.weights, self.is_signal, self.keys))
+        if (np.diff(self.keys[order]) == 0).any():  # the rows of one event
+            numeric = [values for _, values in sorted(self.columns.items()) if values.dtype.kind in "biuf"]
+            order = np.lexsort((*numeric, self.weights, self.is_signal, self.keys))
+        return self.take(order)
 
 
 def _data(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -> TrainingData:
@@ -49,6 +54,7 @@ def _data(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -> 
         inputs=settings.inputs or (),
         protect=settings.protect or (),
         discrete=settings.discrete,
+        nuisance=settings.nuisance,
         labels=rows.is_signal,
         weights=rows.weights,
         keys=rows.keys,
@@ -89,7 +95,8 @@ def _is_empty(model: Model) -> bool:
 def flatten(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -> Model:
     """Fit the method's transforms to the score that is the one input of `settings`.
 
-    Each fold gets a network that only passes the score on, so the result is a model like any other.
+    Each fold gets a network that only passes the score on, so the result is a model like any other. The
+    rows may all be background.
     """
     recipe = resolve(settings.method, settings.options)
     if recipe.shapes_training or not recipe.giving("transform"):
@@ -97,13 +104,19 @@ def flatten(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -
             f"A score that is given is not trained, so the method must be a transform such as 'quantile', "
             f"and '{recipe.name}' is not."
         )
-    data = _data(rows, identity, settings)
+    settings = with_working_point(settings, recipe)
+    recipe, data = resolve(settings.method, settings.options), bridged(_data(rows, identity, settings))
+    for name in (label.name for label in data.nuisances):
+        raise ConfigError(
+            f"A transform can take '{name}' out of a given score only by reading it, and collision data have no "
+            "simulation's label. Leave it out, or train a classifier with it as `nuisance`."
+        )
     recipe.require(data.variables)
     if "folds" in settings.open_keys:
         settings = settings.model_copy(update={"folds": FOLDS})
     split = Split.of("folds", settings.folds)
     networks, checks = [], []
-    for part in split_events(data, split):
+    for part in split_events(data, split, needs_signal=bool(data.is_signal.any())):
         network = in_given_range(passing_on(data.inputs[0], part), recipe, data.columns[data.inputs[0]])
         ((_, network),) = with_transforms(network, recipe, data, part)
         networks.append(network)

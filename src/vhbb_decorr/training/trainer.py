@@ -20,8 +20,10 @@ from vhbb_decorr.training.batch_table import build_table, feature_count
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.device import choose_device, distributions, usable_threads
 from vhbb_decorr.training.event_split import split_events
+from vhbb_decorr.training.mass_gaps import bridged
+from vhbb_decorr.training.nuisance import dependence_warnings, efficiencies
 from vhbb_decorr.training.schedule import SCHEDULES, Schedule, schedule_for
-from vhbb_decorr.training.tuning import attempts
+from vhbb_decorr.training.tuning import attempts, with_working_point
 
 if TYPE_CHECKING:
     from vhbb_decorr.training.loop.network_job import Task
@@ -62,7 +64,8 @@ def train_many(
     GPU, and one on a CPU, where stacking is slower. Stacking changes a result by rounding alone.
     """
     settings = attempts(data, settings, resolve(method or settings.method, settings.options))[0]
-    recipe = resolve(method or settings.method, settings.options)
+    settings = with_working_point(settings, resolve(method or settings.method, settings.options))
+    recipe, data = resolve(method or settings.method, settings.options), bridged(data)
     chosen = [
         validate(TrainingSettings, settings.model_dump() | _point(lam, seed, settings), "training")
         for lam, seed in points
@@ -79,7 +82,9 @@ def train_many(
     from vhbb_decorr.training.loop.runner import Runner
 
     steps = [_step(data, settings, recipe, schedule) for schedule in schedules]
-    table = build_table(data, parts, steps[0].processes, steps[0].signed)
+    table = build_table(
+        data, parts, steps[0].processes, steps[0].signed, bool(recipe.giving("transform") or recipe.penalty)
+    )
     tasks = [
         Task(data, settings, recipe, *share)
         for share in zip(parts, table.spans, schedules, steps, strict=True)
@@ -130,6 +135,15 @@ def _require(data: TrainingData, settings: TrainingSettings, recipe: Recipe, spl
             f"No penalty acts on trees, so they would sculpt. Use '{recipe.name}+quantile', or leave out "
             "training.trees."
         )
+    if absent := set(settings.nuisance) - {label.name for label in data.nuisances}:
+        raise ConfigError(
+            f"training.nuisance names '{min(absent)}', and the events do not have it as one. Give it to "
+            "TrainingData.from_columns as `nuisance`."
+        )
+    if settings.trees and data.nuisances:
+        raise ConfigError(
+            "No penalty acts on trees, so they would depend on the nuisance. Leave out training.trees."
+        )
     if settings.per_process and not data.process_names:
         raise ConfigError("training.per_process needs each event's process, and these events have none.")
     if settings.monitor_interval and not (data.variables and split.held_out_fraction):
@@ -148,6 +162,7 @@ def _step(data: TrainingData, settings: TrainingSettings, recipe: Recipe, schedu
         gaussians=settings.gaussians,
         batch_size=schedule.batch_size,
         processes=len(data.process_names) if several else 0,
+        has_nuisances=bool(data.nuisances),
         signed=settings.negative_weights == "signed",
         momentum=schedule.momentum,
         shared_pass=schedule.shared_pass,
@@ -187,12 +202,16 @@ def _assemble(
         "checks": [result.check for result in trained],
     }
     info["warnings"] += [warning for result in trained for warning in result.warnings]
+    for name in (label.name for label in data.nuisances):
+        found = efficiencies([result.check["nuisance"][name] for result in trained])
+        info.setdefault("nuisance", {})[name] = found
+        info["warnings"] += dependence_warnings(name, found) if settings.nuisance_lam else []
     return Model(data.inputs, data.protected_names, data.group, split, networks, plain(info))
 
 
 def model_info(data: TrainingData, settings: TrainingSettings, recipe: Recipe) -> dict[str, Any]:
     """A model's `info` before any network is trained."""
-    info = {
+    info: dict[str, Any] = {
         "method": recipe.name,
         "lam": None if settings.target_flatness else _lam(settings, recipe),
         "seed": settings.seed,
@@ -200,8 +219,13 @@ def model_info(data: TrainingData, settings: TrainingSettings, recipe: Recipe) -
         "settings": settings.model_dump(mode="json"),
         "options": {name: part.options.model_dump(mode="json") for name, part in recipe.parts.items()},
         "history": [],
-        "warnings": data.missing_notes(),
+        "warnings": [*data.remarks, *data.gap_notes(), *data.missing_notes()],
     }
+    info["settings"]["nuisance"] = [label.name for label in data.nuisances]
+    if info["settings"]["protect"]:
+        info["settings"]["protect"] = data.protected_names
+    if data.mass_gaps:
+        info["mass_gaps"] = [gap._asdict() for gap in data.mass_gaps]
     if data.identity is None:
         return info | {"own_keys": True}  # so that scoring by event numbers can warn
     return info if data.identity == EVENT_NUMBERS else info | data.identity.stored()

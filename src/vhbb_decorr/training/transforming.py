@@ -43,7 +43,13 @@ def with_transforms(
 def _scored(network: Network, data: TrainingData, rows: np.ndarray) -> ScoredSample:
     rows = rows[data.is_complete(rows)]
     score = network.score(data.columns, data.keys, rows)
-    return ScoredSample(data.variables, score, data.protected(rows), data.weights[rows], data.is_signal[rows])
+    return scored_sample(data, rows, score)
+
+
+def scored_sample(data: TrainingData, rows: np.ndarray, score: np.ndarray) -> ScoredSample:
+    """What a transform is given of these rows."""
+    fields = data.protected(rows), data.weights[rows], data.is_signal[rows], data.first_of_event(rows)
+    return ScoredSample(data.variables, score, *fields)
 
 
 def in_given_range(passing: Network, recipe: Recipe, score: np.ndarray) -> Network:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from vhbb_decorr.config.training_settings import TrainingSettings
+from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.methods.recipe import Recipe, resolve
-from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.schedule import schedule_for
 
@@ -46,9 +46,8 @@ def attempts(
     tuned: dict[str, Any] = {}
     if recipe.calibrates:
         richness = float(np.interp(math.log(rows / len(data.inputs)), np.log([_POOR, _RICH]), [0, 1]))
-        if not (
-            settings.per_process or settings.target_flatness
-        ):  # both rely on the penalty, which trees evade
+        # These rely on a penalty, which trees evade.
+        if not (settings.per_process or settings.target_flatness or data.nuisances):
             tuned["trees"] = _TREES
     gentle = _GENTLE * (_FIRM / _GENTLE) ** richness
     lam_is_open = bool(recipe.lam and settings.lam is None and not settings.target_flatness)
@@ -72,9 +71,27 @@ def attempts(
         chance = math.sqrt(schedule_for(first, recipe, None).batch_size / rows)
         shrinkage = min(_SHRINKAGE * math.log(1 + len(data.inputs)) * chance, _MOST_SHRINKAGE)
         shrinkage *= 1 if is_gentle else 0.6 / max(strength, 1)  # the penalty's own noise enlarges that unit
+        shrinkage *= 0.3 if data.nuisances else 1
         first = first.model_copy(update={"shrinkage": round(shrinkage * (1 - richness), 3)})
         looser = looser or [{"shrinkage": 0.0}]
     return [first, *(first.model_copy(update=change) for change in looser)]
+
+
+def with_working_point(settings: TrainingSettings, recipe: Recipe) -> TrainingSettings:
+    """A transform that is flat at one cut only takes the user's working point, or else gives its own."""
+    for name, part in list(recipe.giving("transform").items())[-1:]:
+        if not (key := part.efficiency_option):
+            continue
+        given, wanted = settings.options.get(name, {}), settings.background_efficiency
+        if wanted and key in given and getattr(part.options, key) != wanted:
+            raise ConfigError(
+                f"training.background_efficiency is {wanted:g}, but '{name}' is to be flat at {given[key]}. Give one."
+            )
+        if wanted:
+            return settings.model_copy(update={"options": settings.options | {name: given | {key: wanted}}})
+        if settings.working_point == TrainingSettings().working_point:
+            return settings.model_copy(update={"background_efficiency": getattr(part.options, key)})
+    return settings
 
 
 def is_tuned(settings: TrainingSettings, recipe: Recipe) -> bool:
@@ -122,7 +139,9 @@ def _with_light_penalty(settings: TrainingSettings, recipe: Recipe) -> TrainingS
 
 def _effective_events(data: TrainingData) -> tuple[float, float]:
     """Of the signal and of the background, each in the group that has the fewest."""
-    cell, size = 2 * data.groups + ~data.is_signal, np.abs(data.weights, dtype=float)
-    sums = (np.bincount(cell, w, 2 * max(len(data.group_values), 1)) for w in (size, size**2))
-    signal, background = effective_events(*sums).reshape(-1, 2).min(axis=0)
+    size, cells = np.abs(data.weights, dtype=float), 2 * data.groups + ~data.is_signal
+    members = (np.flatnonzero(cells == cell) for cell in range(2 * max(len(data.group_values), 1)))
+    signal, background = np.reshape(
+        [data.effective_events(rows, size[rows]) for rows in members], (-1, 2)
+    ).min(axis=0)
     return float(signal), float(background)

@@ -78,7 +78,8 @@ def test_a_mixtures_draw_has_the_gradient_of_its_mean(tf):
 def test_weighted_auc_and_distance_equal_those_of_repeated_events():
     rng = np.random.default_rng(0)
     one, other = (
-        _Scores(np.sort(rng.normal(mean, size=300).round(1)), rng.integers(1, 4, 300)) for mean in (0.5, 0)
+        _Scores(np.sort(rng.normal(mean, size=300).round(1)), rng.integers(1, 4, 300), 300)
+        for mean in (0.5, 0)
     )
     repeated = [np.repeat(side.score, side.weight) for side in (one, other)]
     pairs = len(repeated[0]) * len(repeated[1])

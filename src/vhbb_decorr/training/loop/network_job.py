@@ -13,7 +13,7 @@ from vhbb_decorr.model.network import Network, features
 from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.statistics.divergence import inverse_jsd
 from vhbb_decorr.training.boosting import boost
-from vhbb_decorr.training.checks import check_network, protected_bins, warnings_for
+from vhbb_decorr.training.checks import check_network, passes, protected_bins, warnings_for
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.event_split import FoldEvents
 from vhbb_decorr.training.loop.monitor import Monitor
@@ -83,13 +83,13 @@ class Job:
         self._monitor = Monitor(data, part) if settings.monitor_interval else None
         self._multiplier = None
         if target := settings.target_flatness:
-            self._multiplier = _Multiplier(data, part, task.recipe, target, settings.working_point)
+            self._multiplier = _Multiplier(data, part, task.recipe, target, settings)
 
     def controls(self) -> Controls:
-        schedule, shrinkage = self.task.schedule, self.task.settings.shrinkage
+        schedule, settings = self.task.schedule, self.task.settings
         rates = schedule.learning_rate, schedule.adversary_learning_rate, schedule.weight_decay
         steps = schedule.steps, max(schedule.decay * schedule.steps, 1)
-        numbers = np.array([self._lam, *rates, shrinkage, *steps], np.float32)
+        numbers = np.array([self._lam, settings.nuisance_lam, *rates, settings.shrinkage, *steps], np.float32)
         return Controls._make([self._key, self.task.spans, *numbers, self.initial.adversary.values])
 
     def observe(self, start: int, stop: int, values: np.ndarray, figures: np.ndarray) -> None:
@@ -138,6 +138,7 @@ class Job:
             list(data.protected(rows).values()),
             settings.trees or 0,
             np.random.default_rng([self._seed, part.group, part.fold, 1]),
+            data.first_of_event(rows),
         )
 
     def finish(self) -> list[Trained]:
@@ -174,18 +175,22 @@ class _Multiplier:
     """
 
     def __init__(
-        self, data: TrainingData, part: FoldEvents, recipe: Recipe, target: float, point: float
+        self, data: TrainingData, part: FoldEvents, recipe: Recipe, target: float, settings: TrainingSettings
     ) -> None:
         self._data, self._target = data, target
         self._rows = thin(part.train, _STEERING_EVENTS)
-        self._bins, self._point = protected_bins(data, self._rows), point
+        self._bins, self._settings = protected_bins(data, self._rows), settings
         self._limits = recipe.lam / 100, max(*recipe.lam_grid, recipe.lam)
         self.flatness = np.nan
         """The last measurement: that of the least flat variable."""
 
     def adapt(self, lam: float, network: Network) -> float:
         score = network.score(self._data.columns, self._data.keys, self._rows)
-        pairs = self._bins.histograms(score, self._point).values()
+        passing, weight = (
+            passes(self._data, self._rows, score, self._settings),
+            self._data.weights[self._rows],
+        )
+        pairs = [self._bins.pair(name, passing, weight) for name in self._bins.edges]
         found = [inverse_jsd(passing.values, every.values) for passing, every in pairs]
         self.flatness = float(np.min(found)) if found else np.nan
         if np.isnan(self.flatness):  # no background passes

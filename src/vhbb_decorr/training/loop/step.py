@@ -13,7 +13,10 @@ from vhbb_decorr.model.network import MIN_WIDTH, head_size
 from vhbb_decorr.training.batch_table import BACKGROUND, FIRST_PROCESS
 from vhbb_decorr.training.device import distributions
 from vhbb_decorr.training.loop.compiled import Adam, DeviceTable, branch, draw_rows, unflatten, uniform
+from vhbb_decorr.training.nuisance import CELLS
 
+_CELL_EVENTS = 256
+_SOFT_CUTS = np.array([-1, 0, 1, 2], np.float32)  # in standard deviations of a cell's logit
 _GRACE = 50  # updates in which a new adversary, whose output may start at zero, cannot count as dead
 
 
@@ -28,6 +31,7 @@ class Controls(NamedTuple):
     key: tf.Tensor
     spans: tf.Tensor
     lam: tf.Tensor
+    nuisance_lam: tf.Tensor
     learning_rate: tf.Tensor
     adversary_learning_rate: tf.Tensor
     weight_decay: tf.Tensor
@@ -47,6 +51,7 @@ class Step:
     gaussians: int
     batch_size: int
     processes: int
+    has_nuisances: bool
     signed: bool
     momentum: float
     shared_pass: bool
@@ -110,6 +115,10 @@ class Step:
                         adversary.values, score, rows[:, unseen:], controls
                     )
                 total += controls.lam * tf.reduce_sum(slope * score)
+            if self.has_nuisances:
+                # At full strength from the start, it would hold the network at a score of pure noise.
+                strength = controls.nuisance_lam * tf.minimum(2 * _real(number) / controls.steps, 1.0) ** 2
+                total += strength * self._dependence(classifier.values, controls, table, branch(key, -1))
 
         rate = controls.learning_rate * tf.minimum(
             1.0, (controls.steps - _real(number)) / controls.decay_steps
@@ -124,6 +133,25 @@ class Step:
             if self.revive:
                 adversary = self._revived(adversary, slope, controls)
         return State(classifier, adversary), tf.stack([loss, penalty])
+
+    def _dependence(
+        self, values: tf.Tensor, controls: Controls, table: DeviceTable, key: tf.Tensor
+    ) -> tf.Tensor:
+        """Half the squared correlations of soft cuts on the score with the nuisances, summed over their cells.
+
+        For a weak dependence this is about the mutual information. It needs no adversary, so it can be strong.
+        """
+        first = FIRST_PROCESS + self.processes
+        rows = self._draw(table, controls, [0] * first + [_CELL_EVENTS] * (2 * CELLS), key)
+        logit = tf.reshape(self._logit(values, rows, key), [-1, 1, _CELL_EVENTS])
+        cuts = _standardised(tf.sigmoid(2 * (_standardised(logit) - _SOFT_CUTS[:, None])))
+        contrasts = tf.reshape(
+            rows[self.inputs + 2 * len(self.variables) : -1], [-1, 2 * CELLS, _CELL_EVENTS]
+        )
+        # Without each event's product with itself, the square has no bias from the batch's size.
+        sums, squares = (tf.einsum("cke,jce->ckj", cuts**power, contrasts**power) for power in (1, 2))
+        squared = tf.reduce_sum(tf.reduce_mean(sums * sums - squares, axis=1), axis=1) / _CELL_EVENTS**2
+        return tf.reduce_sum(tf.where(controls.spans[first:, 1] > 0, squared, 0.0)) / 2
 
     def _regularise(
         self, values: tf.Tensor, rate: tf.Tensor, controls: Controls, number: tf.Tensor
@@ -189,8 +217,8 @@ class Step:
         assert self.method
         seen, *sizes = self._penalised
         weight = self._weights(rows[-1], self._penalised)
-        protected, rank = tf.split(rows[self.inputs : -1], 2)
-        present = tf.cast(controls.spans[FIRST_PROCESS:, 1] > 0, tf.float32)
+        protected, rank = tf.split(rows[self.inputs : self.inputs + 2 * len(self.variables)], 2)
+        present = tf.cast(controls.spans[FIRST_PROCESS : FIRST_PROCESS + self.processes, 1] > 0, tf.float32)
         shares = [1.0, *tf.unstack(present / tf.maximum(tf.reduce_sum(present), 1.0))]
         shapes = [np.shape(array) for array in self._adversaries(np.random.default_rng(0))]
         each = len(shapes) // len(sizes)
@@ -206,6 +234,11 @@ class Step:
                 penalty += shares[index] * tf.ensure_shape(term, ())
         slope, ascent = tape.gradient(penalty, [score, values], unconnected_gradients="zero")
         return penalty, tf.convert_to_tensor(slope), ascent
+
+
+def _standardised(values: tf.Tensor) -> tf.Tensor:
+    centred = values - tf.reduce_mean(values, axis=-1, keepdims=True)
+    return centred * tf.math.rsqrt(tf.reduce_mean(centred * centred, axis=-1, keepdims=True) + 1e-6)
 
 
 def _real(number: tf.Tensor) -> tf.Tensor:

@@ -96,7 +96,12 @@ def _inspect(rules: TableRules, tree: Tree, is_mc: bool) -> FileSummary:
         notes += [note for item in config.systematics for note in scale_notes(tree, item)]
         notes += _lopsided(tree, config.systematics)
         known["added_sumw"] = _add_weights(head, formulas.get("weight", "1"))
-    numbered, doubts = head.candidates(inputs)
+    numbered, shared = head.candidates(inputs)
+    if shared:
+        notes.append(
+            f"neighbouring rows agree in {shared}, as candidates of one event do. A classifier would score rows "
+            "whose twins it trained on: name what identifies an event as input.event, or set input.candidates to false"
+        )
     if numbered:
         sentence = (
             f"Rows that share {' and '.join(numbered.values())} are taken for one event, and share a fold."
@@ -111,7 +116,7 @@ def _inspect(rules: TableRules, tree: Tree, is_mc: bool) -> FileSummary:
         tree.uuid,
         is_mc,
         boundaries=tree.boundaries(name for name in kept if name in tree.names),
-        notes=notes + doubts,
+        notes=notes,
         columns={name: kind for name, kind in kept.items() if name not in derived},
         **known,
     )

@@ -9,8 +9,6 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from vhbb_decorr.model.identity import event_keys
-
 _LEAST_EVENTS = 20  # fewer do not spread over the folds
 _MOST_ROWS = 1000  # of one event
 _SIGNIFICANT = 5
@@ -54,17 +52,6 @@ def are_candidates(keys: np.ndarray, columns: Iterable[np.ndarray]) -> bool:
     return any(_resemble(values[first], values[second]) for values in columns if _is_measured(values))
 
 
-def event_columns(columns: Mapping[str, np.ndarray]) -> tuple[str, ...]:
-    """The columns of run and event number, if there are such and an event has several rows. Else none."""
-    whole = {name for name in (*EVENT_NAMES, *RUN_NAMES) if name in columns and _is_whole(columns[name])}
-    run = [name for name in RUN_NAMES if name in whole][:1]
-    for event in filter(whole.__contains__, EVENT_NAMES):
-        keys = event_keys(columns[run[0]].astype(np.int64) if run else 0, 0, columns[event].astype(np.int64))
-        if are_candidates(keys, columns.values()):
-            return (*run, event)
-    return ()
-
-
 def shared_by_neighbours(columns: Mapping[str, np.ndarray]) -> str | None:
     """A measured column in which only neighbouring rows agree, as candidates do in their event's values."""
     for name, values in columns.items():
@@ -76,12 +63,6 @@ def shared_by_neighbours(columns: Mapping[str, np.ndarray]) -> str | None:
         if repeats and not is_sorted and len(np.unique(starts)) > max(0.95 * len(starts), _LEAST_EVENTS):
             return name
     return None
-
-
-def _is_whole(values: np.ndarray) -> bool:
-    if values.dtype.kind != "f":
-        return values.dtype.kind in "iu"
-    return bool(np.all((values == np.rint(values)) & (np.abs(values) <= 2**53)))
 
 
 def _is_measured(values: np.ndarray) -> bool:

@@ -34,6 +34,8 @@ _USUAL = {
     "run": ("run", "runNumber", "RunNumber"),
     "luminosity_block": ("luminosityBlock", "lumiBlock"),
 }
+NUMBER_NAMES = (*EVENT_NAMES, *RUN_NAMES, *_USUAL["luminosity_block"])
+"""The branches that may number events."""
 _SEARCHED_ROWS, _COMPARED_ROWS, _COMPARED_COLUMNS = 200_000, 2000, 40
 _SPARE_BITS = np.uint64(2)  # room below the sign bit of other people's int64
 
@@ -163,17 +165,18 @@ class TableEvents:
             "event": read("event") if "event" in roles else self._by_content(),
         }
 
-    def candidates(self, inputs: InputSettings) -> tuple[dict[str, str] | None, list[str]]:
+    def candidates(self, inputs: InputSettings) -> tuple[dict[str, str] | None, str | None]:
         """Look at the start of the whole table for events with several rows.
 
         Args:
             inputs: The config's `input`, whose `candidates` may settle it.
 
         Returns:
-            The formulas of the events' numbers if there are such events, and else None; and warnings.
+            The formulas of the events' numbers if there are such events, and else None. For a table
+            without numbers, also a column in which neighbouring rows agree, as candidates would.
         """
         if inputs.candidates is False:
-            return None, []
+            return None, None
         tree, roles = self.tree, self.roles(inputs)
         roles.pop("weight", None)
         rows = TableEvents(tree, 0, min(tree.entries, _SEARCHED_ROWS))
@@ -185,20 +188,15 @@ class TableEvents:
         for tried in [roles] if "event" in roles else [run | roles | {"event": name} for name in numbered]:
             keys = event_keys(*rows.numbers(tried).values())
             if inputs.candidates or are_candidates(keys, map(rows.evaluate, sound[:_COMPARED_COLUMNS])):
-                return tried, []
+                return tried, None
         if inputs.candidates:
             raise ConfigError(
                 f"input.candidates: {tree.path} has no event numbers. Name them as input.event."
             )
         if "event" in roles or numbered:
-            return None, []
+            return None, None
         head = TableEvents(tree, 0, min(tree.entries, _COMPARED_ROWS))
-        shared = shared_by_neighbours({name: head.evaluate(name) for name in sound[:_COMPARED_COLUMNS]})
-        note = (
-            f"neighbouring rows agree in {shared}, as candidates of one event do. A classifier would score rows "
-            "whose twins it trained on: name what identifies an event as input.event, or set input.candidates to false"
-        )
-        return None, [note] if shared else []
+        return None, shared_by_neighbours({name: head.evaluate(name) for name in sound[:_COMPARED_COLUMNS]})
 
     def _by_content(self) -> np.ndarray:
         """The same in any order, file and format, and with any config: so a saved model knows its own events."""

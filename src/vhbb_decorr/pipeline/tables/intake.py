@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vhbb_decorr.config.input_settings import InputSettings
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.model.columns import is_table, names_of, unmask
@@ -20,10 +21,10 @@ from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.ranges import Range, check_ranges
 from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.pipeline.tables.table_request import Roles
+from vhbb_decorr.readers.arrays import ArrayTree
 from vhbb_decorr.readers.rows import JoinedRows, join, require
 from vhbb_decorr.readers.tables import Source, Tables, list_sources
-from vhbb_decorr.selection.candidates import EVENT_NAMES, RUN_NAMES, event_columns, shared_by_neighbours
-from vhbb_decorr.selection.flat_tables import LIKE_A_WEIGHT
+from vhbb_decorr.selection.flat_tables import NUMBER_NAMES, TableEvents
 from vhbb_decorr.selection.labels import HARMLESS, TMVA_NAME, default_features, read_labels
 from vhbb_decorr.statistics.placeholders import find_placeholders, is_missing
 from vhbb_decorr.training.learning import Labelled
@@ -33,7 +34,6 @@ _PART = re.compile(r"([._-](part|job|file|chunk)?[._-]?\d{1,3})+$")  # no year a
 _NINES = 1 - 10.0 ** np.arange(2, 8)
 _COARSE = 1e-3  # the share of equal simulated rows from which equal values say little
 _BEYOND_CHANCE = 100
-_HEAD = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class Sources:
         self, roles: Roles, signal: object, wanted: Collection[str], others: bool | Collection[str]
     ) -> Samples:
         """`others` are the columns to read where they are there, or True for all."""
-        others = others is True or [*(others or ()), TMVA_NAME, roles.weight or "", *EVENT_NAMES, *RUN_NAMES]
+        others = others is True or [*(others or ()), TMVA_NAME, roles.weight or "", *NUMBER_NAMES]
         # Of signal and background apart, often only one has weights.
         needed = [name for name in wanted if name != roles.weight or not self.background]
         parts = [source.read(needed, others) for source in (*self.first, *self.background)]
@@ -248,22 +248,33 @@ def _event_numbers(samples: Samples) -> tuple[tuple[str, ...], list[str]]:
     """The columns that keep the candidates of an event in one fold, if there are candidates; and notes."""
     leak = "as candidates of one event do, so networks may score rows whose twins they trained on"
     for part in samples.simulated.parts:
-        sound = {name: values for name, values in part.columns.items() if name not in part.faults}
-        if names := event_columns(sound):
-            listed = " and ".join(names)
-            if all(name in samples.rows.columns for name in names):
+        numbered, shared = TableEvents(ArrayTree.of_rows(part, "", b""), 0, 0).candidates(InputSettings())
+        if numbered:
+            names = tuple(numbered[key] for key in ("run", "luminosity_block", "event") if key in numbered)
+            listed = " ".join(names)
+            if all(
+                name in samples.rows.columns and _not_whole(samples.rows.columns[name]) is None
+                for name in names
+            ):
                 return names, [
-                    f"Rows that share {listed} are taken for one event, as with --id {' '.join(names)}."
+                    f"Rows that share their numbers are taken for one event, as with --id {listed}."
                 ]
-            return (), [f"{part.source}: rows share {listed}, {leak}. Add these columns to all tables."]
-        measured = {
-            name: values[:_HEAD] for name, values in sound.items() if not LIKE_A_WEIGHT.fullmatch(name)
-        }
-        if name := shared_by_neighbours(measured):
             return (), [
-                f"{part.source}: neighbouring rows agree in '{name}', {leak}. Name event numbers with --id."
+                f"{part.source}: rows share {listed}, {leak}. All tables need them, as whole numbers."
+            ]
+        if shared:
+            return (), [
+                f"{part.source}: neighbouring rows agree in '{shared}', {leak}. Name event numbers with --id."
             ]
     return (), []
+
+
+def _not_whole(values: np.ndarray) -> int | None:
+    """The first row that holds no exact whole number."""
+    if values.dtype.kind != "f":
+        return None if values.dtype.kind in "iu" else 0
+    odd = (values != np.rint(values)) | (np.abs(values) > 2**53)
+    return int(odd.argmax()) if odd.any() else None
 
 
 def _data_doubts(samples: Samples, columns: Mapping[str, np.ndarray]) -> Iterator[str]:
@@ -326,11 +337,8 @@ def _take(
     rows, first = samples.rows, slice(samples.simulated.length)
     columns = {name: rows.numbers(name) for name in (*names, *identity.columns)}
     for name in () if identity.by_content else identity.columns:
-        values = columns[name]
-        if values.dtype.kind == "f" and (odd := (values != np.rint(values)) | (np.abs(values) > 2**53)).any():
-            raise rows.error(
-                name, "is not an exact whole number, so it cannot identify a row.", int(odd.argmax())
-            )
+        if (row := _not_whole(columns[name])) is not None:
+            raise rows.error(name, "is not an exact whole number, so it cannot identify a row.", row)
     keys = identity.keys(columns)
     labelled = None
     if samples.processes is not None:

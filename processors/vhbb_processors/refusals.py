@@ -63,4 +63,4 @@ def check_unchanged(tree: Tree, metadata: Mapping[str, Any], handle: Any) -> Non
 
 def friend_files(tree: Tree) -> list[str]:
     """The other files that a tree reads from, whose replacement must be noticed too."""
-    return sorted({friend.path for friend in getattr(tree, "friends", ())} - {tree.path})
+    return sorted({friend.path for friend in tree.friends} - {tree.path})

@@ -18,6 +18,10 @@ def weight_sum(events: Tree, where: str | None, weight: str | None = "genWeight"
 
     `where` is input.sumw, and `weight` the formula of the generator weight.
     """
+    if where and where not in events.names and (number := events.stored_number(where)) is not None:
+        if not math.isfinite(number):
+            raise OSError(f"its {where} is not finite")
+        return {"stored_sumw": number}
     name, _, branch = (where or "").rpartition("/")
     if where and name.strip("/") in ("", events.name.partition(";")[0]):
         if branch in events.names or (name and not events.entries):

@@ -200,7 +200,8 @@ class TableEvents:
 
     def _by_content(self) -> np.ndarray:
         """The same in any order, file and format, and with any config: so a saved model knows its own events."""
-        names = sorted(set(self.tree.flat_numbers).difference(self.tree.faults, self.weight_like))
+        unused = {*self.tree.faults, *self.weight_like, *self.tree.friend_branches}
+        names = sorted(set(self.tree.flat_numbers) - unused)
         if not names:
             return self.within_file(self.tree, 0, self.entries)
         state = np.zeros(len(self), np.uint64)

@@ -30,7 +30,8 @@ from vhbb_decorr.selection.coffea.chunks import (
     run_chunks,
     work_items,
 )
-from vhbb_decorr.selection.coffea.processor import SelectingProcessor, storing, with_friends
+from vhbb_decorr.selection.coffea.prepared import with_friends
+from vhbb_decorr.selection.coffea.processor import SelectingProcessor, storing
 from vhbb_decorr.selection.fileset.loading import Fileset
 from vhbb_decorr.selection.fileset.normalisation import total_luminosity
 from vhbb_decorr.selection.fileset.survey import DatasetPlan, Survey, survey

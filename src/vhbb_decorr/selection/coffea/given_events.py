@@ -108,7 +108,7 @@ class EventsTree(Tree):
         self.was_read = False
         names = dict.fromkeys([*file.branches, *file.names, *fields.places, *fields.counts])
         super().__init__(file.path, file.name, max(file.entries, self.stop), file.uuid, names)
-        self.is_ttree = file.is_ttree
+        self.is_ttree, self.friend_branches = file.is_ttree, file.friend_branches
 
     def __getitem__(self, name: str) -> NoReturn:
         """A processor that takes this for uproot's file would read past the events."""

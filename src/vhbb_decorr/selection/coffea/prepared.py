@@ -17,7 +17,7 @@ from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
 from vhbb_decorr.selection.coffea.given_events import EventsTree
 from vhbb_decorr.selection.fileset.file_summary import SurveyedFile
-from vhbb_decorr.selection.fileset.files import is_remote
+from vhbb_decorr.selection.fileset.files import befriended, is_remote
 from vhbb_decorr.selection.fileset.survey import Survey
 from vhbb_decorr.selection.store.parts import table_folder
 
@@ -102,7 +102,7 @@ class Prepared:
                 "The fileset was prepared for another luminosity than this processor's. Prepare it with this "
                 "processor; if you did, give the Runner metadata_cache={}, since it keeps earlier metadata."
             )
-        return {"dataset": whole.get("dataset", metadata.get("process")), **metadata}
+        return {"dataset": whole.get("dataset", metadata.get("process")), **with_friends(metadata)}
 
     def _of_file(self, metadata: Mapping[str, Any]) -> dict[str, Any]:
         path, named = metadata["filename"], metadata.get("dataset")
@@ -191,3 +191,9 @@ def warn_of_other_parts(folder: Path, fileset: Mapping[str, Any]) -> None:
 
 def _source(dataset: str, path: str, tree: str) -> str:
     return digest(dataset, _real_path(path), str(tree).strip("/").partition(";")[0])
+
+
+def with_friends(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """A chunk's metadata, with a `filename` that brings the fileset's friends along."""
+    path = metadata["filename"]
+    return {**metadata, "filename": befriended(path, metadata.get("friends", {}).get(path, ()))}

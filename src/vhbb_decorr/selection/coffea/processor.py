@@ -28,9 +28,9 @@ from vhbb_decorr.selection.coffea.prepared import (
     part_name,
     warn_of_other_parts,
     warn_of_unread,
+    with_friends,
 )
 from vhbb_decorr.selection.fileset.file_summary import FileSummary
-from vhbb_decorr.selection.fileset.files import befriended
 from vhbb_decorr.selection.fileset.loading import load_fileset
 from vhbb_decorr.selection.fileset.survey import in_this_process, survey
 from vhbb_decorr.selection.store import parts
@@ -136,7 +136,7 @@ class SelectingProcessor(ProcessorABC):
         if ak.backend(events) == "typetracer":  # coffea asks what to preload, and we read for ourselves
             return {}
         metadata, handle = origin(events)
-        with as_chunk(events, with_friends(self._prepared.complete(metadata, self.config)), handle) as chunk:
+        with as_chunk(events, self._prepared.complete(metadata, self.config), handle) as chunk:
             output = self._process(*chunk, events.attrs.get("@events_factory"))
         # Only a Runner calls postprocess.
         return output if "fileuuid" in metadata else _rounded(output)
@@ -238,12 +238,6 @@ class SelectingProcessor(ProcessorABC):
                 )
             self._resolved[names] = config
         return self._resolved[names]
-
-
-def with_friends(metadata: Mapping[str, Any]) -> dict[str, Any]:
-    """A chunk's metadata, with a `filename` that brings the fileset's friends along."""
-    path = metadata["filename"]
-    return {**metadata, "filename": befriended(path, metadata.get("friends", {}).get(path, ()))}
 
 
 def looks_at_events(processor: SelectingProcessor) -> bool:

@@ -98,7 +98,7 @@ def list_files(files: Any, tree: Any, folder: Path, where: str) -> tuple[File, .
     return tuple(found.values())
 
 
-def with_friends(files: tuple[File, ...], friends: Any, folder: Path, where: str) -> tuple[File, ...]:
+def add_friends(files: tuple[File, ...], friends: Any, folder: Path, where: str) -> tuple[File, ...]:
     """Each file with what a dataset's `friends` names for it."""
     for friend in friends if isinstance(friends, list | tuple) else [friends] if friends else []:
         if not (
@@ -137,7 +137,9 @@ def befriended(path: str, friends: Sequence[Sequence[Any]]) -> str:
     """The path under which `open_tree` gives a file together with these friends."""
     if not friends:
         return path
-    raise ConfigError(f"{path}: friends cannot be read yet.")
+    from vhbb_decorr.readers.friends import FileWithFriends, Friend
+
+    return FileWithFriends(path, tuple(Friend(*friend) for friend in friends))
 
 
 def _covered(steps: Any, where: str) -> int | None:

@@ -13,7 +13,7 @@ from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.selection.fileset.dataset import SPELLINGS, Dataset, describe
-from vhbb_decorr.selection.fileset.files import list_files, with_friends
+from vhbb_decorr.selection.fileset.files import add_friends, list_files
 
 _DATASET_KEYS = (
     "files",
@@ -121,5 +121,5 @@ def _dataset(name: str, entry: Any, folder: Path, where: str) -> Dataset:
             cure = "Move it into 'metadata'." if key in SPELLINGS else suggest(key, _DATASET_KEYS)
             raise ConfigError(f"{where}: unknown key '{key}'. {cure}")
     files = list_files(entry.get("files"), entry.get("treename"), folder, where)
-    files = with_friends(files, entry.get("friends"), folder, where)
+    files = add_friends(files, entry.get("friends"), folder, where)
     return describe(Dataset(name, files), entry.get("metadata") or {}, where)

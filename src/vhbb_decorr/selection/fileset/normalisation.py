@@ -158,7 +158,13 @@ def _sum_of_weights(
 
 
 def _total(files: Sequence[SurveyedFile]) -> float:
-    sums = [item.summary.stored_sumw or item.summary.added_sumw or 0.0 for item in files]
+    found = {}
+    for item in files:
+        stored, added = item.summary.stored_sumw, item.summary.added_sumw or 0.0
+        # Several trees of one file share a sum that it stores beside them.
+        is_shared = stored and not math.isclose(stored, added, rel_tol=1e-6)
+        found[item.file.path, stored if is_shared else item.summary.tree] = stored or added
+    sums = list(found.values())
     if not all(map(math.isfinite, sums)):
         return math.nan
     total = math.fsum(sums)

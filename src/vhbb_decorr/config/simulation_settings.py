@@ -1,10 +1,11 @@
 """The `simulation` section of the config."""
 
 import re
+from typing import Literal
 
 from pydantic import Field, field_validator
 
-from vhbb_decorr.foundation.settings import Settings
+from vhbb_decorr.foundation.settings import ConfigPath, Settings
 
 # Groups that leave the seeds, the beams, the decay tables and the event weights to us.
 _TUNABLE = (
@@ -52,9 +53,45 @@ class CrossSectionFactors(Settings):
     Wbb: float = Field(1.0, gt=0, description="Factor on the W + bb cross section, from any source.")
 
 
+class MadGraphProcess(Settings):
+    """A dataset of the madgraph back end: a new one, or changes to a built-in one."""
+
+    card: ConfigPath | None = Field(None, description="A script for MadGraph, with the process and its cuts.")
+    process: str | None = Field(None, description="The fileset's process. Default: the dataset's name.")
+    k_factor: float | None = Field(None, gt=0, description="Factor on MadGraph's cross section.")
+
+
+class MadGraphSettings(Settings):
+    """The paper's chain: MadGraph, Pythia 8 and Delphes."""
+
+    mg5_amc: ConfigPath | None = Field(None, description="MadGraph's executable. Default: mg5_aMC on PATH.")
+    delphes_pythia8: ConfigPath | None = Field(
+        None, description="Delphes's executable. Default: DelphesPythia8 on PATH."
+    )
+    delphes_card: ConfigPath | None = Field(None, description="The detector. Default: Delphes's ATLAS card.")
+    processes: dict[str, MadGraphProcess] = Field(
+        default_factory=dict, description="Your own process cards and factors, by the dataset's name."
+    )
+    multiple_interactions: bool = Field(True, description="Simulate multiple parton interactions.")
+    events_per_job: int = Field(50_000, ge=1, le=200_000, description="Events in each job and output file.")
+
+    @field_validator("processes")
+    @classmethod
+    def _names_of_folders(cls, values: dict[str, MadGraphProcess]) -> dict[str, MadGraphProcess]:
+        for name in values:
+            if not re.fullmatch(r"\w[\w+-]*", name, re.ASCII):
+                raise ValueError(f"'{name}' cannot name a dataset. Use letters, digits, _, + and -")
+        return values
+
+
 class SimulationSettings(Settings):
     """How `simulate` generates events and measures them."""
 
+    backend: Literal["pythia", "madgraph"] = Field(
+        "pythia",
+        description="pythia: with a parametrised detector. madgraph: the paper's chain, which reads only "
+        "energy, pythia and madgraph of this section.",
+    )
     energy: float = Field(13000.0, ge=1000, le=1e5, description="Proton-proton collision energy, in GeV.")
     min_boson_pt: float = Field(
         100.0,
@@ -78,6 +115,15 @@ class SimulationSettings(Settings):
     detector: DetectorSettings = Field(
         default_factory=DetectorSettings, description="The parametrised detector."
     )
+    madgraph: MadGraphSettings = Field(
+        default_factory=MadGraphSettings, description="The programs and cards of the madgraph back end."
+    )
+
+    def tuning(self) -> dict[str, float]:
+        """`pythia` in the order to apply it: a tune overwrites single values, so it goes first."""
+        return dict(
+            sorted(self.pythia.items(), key=lambda item: (not item[0].lower().startswith("tune:"), item))
+        )
 
     @field_validator("pythia")
     @classmethod

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputErr
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.simulation.job import MAX_EVENTS, Job
 from vhbb_decorr.simulation.les_houches import LesHouchesFile
+from vhbb_decorr.simulation.madgraph.chain import Cards
 from vhbb_decorr.simulation.processes import FROM_LES_HOUCHES, PROCESSES, Process
 
 DEFAULT_EVENTS = 10_000
@@ -26,6 +27,7 @@ class Dataset:
     events: int
     seed: int
     source: LesHouchesFile | None = None
+    cards: Cards | None = None  # of the madgraph back end
 
     def jobs(self, size: int) -> list[Job]:
         return [
@@ -42,7 +44,7 @@ def plan(
     settings: SimulationSettings,
 ) -> list[Dataset]:
     """The datasets that `names` (all, if there are none) and the Les Houches files stand for."""
-    wanted = dict.fromkeys(dataset for name in names for dataset in _datasets_named(name))
+    wanted = dict.fromkeys(dataset for name in names for dataset in datasets_named(name, PROCESSES))
     supplied: dict[str, Dataset] = {}
     for source in sources:
         name, process = FROM_LES_HOUCHES[source.boson]
@@ -77,12 +79,13 @@ def plan(
     ]
 
 
-def _datasets_named(name: str) -> list[str]:
+def datasets_named(name: str, processes: Mapping[str, Process]) -> list[str]:
+    """Those that have this name, or belong to a process of this name."""
     found = [
-        key for key, process in PROCESSES.items() if name.lower() in (key.lower(), process.label.lower())
+        key for key, process in processes.items() if name.lower() in (key.lower(), process.label.lower())
     ]
     if not found:
-        known = [*PROCESSES, *(process.label for process in PROCESSES.values())]
+        known = [*processes, *(process.label for process in processes.values())]
         raise ConfigError(f"simulate cannot make the process '{name}'. {suggest(name, known)}")
     return found
 
@@ -99,13 +102,21 @@ def metadata(dataset: Dataset, records: list[dict[str, Any]], settings: Simulati
         ratio = records[0]["branching_ratio"]
         value, error = dataset.source.cross_section * ratio, dataset.source.cross_section_error * ratio
         origin = f"events of {dataset.source.path.name}, times a branching ratio of {ratio:.4g}"
-    factor = getattr(settings.k_factors, dataset.name)
+    if dataset.cards:
+        versions = " and ".join(sorted({record["madgraph"] for record in records}))
+        factor, generator = dataset.cards.k_factor, f"MadGraph {versions}, Pythia 8 and Delphes: {origin}"
+        if (made := sum(record["events"] for record in records)) < (1 - _MAX_LOST) * dataset.events:
+            _warn(
+                f"{dataset.name}: MadGraph made only {made} of {dataset.events} events. The yields are right."
+            )
+    else:
+        factor, generator = getattr(settings.k_factors, dataset.name), f"Pythia 8: {origin}"
     return {
         "process": dataset.process.label,
         "xsec": float(f"{value * factor:.6g}"),
         "xsec_error": float(f"{error * factor:.2g}"),
         "k_factor_included": factor,
-        "generator": f"Pythia 8: {origin}",
+        "generator": generator,
     }
 
 

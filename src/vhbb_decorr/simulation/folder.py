@@ -1,5 +1,6 @@
 """The output folder: what it holds, and that nothing generated in two ways is ever mixed in it."""
 
+import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import PackageNotFoundError, version
@@ -22,7 +23,7 @@ _FORMAT_VERSION = 1
 
 
 @contextmanager
-def locked(out: Path) -> Iterator[None]:
+def locked(out: Path, datasets: Sequence[Dataset]) -> Iterator[None]:
     """Hold `out` for this command alone, and clear up after one that was killed."""
     lock = FileLock(out / ".simulation.lock", timeout=0)
     with writing(out):
@@ -32,8 +33,8 @@ def locked(out: Path) -> Iterator[None]:
         except Timeout:
             raise StorageError(f"{out}: another command is writing to it. Wait for it to end.") from None
     try:
-        for name in PROCESSES:
-            recover(out / name)
+        for dataset in datasets:
+            recover(out / dataset.name)
         yield
     finally:
         lock.release()
@@ -41,22 +42,22 @@ def locked(out: Path) -> Iterator[None]:
 
 def claim(out: Path, datasets: Sequence[Dataset], settings: SimulationSettings) -> None:
     """Record how `datasets` are made, or refuse if `out` holds events that were made otherwise."""
-    shared = _flat(settings.model_dump(exclude={"k_factors"})) | {"pythia8mc": _generator_version()}
-    origins = {
-        dataset.name: {"seed": dataset.seed, "lhe_digest": dataset.source and dataset.source.digest}
-        for dataset in datasets
-    }
-    filled = [name for name in PROCESSES if any((out / name).glob(f"{name}_*.root"))]
+    shared = _deciding(settings)
+    origins = {dataset.name: _origin(dataset) for dataset in datasets}
+    earlier = read_stored(out / RECIPE, _FORMAT_VERSION) if (out / RECIPE).exists() else {}
+    names = {*PROCESSES, *origins, *earlier.get("datasets", {})}
+    filled = [name for name in names if any((out / name).glob(f"{name}_*.root"))]
     if not (out / RECIPE).exists() and ((out / FILESET).exists() or filled):
         raise ConfigError(
             f"{out}: holds a fileset or events that simulate did not write. Choose another folder."
         )
     if filled:
-        earlier = read_stored(out / RECIPE, _FORMAT_VERSION)
         kept = {name: origin for name, origin in earlier.get("datasets", {}).items() if name in filled}
         # A setting that a later version adds has its default in the older events.
-        defaults = _flat(SimulationSettings().model_dump(exclude={"k_factors"}))
-        _refuse_change(out, "its events", defaults | earlier.get("settings", {}), shared)
+        before = _deciding(SimulationSettings(backend=settings.backend)) | earlier.get("settings", {})
+        backend = earlier.get("settings", {}).get("backend", "pythia")
+        _refuse_change(out, "its events", {"backend": backend}, {"backend": settings.backend})
+        _refuse_change(out, "its events", before, shared)
         for name in origins.keys() & filled:
             _refuse_change(out, f"its {name} events", kept.get(name, {}), origins[name])
         origins = kept | origins
@@ -66,6 +67,22 @@ def claim(out: Path, datasets: Sequence[Dataset], settings: SimulationSettings) 
         "datasets": dict(sorted(origins.items())),
     }
     write_json(out / RECIPE, recipe)
+
+
+def _deciding(settings: SimulationSettings) -> dict[str, Any]:
+    """The settings that decide the events of all datasets."""
+    if settings.backend == "pythia":
+        values = settings.model_dump(exclude={"backend", "madgraph", "k_factors"})
+        return _flat(values) | {"pythia8mc": _generator_version()}
+    chain = settings.madgraph.model_dump(include={"multiple_interactions", "events_per_job"})
+    return _flat(settings.model_dump(include={"backend", "energy", "pythia"}) | {"madgraph": chain})
+
+
+def _origin(dataset: Dataset) -> dict[str, Any]:
+    if dataset.cards is None:
+        return {"seed": dataset.seed, "lhe_digest": dataset.source and dataset.source.digest}
+    detector = hashlib.sha256(dataset.cards.detector.encode()).hexdigest()
+    return {"seed": dataset.seed, "process_card": dataset.cards.process.digest, "delphes_card": detector}
 
 
 def publish(out: Path, jobs: Mapping[str, list[Job]], metadata: Mapping[str, Mapping[str, Any]]) -> Path:
@@ -99,6 +116,8 @@ def _refuse_change(out: Path, what: str, before: Mapping[str, Any], now: Mapping
             cause = f"with {key} = {before.get(key)}, not {now.get(key)}"
             if key == "lhe_digest":
                 cause = "from another Les Houches file" if before.get(key) else "without a Les Houches file"
+            elif key.endswith("_card"):
+                cause = f"with another {key.replace('_', ' ').replace('delphes', 'Delphes')}"
             raise ConfigError(
                 f"{out}: {what} were made {cause}. Ask for the same again, or choose another folder."
             )

@@ -14,7 +14,7 @@ import pythia8mc
 
 from vhbb_decorr.config.simulation_settings import SimulationSettings
 from vhbb_decorr.foundation.errors import ConfigError, InputError
-from vhbb_decorr.simulation.processes import Process, has_two_b_quarks
+from vhbb_decorr.simulation.processes import PROCESSES, Process, has_two_b_quarks
 from vhbb_decorr.simulation.truth import truth_of
 
 _BATCH = {False: 1000, True: 200}  # events at a time, without and with multiple interactions
@@ -144,10 +144,15 @@ def _configured(commands: list[str], process: Process, seed: int, settings: Simu
             raise ConfigError(
                 f"Pythia refuses '{command}'. Unset PYTHIA8DATA if it points at another Pythia's data."
             )
-    # A tune overwrites single values, so it goes first.
-    for key in sorted(settings.pythia, key=lambda key: (not key.lower().startswith("tune:"), key)):
-        _tune(pythia, key, settings.pythia[key])
+    for key, value in settings.tuning().items():
+        _tune(pythia, key, value)
     return pythia
+
+
+def check_tune(settings: SimulationSettings) -> None:
+    """Raise a ConfigError unless Pythia takes all of `settings.pythia` as it stands."""
+    with _without_banners():
+        _configured([], PROCESSES["ZH"], 1, settings)
 
 
 def _tune(pythia: Any, key: str, value: float) -> None:

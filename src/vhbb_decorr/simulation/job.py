@@ -82,7 +82,7 @@ def run_job(job: Job, settings: SimulationSettings, extract: Extract | None = No
     rng = np.random.default_rng([job.seed, job.process.code, job.index])
     collections = reconstruct(made.truth, settings.detector, rng)
     collections |= dict(zip(made.truth.fields, ak.unzip(made.truth), strict=True))
-    return encode(job.event_numbers(positions), job.index + 1, weights, collections, record)
+    return encode(job.process.run, job.event_numbers(positions), job.index + 1, weights, collections, record)
 
 
 @contextmanager

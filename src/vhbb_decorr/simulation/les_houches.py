@@ -15,9 +15,10 @@ from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 
+import awkward as ak
 import numpy as np
 
 from vhbb_decorr.foundation.errors import AnalysisWarning, InputError
@@ -66,16 +67,52 @@ class LesHouchesFile:
         """Consecutive runs of events, from the file's start."""
         with closing(_blocks(self.path)) as blocks:
             beams = next(blocks)[0]
-            # Strategy 4 makes Pythia take every event once, whatever its weight.
-            head = f'<LesHouchesEvents version="1.0">\n<init>\n{_line((*beams[:8], 4, 1))}1 0 1 1\n</init>\n'
             for size in sizes:
                 events = list(islice(blocks, size))
                 if len(events) < size:
                     raise InputError(f"{self.path}: changed while it was read. Run the command again.")
-                text = "".join(_event_text(event, position) for position, event in enumerate(events))
                 weights = np.array([event[0][2] for event in events])
                 forced = self.boson if self.undecayed else None
-                yield Extract(str(self.path), f"{head}{text}</LesHouchesEvents>\n", weights, forced)
+                yield Extract(str(self.path), _numbered(beams, events), weights, forced)
+
+
+@dataclass(frozen=True)
+class GeneratorOutput:
+    """All of a file that a job's own generator wrote, whatever its process."""
+
+    header: str
+    numbered: str  # the file, with positions for weights as in an `Extract`
+    weights: np.ndarray
+    outgoing: ak.Array  # the hard process's final particles, as in NanoAOD's LHEPart
+    cross_section: float
+    cross_section_error: float
+
+
+def read_output(path: Path) -> GeneratorOutput:
+    """The header is kept, because it tells Pythia of a model's new particles."""
+    with path.open("rb") as raw, gzip.open(raw, "rt", errors="replace") as lines:
+        header = "".join(takewhile(lambda line: not line.startswith("<init>"), islice(lines, 1, None)))
+    (beams, *processes), *events = _blocks(path)
+    if not events:
+        raise InputError("The generator wrote no events. Check that the card's cuts leave some.")
+    final = [[row for row in event[1:] if row[1] == 1] for event in events]
+    pdg, px, py, pz, mass = np.array([row for rows in final for row in rows]).T[[0, 6, 7, 8, 10]]
+    pt = np.hypot(px, py)
+    momenta = {
+        "pt": pt,
+        "eta": np.arcsinh(pz / np.maximum(pt, 1e-9)),
+        "phi": np.arctan2(py, px),
+        "mass": mass,
+    }
+    fields = {name: values.astype(np.float32) for name, values in momenta.items()}
+    return GeneratorOutput(
+        header,
+        _numbered(beams, events, header),
+        np.array([event[0][2] for event in events]),
+        ak.unflatten(ak.zip(fields | {"pdgId": pdg.astype(np.int32)}), [len(rows) for rows in final]),
+        sum(row[0] for row in processes),
+        math.hypot(*(row[1] for row in processes)),
+    )
 
 
 def survey(path: Path) -> LesHouchesFile:
@@ -155,6 +192,13 @@ def _cross_section(
 
 def _line(row: Row) -> str:
     return " ".join(f"{value:.15g}" for value in row) + "\n"
+
+
+def _numbered(beams: Row, events: list[list[Row]], header: str = "") -> str:
+    # Strategy 4 makes Pythia take every event once, whatever its weight.
+    init = f"<init>\n{_line((*beams[:8], 4, 1))}1 0 1 1\n</init>\n"
+    text = "".join(_event_text(event, position) for position, event in enumerate(events))
+    return f'<LesHouchesEvents version="1.0">\n{header}{init}{text}</LesHouchesEvents>\n'
 
 
 def _event_text(event: list[Row], position: int) -> str:

@@ -11,6 +11,7 @@ import awkward as ak
 import numpy as np
 import uproot
 
+SUMS = ("genEventCount", "genEventSumw", "genEventSumw2")
 _RECORD = "GeneratorRecord"
 
 
@@ -20,26 +21,32 @@ class _Memory(io.BytesIO):
 
 
 def encode(
+    run: int,
     numbers: np.ndarray,
-    block: int,
+    block: int | np.ndarray,
     weights: np.ndarray,
     collections: Mapping[str, ak.Array],
     record: Mapping[str, Any],
+    sums: Mapping[str, float] | None = None,
 ) -> bytes:
-    """The file's bytes, which depend on nothing but the arguments and ROOT's time stamps."""
+    """The file's bytes, which depend on nothing but the arguments and ROOT's time stamps.
+
+    `sums` are those before a skim, by their names in `SUMS`. By default they are the sums of these events.
+    """
     stored = weights.astype(np.float32)
     events = {
-        "run": np.ones(len(numbers), np.uint32),
+        "run": np.full(len(numbers), run, np.uint32),
         "luminosityBlock": np.full(len(numbers), block, np.uint32),
         "event": numbers.astype(np.uint64),
         "genWeight": stored,
         **collections,
     }
+    sums = sums or {name: np.sum(stored.astype(np.float64) ** power) for power, name in enumerate(SUMS)}
     runs = {
-        "run": np.ones(1, np.uint32),
-        "genEventCount": np.array([len(stored)], np.int64),
-        "genEventSumw": np.array([stored.sum(dtype=np.float64)]),
-        "genEventSumw2": np.array([np.square(stored, dtype=np.float64).sum()]),
+        "run": np.full(1, run, np.uint32),
+        "genEventCount": np.array([sums["genEventCount"]], np.int64),
+        "genEventSumw": np.array([sums["genEventSumw"]]),
+        "genEventSumw2": np.array([sums["genEventSumw2"]]),
     }
     text = json.dumps(record, sort_keys=True)
     identity = uuid.uuid5(uuid.NAMESPACE_OID, f"{numbers[0]} {text}")

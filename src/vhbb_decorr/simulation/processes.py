@@ -39,6 +39,7 @@ class Process:
     chance: Filter | None = None
     cuts_pt_hat: bool = True
     b_from_shower: bool = False
+    run: int = 1  # the events' run number
 
 
 def _pt(particles: Sequence[Any]) -> float:

@@ -14,8 +14,8 @@ import pythia8mc
 
 from vhbb_decorr.config.simulation_settings import SimulationSettings
 from vhbb_decorr.foundation.errors import ConfigError, InputError
+from vhbb_decorr.simulation.detector import truth_of
 from vhbb_decorr.simulation.processes import PROCESSES, Process, has_two_b_quarks
-from vhbb_decorr.simulation.truth import truth_of
 
 _BATCH = {False: 1000, True: 200}  # events at a time, without and with multiple interactions
 _MIN_JET_PT = 8.0  # well below the stored jets', which the detector may smear upward

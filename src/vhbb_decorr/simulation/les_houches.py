@@ -12,7 +12,7 @@ import re
 import warnings
 import zlib
 from collections import Counter
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice, takewhile
@@ -22,7 +22,6 @@ import awkward as ak
 import numpy as np
 
 from vhbb_decorr.foundation.errors import AnalysisWarning, InputError
-from vhbb_decorr.simulation.hard_process import HardProcess
 
 Row = tuple[float, ...]
 
@@ -32,7 +31,10 @@ _TAG = re.compile(
 )
 _SECTION_ENDS = {"!--": "-->", "![cdata[": "]]>"}
 _FORTRAN_EXPONENT = str.maketrans("dD", "ee")
-_PROTON, _TOP, _Z, _W, _HIGGS = 2212, 6, 23, 24, 25
+_PROTON, _BOTTOM, _TOP, _GLUON, _Z, _W, _HIGGS = 2212, 5, 6, 21, 23, 24, 25
+# MadGraph's run card: ickkw is 1 for MLM, 3 for FxFx and 4 for UNLOPS; the two cuts ask for CKKW-L.
+_MERGING = re.compile(r"([-+.\ded]+)\s*=\s*(ickkw|ktdurham|ptlund)\b", re.IGNORECASE)
+_CLUSTERED = re.compile(r"<clustering\b|<scales\b.*pt_clust")
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ def survey(path: Path) -> LesHouchesFile:
     """Check the whole file, and find its boson and cross section."""
     bosons: Counter[int | None] = Counter()
     undecayed, total, squares, digest = True, 0.0, 0.0, hashlib.sha256()
-    content = HardProcess()
+    content = _HardProcess()
     with closing(_blocks(path)) as blocks:
         init = next(blocks)
         digest.update(repr(init).encode())
@@ -154,6 +156,62 @@ def survey(path: Path) -> LesHouchesFile:
     return LesHouchesFile(path, events, boson, undecayed, cross_section, error, energy, digest.hexdigest())
 
 
+class _HardProcess:
+    """Whether a file holds V + bb events that a plain shower turns into a right sample."""
+
+    def __init__(self) -> None:
+        self._events = self._with_bottom = 0
+        self._fewest_partons: dict[int, int] = {}
+
+    def add(self, process: int, particles: list[Row]) -> None:
+        outgoing = [abs(particle[0]) for particle in particles if particle[1] == 1]
+        partons = sum(code <= _BOTTOM or code == _GLUON for code in outgoing)
+        self._events += 1
+        self._with_bottom += _BOTTOM in outgoing
+        self._fewest_partons[process] = min(partons, self._fewest_partons.get(process, partons))
+
+    def check(self, path: Path, lines: Iterable[str]) -> None:
+        faults = []
+        if not self._with_bottom:
+            faults.append(f"none of its {self._events} events has an outgoing b quark")
+        if sign := _sign_of_merging(lines):
+            faults.append(
+                f"it was made for jet merging ({sign}), which simulate does not do, so its cross section and "
+                "its jets would be counted more than once"
+            )
+        if faults:
+            raise InputError(
+                f"{path}: {'; and '.join(faults)}. Generate V + bb at one multiplicity and without merging, "
+                "as in 'p p > z b b~', or leave out --lhe to take b quarks from the shower."
+            )
+        if self._with_bottom < self._events:
+            _warn(
+                f"{path}: only {self._with_bottom} of its {self._events} events have an outgoing b quark. All "
+                "become the V + bb dataset, with the whole file's cross section and the K-factor for V + bb."
+            )
+        if len(counts := sorted(set(self._fewest_partons.values()))) > 1:
+            _warn(
+                f"{path}: adds up processes with {', '.join(map(str, counts))} outgoing partons. If it was "
+                "made for jet merging, which simulate does not do, the yield is too high."
+            )
+
+
+def _sign_of_merging(lines: Iterable[str]) -> str | None:
+    """From the header and the first event."""
+    for line in lines:
+        if (setting := _MERGING.match(line)) and re.match(r"\+?[0.]*[1-9]", setting[1]):
+            return f"{setting[2]} = {setting[1]}"
+        if _CLUSTERED.match(line):
+            return "its events carry clustering scales"
+        if line.startswith("</event"):
+            break
+    return None
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AnalysisWarning, stacklevel=4)
+
+
 def _boson(particles: list[Row]) -> int | None:
     listed = [int(abs(p[0])) for p in particles if abs(p[0]) in (_Z, _W, _HIGGS)]
     if listed:
@@ -181,11 +239,9 @@ def _cross_section(
     if min(abs(mean - stated), abs(total - stated)) < tolerance:
         return stated, stated_error
     if stated > 0:
-        warnings.warn(
+        _warn(
             f"{path}: its <init> block says {stated:.5g} pb, but its mean weight is {mean:.5g} pb. The mean "
-            f"is used, as IDWTUP = {init[0][8]:g} demands. If that is wrong, correct `xsec` in the fileset.",
-            AnalysisWarning,
-            stacklevel=2,
+            f"is used, as IDWTUP = {init[0][8]:g} demands. If that is wrong, correct `xsec` in the fileset."
         )
     return mean, error
 

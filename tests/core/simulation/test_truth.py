@@ -4,7 +4,7 @@ import awkward as ak
 import pytest
 import pythia8mc
 
-from vhbb_decorr.simulation.truth import truth_of
+from vhbb_decorr.simulation.detector import truth_of
 
 
 def slow_truth(event, jets):

@@ -88,26 +88,42 @@ def decorrelate(table: tuple[str, ...], out: Path, **given: Any) -> None:
     metavar="FILE",
     type=options.PATH,
     required=True,
-    help="FILE.onnx for the model, or FILE.json or FILE.json.gz for its transform.",
+    help="FILE.h or FILE.onnx for the classifier, or FILE.json or FILE.json.gz for its transform.",
 )
 @click.option(
     "--without-transforms", is_flag=True, help="Write the networks alone, whose score FILE.json takes."
 )
-def export(model: Path, out: Path, without_transforms: bool) -> None:
-    """Write a saved model, such as DIR/models/mind, as ONNX, or its transform as correctionlib JSON."""
-    from vhbb_decorr.export.correction_file import SUFFIXES
+@click.option("--namespace", metavar="NAME", help="That of the functions in FILE.h. Default: vhbb.")
+@click.option("--exact", is_flag=True, help="Keep every digit in FILE.json, however large that makes it.")
+def export(model: Path, out: Path, without_transforms: bool, namespace: str | None, exact: bool) -> None:
+    """Write a saved model, such as DIR/models/mind, as C++ or ONNX, or its transform for correctionlib."""
+    from vhbb_decorr.export import correction_file, cpp_header
 
-    if not out.name.lower().endswith((".onnx", *SUFFIXES)):
+    is_header, is_map = (out.name.lower().endswith(kind.SUFFIXES) for kind in (cpp_header, correction_file))
+    if not (is_header or is_map or out.suffix.lower() == ".onnx"):
         raise vhbb_decorr.ConfigError(
-            f"{out}: must end in .onnx, or in .json or .json.gz for the transform alone."
+            f"{out}: must end in .onnx or .h, or in .json or .json.gz for the transform alone."
         )
-    saved = vhbb_decorr.Model.load(model)
-    if out.suffix.lower() != ".onnx":
-        if without_transforms:
-            raise vhbb_decorr.ConfigError(
-                f"{out}: holds only the transforms. --without-transforms is for .onnx."
-            )
-        click.echo(f"Wrote {out}, checked with correctionlib. {vhbb_decorr.export_correctionlib(saved, out)}")
-        return
-    difference = vhbb_decorr.export_onnx(saved.without_transforms() if without_transforms else saved, out)
-    click.echo(f"Wrote {out}. On random events onnxruntime gives the model's scores within {difference:.1e}.")
+    if without_transforms and is_map:
+        raise vhbb_decorr.ConfigError(
+            f"{out}: holds only the transforms. --without-transforms is for .onnx and .h."
+        )
+    if (namespace is not None and not is_header) or (exact and not is_map):
+        raise vhbb_decorr.ConfigError(f"{out}: --namespace is for .h, and --exact for .json.")
+    saved = vhbb_decorr.Classifier.load(model)
+    source = saved.model.without_transforms() if without_transforms else saved
+    if is_map:
+        said = vhbb_decorr.export_correctionlib(source, out, exact=exact)
+        click.echo(f"Wrote {out}, checked with correctionlib. {said}")
+    elif is_header:
+        columns = cpp_header.export_header(
+            source, out, namespace := "vhbb" if namespace is None else namespace
+        )
+        click.echo(f"Wrote {out}. {namespace}::score takes {', '.join(columns)}.")
+    else:
+        difference = vhbb_decorr.export_onnx(source, out)
+        click.echo(
+            f"Wrote {out}. On random events onnxruntime gives the model's scores within {difference:.1e}."
+        )
+    if not (is_map or without_transforms or saved.categories):
+        click.echo("The model has no categories, so the file gives none. `score` chooses them.")

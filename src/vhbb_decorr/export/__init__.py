@@ -1,1 +1,1 @@
-"""Models as ONNX graphs."""
+"""Models for other programs: as C++, as ONNX, and their transforms for correctionlib."""

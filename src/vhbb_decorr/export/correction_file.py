@@ -2,18 +2,21 @@
 
 import gzip
 import json
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import product
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.errors import ConfigError, StorageError
 from vhbb_decorr.foundation.version import __version__
+from vhbb_decorr.model.classifier import Classifier, as_classifier
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.network import Network
 from vhbb_decorr.model.scaling import Gaps
@@ -22,8 +25,11 @@ from vhbb_decorr.statistics.placeholders import TOLERANCE
 
 SUFFIXES = (".json", ".json.gz")
 FORMAT_VERSION = 1
-_PROBES = 2000
-_TOLERANCE = 1e-5
+_PROBES = 5000
+_TOLERANCE, _ROUNDED_TOLERANCE = 1e-5, 2e-3  # of the new score's range
+_LARGEST = 5e6  # bytes, for a map that keeps every digit
+_BLOCKS = {1: (8,), 2: (4, 8), 3: (4, 4, 8), 4: (2, 2, 2, 8)}  # cells of a rounded map that share a formula
+_LEVELS = 9999  # between the lowest and the highest value of such a block
 _FITTED = "The score that the transform was fitted to."
 _GIVEN = "Your own score, as it stands in the table that it was flattened on."
 _NETWORK = (
@@ -51,7 +57,8 @@ class _Map:
 class _Formulas:
     """A correction's `generic_formulas`, which its cells refer to."""
 
-    def __init__(self) -> None:
+    def __init__(self, rounded: bool) -> None:
+        self.rounded = rounded
         self.listed: list[Node] = []
 
     def refer(self, expression: str, variables: Sequence[str], parameters: Sequence[float] = ()) -> Node:
@@ -67,7 +74,10 @@ class _Formulas:
 
 
 def export_correctionlib(
-    source: Transform | Model | Path | str, path: Path | str, name: str = "transform"
+    source: Transform | Classifier | Model | Path | str,
+    path: Path | str,
+    name: str = "transform",
+    exact: bool = False,
 ) -> str:
     """Write a transform as one correction, of the score, the protected variables, and any group and fold.
 
@@ -75,9 +85,10 @@ def export_correctionlib(
         source: A `Transform`, or a model or its folder, whose transforms are taken.
         path: The file, which ends in .json or .json.gz.
         name: The correction's name.
+        exact: Whether to keep every digit even in a large map. By default one of over 5 MB is rounded.
 
     Returns:
-        A description of its inputs, which says what score it takes.
+        A description of its inputs, which says what score it takes, and of its accuracy.
     """
     import correctionlib
 
@@ -88,9 +99,7 @@ def export_correctionlib(
     if isinstance(source, Transform):
         maps, selectors, score, meaning = {(): _Map(source.steps)}, [], "score", _FITTED
     else:
-        maps, selectors, score, meaning = _of_model(
-            source if isinstance(source, Model) else Model.load(source)
-        )
+        maps, selectors, score, meaning = _of_model(as_classifier(source).model)
     protected = list(
         dict.fromkeys(axis for chain in maps.values() for step in chain.steps for axis in step.knots)
     )
@@ -99,7 +108,11 @@ def export_correctionlib(
         inputs.append(variable | {"name": _free(variable["name"], inputs)})
     inputs.insert(0, _variable(score := _free(score, inputs), "real", meaning))
 
-    formulas = _Formulas()
+    # An exact cell has its own formula, with the values at all its corners.
+    size = sum(
+        step.table.size * (60 + 20 * 2**step.table.ndim) for chain in maps.values() for step in chain.steps
+    )
+    formulas = _Formulas(rounded=not exact and size > _LARGEST)
     names = [variable["name"] for variable in inputs[1 + len(protected) :]]
     data = _select(names, {place: _chain(chain, score, formulas) for place, chain in maps.items()})
     correction = {
@@ -112,20 +125,36 @@ def export_correctionlib(
         "data": data,
     }
     document = {"schema_version": 2, "description": f"vhbb-decorr {__version__}", "corrections": [correction]}
-    text = json.dumps(document, separators=(",", ":"), allow_nan=False, ensure_ascii=False)
-
-    evaluator = correctionlib.CorrectionSet.from_string(text)[name]
-    for place, chain in maps.items():
-        if not (difference := _difference(chain, protected, place, evaluator.evaluate)) <= _TOLERANCE:
-            raise StorageError(
-                f"{path}: not written, because correctionlib {correctionlib.__version__} does not reproduce the "
-                f"transform (scores differ by up to {difference:.2g}). Upgrade correctionlib, and report this."
-            )
+    dumped = partial(json.dumps, document, separators=(",", ":"), allow_nan=False, ensure_ascii=False)
+    evaluator = correctionlib.CorrectionSet.from_string(dumped())[name]
+    difference = np.max(
+        [_difference(chain, protected, place, evaluator.evaluate) for place, chain in maps.items()]
+    )
+    span = max(np.ptp(chain.steps[-1].bounds) for chain in maps.values())
+    if not difference <= span * (_ROUNDED_TOLERANCE if formulas.rounded else _TOLERANCE):
+        cure = (
+            "Give exact=True, or --exact." if formulas.rounded else "Upgrade correctionlib, and report this."
+        )
+        raise StorageError(
+            f"{path}: not written, because correctionlib {correctionlib.__version__} does not reproduce the "
+            f"transform (scores differ by up to {difference:.2g}). {cure}"
+        )
+    accuracy = []
+    if formulas.rounded:  # three times the largest difference that was found, rounded up
+        unit = 10 ** math.floor(math.log10(3 * difference or 1e-15))
+        accuracy = [
+            f"The map is rounded, and gives the new score within {math.ceil(3 * difference / unit) * unit:.0e}."
+        ]
+        correction["description"] = f"{correction['description']} {accuracy[0]}"
     with atomic_file(path) as scratch:
-        raw = text.encode()
+        raw = dumped().encode()
         scratch.write_bytes(gzip.compress(raw, 6, mtime=0) if path.suffix.lower() == ".gz" else raw)
     return "\n".join(
-        [f"The correction '{name}' takes:", *(f"  {v['name']}: {v['description']}" for v in inputs)]
+        [
+            f"The correction '{name}' takes:",
+            *(f"  {v['name']}: {v['description']}" for v in inputs),
+            *accuracy,
+        ]
     )
 
 
@@ -212,7 +241,7 @@ def _difference(
         for step in chain.steps:
             wanted = step.apply(wanted, {name: chain.gaps.filled(name, columns[name]) for name in step.knots})
     found = evaluate(score, *(columns.get(name, score) for name in protected), *place)
-    return float(np.abs(found - wanted).max() / np.ptp(chain.steps[-1].bounds))
+    return float(np.abs(found - wanted).max())
 
 
 def _spread(rng: np.random.Generator, knots: np.ndarray) -> np.ndarray:
@@ -254,24 +283,56 @@ def _interpolation(step: Transform, score: str, formulas: _Formulas) -> Node:
     for axis, knots in enumerate(axes):
         if len(knots) == 1:  # a cell needs two ends
             axes[axis], table = np.append(knots, knots + max(abs(knots[0]), 1)), table.repeat(2, axis)
-    counts = [len(knots) - 1 for knots in axes]
-    # A cell's parameters are its position on each axis, and then the values at its corners.
-    corners = [
-        table[tuple(slice(side, side + count) for side, count in zip(sides, counts, strict=True))]
-        for sides in product((0, 1), repeat=len(axes))
-    ]
-    cells = np.stack([*np.indices(counts), *corners], axis=-1).reshape(int(np.prod(counts)), -1)
-    reference = formulas.refer(_blend(0, len(axes), len(axes)), names)
+    edges, cells, expression = (_blocks if formulas.rounded else _cells)(table)
+    reference = formulas.refer(expression, names)
     node = {
         "nodetype": "multibinning",
         "inputs": names,
-        "edges": [[*map(float, range(count + 1))] for count in counts],
-        "content": [reference | {"parameters": cell} for cell in cells.tolist()],
+        "edges": [[*map(float, axis)] for axis in edges],
+        "content": [reference | {"parameters": cell} for cell in cells],
         "flow": "clamp",
     }
     for name, knots in zip(names, axes, strict=True):
         node = _rewriting(name, _position(name, knots, formulas), node)
     return node
+
+
+def _cells(table: np.ndarray) -> tuple[list[range], list[list[float]], str]:
+    """The edges, each cell's parameters and the formula. The parameters are its position, then its corners."""
+    counts = [size - 1 for size in table.shape]
+    corners = sliding_window_view(table, (2,) * table.ndim).reshape(math.prod(counts), -1)
+    cells = np.column_stack([*np.indices(counts).reshape(table.ndim, -1), corners])
+    return [range(size) for size in table.shape], cells.tolist(), _blend(0, table.ndim, table.ndim)
+
+
+def _blocks(table: np.ndarray) -> tuple[list[range], list[list[float]], str]:
+    """As `_cells`, for blocks of cells. After its position, a block has a base, a unit and whole numbers.
+
+    Each block has its own unit, so the flat tail of a rank keeps its small steps.
+    """
+    sides = [min(side, size - 1) for side, size in zip(_BLOCKS[table.ndim], table.shape, strict=True)]
+    table = np.pad(
+        table, [(0, (1 - size) % side) for side, size in zip(sides, table.shape, strict=True)], "edge"
+    )
+    blocks = sliding_window_view(table, [side + 1 for side in sides])[
+        tuple(slice(0, None, side) for side in sides)
+    ]
+    parameters = []
+    for index in np.ndindex(blocks.shape[: table.ndim]):
+        values = blocks[index].ravel()
+        base, unit = float(f"{values.min():.9g}"), float(f"{np.ptp(values) / _LEVELS:.3g}") or 1.0
+        levels = np.rint((values - base) / unit).astype(int).tolist()
+        parameters.append([*np.multiply(index, sides).tolist(), base, unit, *levels])
+    numbers = count(table.ndim + 2)
+
+    def summed(axis: int) -> str:
+        if axis == table.ndim:
+            return f"[{next(numbers)}]"
+        shares = (f"max(1-abs({_LETTERS[axis]}-[{axis}]-{knot}),0)" for knot in range(sides[axis] + 1))
+        return f"({'+'.join(f'{share}*{summed(axis + 1)}' for share in shares)})"
+
+    edges = [range(0, size, side) for side, size in zip(sides, table.shape, strict=True)]
+    return edges, parameters, f"[{table.ndim}]+[{table.ndim + 1}]*{summed(0)}"
 
 
 def _blend(axis: int, axes: int, first: int) -> str:

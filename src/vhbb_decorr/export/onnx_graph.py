@@ -87,7 +87,9 @@ class Graph:
 
     def node(self, kind: str, inputs: Sequence[Value], dtype: Any, **attributes: Any) -> Value:
         output = Value(self, next(self._names), dtype)
-        self._nodes.append(helper.make_node(kind, [v.name for v in inputs], [output.name], **attributes))
+        self._nodes.append(
+            helper.make_node(kind, [v.name for v in inputs], [output.name], output.name, **attributes)
+        )
         return output
 
     def stack(self, columns: Sequence[Value]) -> Value:
@@ -96,7 +98,7 @@ class Graph:
         return upright[0].op("Concat", *upright[1:], axis=1)
 
     def finish(self, outputs: Mapping[str, Value], metadata: dict[str, str], version: str) -> onnx.ModelProto:
-        naming = [helper.make_node("Identity", [value.name], [name]) for name, value in outputs.items()]
+        naming = [helper.make_node("Identity", [value.name], [name], name) for name, value in outputs.items()]
         described = [_per_event(name, value.dtype) for name, value in outputs.items()]
         model = helper.make_model(
             helper.make_graph(

@@ -10,6 +10,8 @@ import numpy as np
 from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.errors import ConfigError, StorageError, VhbbError
 from vhbb_decorr.foundation.version import __version__
+from vhbb_decorr.model.categories import Categories
+from vhbb_decorr.model.classifier import Classifier, as_classifier
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.row_identity import RowIdentity
 
@@ -22,14 +24,15 @@ _TOLERANCE = 1e-4
 _STRAYS = 0.01  # where a transform is steep, it magnifies the rounding of single precision
 
 
-def export_onnx(model: Model | Path | str, path: Path | str) -> float:
+def export_onnx(model: Classifier | Model | Path | str, path: Path | str) -> float:
     """Write a model as an ONNX graph, with its transforms, folds and random draw.
 
     The graph has an input of shape (events,) for each column: int64 for event numbers, else float64. Its
-    outputs are `score` and `fold`, with `output_` before a name that an input has.
+    outputs are `score`, `fold` and, if the model has categories, `category`, with `output_` before a name that
+    an input has.
 
     Args:
-        model: A model, or the folder of a saved one.
+        model: A classifier, a model, or the folder of a saved one.
         path: The file, which ends in .onnx.
 
     Returns:
@@ -43,17 +46,22 @@ def export_onnx(model: Model | Path | str, path: Path | str) -> float:
         import onnxruntime
     except ImportError:
         raise VhbbError("Exporting needs ONNX. Install it with `pip install 'vhbb-decorr[onnx]'`.") from None
-    model = model if isinstance(model, Model) else Model.load(model)
-    raw = _build(model).SerializeToString()
+    classifier = as_classifier(model)
+    model, categories = classifier.model, classifier.categories
+    raw = _build(model, categories).SerializeToString()
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     session = onnxruntime.InferenceSession(raw, options, providers=["CPUExecutionProvider"])
     probes = _probes(model)
     keys = RowIdentity.of(model).keys(probes)
-    scores, folds = session.run(None, probes)
+    scores, folds, *found = session.run(None, probes)
     difference = np.abs(scores - model.score(probes, keys, unseen=True, check=False))
-    if (folds != model.fold(keys)).any() or np.mean(~(difference <= _TOLERANCE)) > _STRAYS:
+    wanted = [categories.assign(scores, probes.get(model.group or ""), folds)] if categories else []
+    if (
+        not np.array_equal([folds, *found], [model.fold(keys), *wanted])
+        or np.mean(~(difference <= _TOLERANCE)) > _STRAYS
+    ):
         raise StorageError(
             f"{path}: not written, because onnxruntime {onnxruntime.__version__} does not reproduce the "
             f"model (scores differ by up to {difference.max():.2g}). Upgrade onnxruntime, and report this."
@@ -70,7 +78,7 @@ def _types(model: Model) -> dict[str, Any]:
     )
 
 
-def _build(model: Model) -> Any:
+def _build(model: Model, categories: Categories | None) -> Any:
     from vhbb_decorr.export import onnx_network as network
     from vhbb_decorr.export.onnx_graph import Graph, Value
 
@@ -107,7 +115,10 @@ def _build(model: Model) -> Any:
         "method": model.info.get("method"),
         "split": model.split.kind,
     }
-    outputs = _named({"score": result, "fold": fold}, types)
+    outputs = {"score": result, "fold": fold}
+    if categories:
+        outputs["category"] = network.category(categories, result, columns.get(model.group or ""), fold)
+    outputs = _named(outputs, types)
     return graph.finish(outputs, {name: str(value) for name, value in metadata.items()}, __version__)
 
 

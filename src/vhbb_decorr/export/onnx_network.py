@@ -9,6 +9,8 @@ import numpy as np
 
 from vhbb_decorr.export.onnx_graph import Value
 from vhbb_decorr.model import row_identity
+from vhbb_decorr.model.categories import Categories
+from vhbb_decorr.model.classifier import NO_CATEGORY
 from vhbb_decorr.model.forest import Forest
 from vhbb_decorr.model.identity import CENTRAL, CENTRE, DRAW_SALT, FOLD_SALT, MIXING, TAIL
 from vhbb_decorr.model.network import MIN_WIDTH, Network
@@ -45,6 +47,17 @@ def score(network: Network, columns: Mapping[str, Value], draws: tuple[Value, Va
     for transform in network.transforms:
         result = _transformed(transform, result, columns)
     return result
+
+
+def category(categories: Categories, score: Value, group: Value | None, fold: Value) -> Value:
+    """The number of its thresholds that a score reaches, and -1 without a score."""
+    found = fold * 0
+    for value, rows in categories.thresholds.items():
+        row = fold * (len(rows) > 1)
+        reached = [score.compare("GreaterOrEqual", row.look_up(edges)) for edges in np.array(rows, float).T]
+        count = reduce(Value.__add__, [passed.cast(np.int64) for passed in reached])
+        found = count if group is None else group.compare("Equal", value).choose(count, found)
+    return score.op("Abs").compare("Less", np.inf).choose(found, NO_CATEGORY)
 
 
 def _missing(values: Value, placeholders: Sequence[float]) -> Value:

@@ -79,6 +79,12 @@ class Classifier:
         return scored
 
 
+def as_classifier(source: Classifier | Model | Path | str) -> Classifier:
+    if isinstance(source, Classifier):
+        return source
+    return Classifier(source, None) if isinstance(source, Model) else Classifier.load(source)
+
+
 def held_out_scores(model: Model, table: pd.DataFrame) -> pd.DataFrame:
     """The rows that no network of theirs trained on, with `score` and `fold`, weighted to stand for all.
 

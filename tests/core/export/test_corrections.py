@@ -1,5 +1,6 @@
 import gzip
 import json
+import re
 
 import correctionlib
 import numpy as np
@@ -11,7 +12,15 @@ from hypothesis import strategies as st
 
 from tests.core.model.test_model import STORED, events, random_model
 from tests.runs import cli
-from vhbb_decorr import ConfigError, Model, StorageError, Transform, decorrelate, export_correctionlib
+from vhbb_decorr import (
+    ConfigError,
+    Model,
+    StorageError,
+    Transform,
+    decorrelate,
+    export_correctionlib,
+    fit_transform,
+)
 
 
 def evaluator(path):
@@ -90,3 +99,27 @@ def test_a_map_treats_placeholders_as_its_model_does(tmp_path):
     export_correctionlib(flat.model, tmp_path / "map.json")
     found = evaluator(tmp_path / "map.json").evaluate(bdt, mass, flat.model.fold(table))
     assert found == pytest.approx(flat.scores, abs=1e-6)
+
+
+@pytest.mark.parametrize("variables", [1, 2, 3])
+def test_a_large_map_is_rounded_to_the_accuracy_that_it_states(tmp_path, monkeypatch, variables):
+    monkeypatch.setattr("vhbb_decorr.export.correction_file._LARGEST", 5e5)
+    rng = np.random.default_rng(0)
+    columns, new = ({name: rng.exponential(size=20_000) for name in "abc"[:variables]} for _ in range(2))
+    score = rng.normal(size=20_000)
+    transform = fit_transform(score + columns["a"], columns)
+    said = export_correctionlib(transform, tmp_path / "map.json")
+    accuracy = float(re.search(r"within (\S+)\.$", said)[1])
+    correction = evaluator(tmp_path / "map.json")
+    found, wanted = (
+        correction.evaluate(score + new["a"], *new.values()),
+        transform.apply(score + new["a"], new),
+    )
+    assert (
+        1e-7 < np.abs(found - wanted).max() < accuracy <= 1e-3 and f"{accuracy:.0e}" in correction.description
+    )
+    assert np.abs(found - wanted)[wanted > 0.999].max() < 3e-5  # which is 3% of the efficiency there
+    if variables == 2:
+        schemav2.CorrectionSet.model_validate_json((tmp_path / "map.json").read_bytes())
+        assert "within" not in export_correctionlib(transform, tmp_path / "exact.json", exact=True)
+        assert (tmp_path / "exact.json").stat().st_size > 15 * (tmp_path / "map.json").stat().st_size

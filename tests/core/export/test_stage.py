@@ -2,10 +2,12 @@ import sys
 from itertools import pairwise
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 
-from vhbb_decorr import ConfigError, Model, StorageError, Transform, VhbbError, export_onnx
+from vhbb_decorr import Classifier, ConfigError, Model, StorageError, Transform, VhbbError, export_onnx
+from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.identity import Split
 from vhbb_decorr.model.network import Network, head_size
 from vhbb_decorr.model.row_identity import RowIdentity
@@ -49,6 +51,15 @@ def random_model(gaussians=1, split=("folds", 3), groups=(None,), knots=(9, 3), 
     return Model(INPUTS, ("mass",), None if groups == (None,) else "n_jets", division, networks, info)
 
 
+def with_categories(model):
+    """With thresholds that differ by group and by fold."""
+    rng, rows = np.random.default_rng(3), range(model.split.networks)
+    edges = {
+        group: tuple(tuple(rng.uniform([0.2, 0.5], [0.4, 0.6])) for _ in rows) for group in model.networks
+    }
+    return Classifier(model, Categories(edges))
+
+
 def run(path, events):
     session = onnxruntime.InferenceSession(str(path))
     outputs = session.run(None, {entry.name: events[entry.name] for entry in session.get_inputs()})
@@ -77,6 +88,19 @@ def test_onnxruntime_gives_each_event_our_score_and_fold(kind, tmp_path):
     assert score.std() > 0.02
     np.testing.assert_allclose(score, model.score(EVENTS, keys, unseen=True), atol=1e-5, rtol=0)
     np.testing.assert_array_equal(fold, model.fold(keys))
+
+
+@pytest.mark.parametrize("kind", [{"groups": (2, 3)}, {"split": ("third", 3)}], ids=str)
+@pytest.mark.filterwarnings("ignore:.*outside the model's experience")
+def test_the_graph_gives_the_category_and_names_each_node(kind, tmp_path):
+    classifier, events = with_categories(random_model(**kind)), EVENTS | {"n_jets": EVENTS["run"] % 3 + 2.0}
+    classifier.model.save(tmp_path)
+    classifier.categories.save(tmp_path)
+    export_onnx(tmp_path, tmp_path / "m.onnx")
+    wanted = classifier.apply(events, unseen=True)["category"]
+    assert np.array_equal(run(tmp_path / "m.onnx", events)["category"], wanted) and len(set(wanted)) >= 3
+    names = [node.name for node in onnx.load(tmp_path / "m.onnx").graph.node]
+    assert all(names) and len(set(names)) == len(names)  # onnxruntime up to 1.21 needs that
 
 
 def test_a_bad_event_gets_nan_and_spoils_no_other(tmp_path):

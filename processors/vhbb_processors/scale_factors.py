@@ -57,6 +57,7 @@ class _Applied:
         self.factor, self.item, self.correction = factor, factor.item, factor.correction
         self._on_events, self._jets, self._rows = on_events, jets, len(rows)
         item, per_event = self.item, self.item.per == "event"
+        self._indices: np.ndarray
         self.owners: np.ndarray
         self._indices, self.owners = (rows, np.arange(len(rows))) if per_event else jets.in_events(rows)
         self.covered = np.ones(len(self.owners), bool)

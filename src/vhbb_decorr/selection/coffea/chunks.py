@@ -85,7 +85,7 @@ def work_items(plan: DatasetPlan, size: int, settings: str) -> Iterator[WorkItem
     """coffea's chunks. Each names its part after everything that its rows depend on."""
     for item in plan.files:
         path, summary = item.file.path, item.summary
-        metadata = plan.metadata | {"is_ttree": summary.is_ttree}
+        metadata: dict[str, Any] = plan.metadata | {"is_ttree": summary.is_ttree}
         for key in metadata.keys() & {
             "copies",
             "friends",

@@ -171,7 +171,7 @@ class SelectingProcessor(ProcessorABC):
                 counts = accumulate(
                     [counts, parts.count(chunk.cutflow, chunk.remarks, chunk.columns, labels, grouping)]
                 )
-                entries = {None: chunk.entries, **chunk.varied_entries}
+                entries = dict([(None, chunk.entries), *chunk.varied_entries.items()])
                 tables: parts.Tables = {
                     name: table if entries.get(name) is None else {**table, parts.ENTRY: entries[name]}
                     for name, table in ((None, chunk.columns), *chunk.variations.items())

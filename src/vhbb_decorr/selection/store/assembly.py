@@ -61,7 +61,7 @@ class Assembly:
 
         A background that is made of data is made distinct by itself.
         """
-        groups: dict[tuple[str, str], list[str]] = {}
+        groups: dict[tuple[str, str | None], list[str]] = {}
         for plan in sorted(self.plans, key=lambda plan: plan.name):
             if not plan.metadata["isMC"] and self.names(plan.name):
                 groups.setdefault((plan.metadata["process"], plan.metadata.get("variation")), []).append(

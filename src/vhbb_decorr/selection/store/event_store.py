@@ -88,7 +88,7 @@ class Parts:
                 f"{folder}: no cross section is known for {', '.join(datasets)}, so the weights mean nothing. Give "
                 "process and xsec in the fileset's metadata, or under input.datasets in the config."
             )
-        origins = manifest.get("origins")
+        origins: Any = manifest.get("origins")
         if any("entries" not in origin for origin in origins or ()):
             lengths = iter(read_stored(table_folder(folder) / _HIDDEN, 1)["entries"])
             origins = [

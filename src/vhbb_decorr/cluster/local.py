@@ -51,6 +51,7 @@ def local_cluster(settings: ClusterSettings, files: Iterable[str] = ()) -> Itera
     Those that one worker selects sooner than its process would start get a worker in this process.
     """
     files = list(files)
+    is_brief = not settings.workers and _size(files, 2 * _BYTES_FOR_A_WORKER) <= _BYTES_FOR_A_WORKER
     with (
         dask.config.set(_LOCAL),
         _environment_restored(),
@@ -58,26 +59,24 @@ def local_cluster(settings: ClusterSettings, files: Iterable[str] = ()) -> Itera
         ExitStack() as stack,
     ):
         with _interrupt_withheld():
-            cluster = _start(settings, settings.workers or _workers_for(files), _is_brief(settings, files))
+            cluster = _start(settings, settings.workers or _workers_for(files), is_brief)
             stack.callback(_stop, cluster)
         yield cluster
 
 
-def _is_brief(settings: ClusterSettings, files: list[str]) -> bool:
-    paths = [Path(file) for file in files]
-    if settings.workers or not paths or not all(path.is_file() for path in paths):
-        return False
-    return sum(path.stat().st_size for path in paths) <= _BYTES_FOR_A_WORKER
-
-
 def _workers_for(files: Iterable[str]) -> int:
-    most, size = min(CPU_COUNT, _MOST_WORKERS), 0
+    most = min(CPU_COUNT, _MOST_WORKERS)
+    return min(math.ceil(_size(files, most * _BYTES_FOR_A_WORKER) / _BYTES_FOR_A_WORKER), most)
+
+
+def _size(files: Iterable[str], most: int) -> int:
+    """In bytes, but `most` if it is more or unknown."""
+    size = 0
     with suppress(OSError):  # a URL, or a file that the survey will report
         for path in map(Path, files):
-            size += path.stat().st_size
-            if path.is_dir() or size > most * _BYTES_FOR_A_WORKER:
+            if path.is_dir() or (size := size + path.stat().st_size) > most:
                 return most
-        return math.ceil(size / _BYTES_FOR_A_WORKER) or most
+        return size or most
     return most
 
 

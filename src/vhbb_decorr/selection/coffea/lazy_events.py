@@ -21,8 +21,17 @@ from coffea.processor import accumulate
 from vhbb_decorr.foundation.errors import ConfigError, InputError
 from vhbb_decorr.readers.opening import open_tree
 from vhbb_decorr.readers.trees import Tree
-from vhbb_decorr.selection.coffea.event_fields import Fields, Place, branch_of, leaf_fields, locate, values_at
-from vhbb_decorr.selection.coffea.given_events import NUMBERING, as_chunk, firsts
+from vhbb_decorr.selection.coffea.given_events import (
+    NUMBERING,
+    Fields,
+    Place,
+    as_chunk,
+    branch_of,
+    firsts,
+    leaf_fields,
+    locate,
+    values_at,
+)
 from vhbb_decorr.selection.coffea.prepared import Prepared, PreparedFile
 
 _TRIAL_ENTRIES = 2000

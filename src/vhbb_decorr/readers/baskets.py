@@ -174,6 +174,7 @@ class _Stream:
         sizes, edges, places = (self._numbers(kind, room) for kind in (">i4", ">i8", ">i8"))
         # Baskets may also lie in another file, or unwritten in this record.
         _require(not self._text() and self.at == end and edges[0] == 0 and edges[written] == entries)
+        _require(places[:written].all())
         return BranchOutline(
             title, dtype, counter, not features, sizes[:written], edges[: written + 1], places[:written]
         )

@@ -172,3 +172,8 @@ def test_numbers_beside_the_trees(written):
         }.items():
             with pytest.raises(InputError, match=message):
                 tree.stored_number(where)
+
+
+def test_baskets_that_count_as_written_but_lie_in_the_trees_record(real_file):
+    with open_tree(real_file("scouting_nano.root")) as tree:
+        assert tree.read("genWeight", 0, 40).values.tolist() == [1] * 40

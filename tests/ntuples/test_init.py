@@ -4,10 +4,12 @@ import shutil
 
 import numpy as np
 import pytest
+import uproot
 
 from tests.ntuples.flat_files import rows, write
 from tests.runs import cli, undertrained
 from vhbb_decorr import AnalysisWarning, ConfigError, init, load_config
+from vhbb_decorr.api.dataset_guesses import direction
 from vhbb_decorr.foundation.documents import read_document
 from vhbb_decorr.selection.store.event_store import read_events
 from vhbb_processors import TableProcessor
@@ -68,7 +70,10 @@ def test_folders_parts_trees_and_options(tmp_path, monkeypatch):
     assert kinds(tmp_path / "a") == expected and load_config("a/config.yml").mass == "mT"
     assert read_document("a/fileset.yml")["Muon"]["files"] == {"../else/Muon.root": "nominal"}
     assert (
-        cli("init", "b", "in/mc/tt_1.root", "--signal", "in/mc/z_500.root", "--data", "in/sig").exit_code == 0
+        cli(
+            "init", "b", "in/mc/tt_1.root", "--signal", "in/mc/z_500.root", "--data", "in/sig", "--mass", "mT"
+        ).exit_code
+        == 0
     )
     assert kinds(tmp_path / "b") == {"tt": ("tt", 1), "z_500": ("signal", 1), "sig": ("data", 2)}
     for options, message in (
@@ -154,3 +159,163 @@ def test_one_file_with_a_tree_for_each_sample(tmp_path):
     trees = {"sig_NoSys": rows(signal=True), "tt_NoSys": rows(seed=1), "tt_JER__1up": rows(seed=1)}
     init(tmp_path / "mine", write(tmp_path / "all.root", {"sums": [1.0]}, **trees))
     assert kinds(tmp_path / "mine") == {"sig": ("signal", 1), "tt": ("tt", 1), "tt_JER__1up": ("JER__1up", 1)}
+
+
+def said(config):
+    return " ".join(config.read_text(encoding="utf-8").partition("\n\n")[0].replace("#", "").split())
+
+
+def toys(folder, *names, **changes):
+    """The first is the signal."""
+    return [
+        write(folder / f"{name}.root", rows(seed=seed, signal=not seed, **changes))
+        for seed, name in enumerate(names)
+    ]
+
+
+def test_varied_trees_weights_and_branches_become_systematics(analysis, tmp_path):
+    files = []
+    for seed, name in enumerate(["sig", "tt"]):
+        nominal = rows(seed=seed, signal=not seed, puWeight=np.full(300, 0.5))
+        w, mass = nominal["w"], nominal["mass"]
+        more = {
+            "w_btag_UP": 1.1 * w,
+            "w_btag_DOWN": 0.9 * w,
+            "lepSFUp": np.full(300, 1.2),
+            "w_odd_up": 1e4 * w,
+        }
+        more |= {
+            "puWeightUp": np.full(300, 0.65),
+            "mass_JERUp": mass + 1,
+            "mass_JERDown": mass - 1,
+            "z": mass**2 % 7,
+        }
+        more |= {f"weight_pdf{index}": w for index in range(20)} | ({"w_isr_up": 1.4 * w} if seed else {})
+        trees = {
+            f"JES__1{way}": nominal | {"mass": mass * scale} for way, scale in (("up", 1.1), ("down", 0.9))
+        }
+        trees |= {"truth": {"m": mass}, "Thin_up": {"x": mass}}
+        files.append(write(tmp_path / f"{name}.root", nominal | more, **trees))
+    config, fileset = init(tmp_path / "mine", files)
+    assert "Trees that are not used: Thin_up, truth." in said(config)
+    assert "Weights that are not used: puWeight, w_odd_up, weight_pdf0 to weight_pdf19 (20)." in said(config)
+    assert "z is not in every varied tree" in said(config)
+    made = analysis(config)
+    made.select(fileset)
+    stored = read_events(made.directory)
+    nominal = stored.nominal
+    assert set(stored.variations) == {"JES_up", "JES_down", "JER_up", "JER_down"}
+    assert stored.variations["JES_up"]["mass"].sum() == pytest.approx(1.1 * nominal["mass"].sum())
+    background = nominal[nominal["process"] == "tt"]
+    ratios = {
+        name: (background[name] / background["weight"]).mean() for name in nominal if name.endswith("_up")
+    }
+    expected = {
+        "weight_btag_up": 1.1,
+        "weight_lepSF_up": 1.2,
+        "weight_puWeight_up": 1.3,
+        "weight_isr_up": 1.4,
+    }
+    assert ratios == pytest.approx(expected)
+
+
+def test_varied_trees_that_are_named_after_each_sample_need_an_event_number(tmp_path):
+    for seed, name in enumerate(["ggH", "qcd"]):
+        nominal = rows(seed=seed, signal=not seed, evt=None, serial=np.arange(300) * 7)
+        with uproot.recreate(tmp_path / f"{name}.root") as file:
+            for suffix in "", "_scaleUp01Sigma", "_scaleDown01Sigma":
+                file.mktree(f"{name}_Tag0{suffix}", nominal)
+            file["SumWeights"] = np.histogram([0.5], 1)
+    config, _ = init(tmp_path / "a", tmp_path / "*.root")
+    assert not load_config(config).systematics and "--event names one, such as serial" in said(config)
+    assert "not used: ggH_Tag0_scaleDown01Sigma, ggH_Tag0_scaleUp01Sigma, qcd" in said(config)
+    assert "The files hold: SumWeights" in said(config)
+    (scale,) = load_config(init(tmp_path / "b", tmp_path / "*.root", event="serial")[0]).systematics
+    assert (scale.name, scale.up, scale.down) == ("scale", "{}_scaleUp01Sigma", "{}_scaleDown01Sigma")
+
+
+@pytest.mark.parametrize(
+    "name", ["JET_JES__1up", "JESUp", "puWeightDown", "w_UP", "JESup", "JES_dn/tree", "bSFUp"]
+)
+def test_a_direction_is_found(name):
+    assert direction(name) and not any(
+        map(direction, ["pileup", "weight_pileUp", "group", "Ntup", "markdown"])
+    )
+
+
+@pytest.mark.parametrize(
+    ("names", "signals"),
+    [
+        ("GluGluToHToTauTauSkim VBF_HToTauTauSkim", "GluGluToHToTauTauSkim VBF_HToTauTauSkim"),
+        ("WminusH_M125 ggZH_M125 QCD_HT500 TTToHadronic", "WminusH_M125 ggZH_M125"),
+        ("sig_2017 sig_2018 ttH", "sig_2017 sig_2018"),
+        ("ggH VBF", None),
+        ("GluGluToHH ttH", None),
+        ("ZH_HToBB GluGluHToWW", None),
+        ("sig_500 sig_1000", None),
+    ],
+)
+def test_the_signal_is_all_that_is_named_so_or_init_asks(tmp_path, names, signals):
+    files = toys(tmp_path, *names.split(), "DY")
+    if signals is None:
+        with pytest.raises(ConfigError, match=f"the signal: {names.replace(' ', ', ')}. .*--signal"):
+            init(tmp_path / "mine", files)
+    else:
+        init(tmp_path / "mine", files, mass="mass")
+        assert [
+            name for name, kind in kinds(tmp_path / "mine").items() if kind[0] == "signal"
+        ] == signals.split()
+
+
+@pytest.mark.parametrize("name", ["EVENT_NUMBER", "__event__", "fEventID", "EventInfo_eventNumber", "evtNo"])
+def test_the_event_number_and_a_lone_scale_factor_are_found(tmp_path, name):
+    files = toys(
+        tmp_path, "sig", "bkg", evt=None, w=None, mc_sf=np.linspace(0.5, 1, 300), **{name: np.arange(300)}
+    )
+    config = load_config(init(tmp_path / "mine", files)[0])
+    assert (config.input.event, config.input.weight, config.training.inputs) == (
+        name,
+        "mc_sf",
+        ("mass", "x", "y"),
+    )
+
+
+def test_weak_evidence_lists_the_candidates_and_the_flag(tmp_path):
+    ones, flat = np.ones(300), np.linspace(50, 200, 300)
+    for changes, message in (
+        ({"w": None, "puWeight": ones, "btagWeight": ones}, r"weight: btagWeight, puWeight\. Give --weight"),
+        ({"mass": None, "m_a": flat, "m_b": flat}, "Give --mass one of: m_a, m_b"),
+    ):
+        with pytest.raises(ConfigError, match=message):
+            init(tmp_path / "mine", toys(tmp_path, "sig", "bkg", **changes))
+    with pytest.raises(ConfigError, match="All files are collision data: data_A, data_B"):
+        init(tmp_path / "mine", toys(tmp_path, "data_A", "data_B"))
+    with uproot.recreate(tmp_path / "bkg.root") as file:
+        file.mktree("ee", rows())
+        file.mktree("mumu", rows())
+    with pytest.raises(ConfigError, match=r"trees ee, mumu\. Give one with --tree"):
+        init(tmp_path / "mine", [tmp_path / "sig.root", tmp_path / "bkg.root"])
+
+
+@pytest.mark.parametrize("tree", [None, "O2cand", "DF_*/O2cand"])
+def test_alices_folders_are_one_table(analysis, tmp_path, tree):
+    for seed, name in enumerate(["sig", "bkg"]):
+        with uproot.recreate(tmp_path / f"{name}.root") as file:
+            for frame in range(3):
+                table = rows(100, 3 * seed + frame, not seed)
+                file.mktree(f"DF_{seed}{frame}/O2cand", {"fM": table["mass"], "fPt": table["x"]})
+    config, fileset = init(tmp_path / "mine", tmp_path / "*.root", tree=tree)
+    assert analysis(config).select(fileset)["cutflow"]["sig"]["all"] == 300
+
+
+def test_delphes_is_said_to_be_tagged_by_truth_and_takes_a_formula_for_the_mass(
+    analysis, real_file, tmp_path
+):
+    source = real_file("../made/delphes_Zbb.root")
+    files = [shutil.copy(source, tmp_path / f"{name}.root") for name in ("sig", "bkg")]
+    assert "tagged by truth (Jet.Flavor)" in said(init(tmp_path / "a", files)[0])
+    with pytest.raises(ConfigError, match=r"as in --mass 'Jet.Mass\[0\]'"):
+        init(tmp_path / "b", files, mass="Jet.Mass")
+    config = load_config(init(tmp_path / "b", files, mass="Jet.Mass[0]")[0])
+    assert (config.input.weight, config.input.event) == ("Event.Weight", "Event.Number")
+    assert config.input.columns[config.mass] == "Jet.Mass[0]" and "pt_Jet_1" in config.training.inputs

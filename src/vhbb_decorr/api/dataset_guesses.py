@@ -2,16 +2,20 @@
 
 import os
 import re
+import textwrap
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePath
 
 from vhbb_decorr.foundation.errors import ConfigError, InputError
-from vhbb_decorr.readers.opening import list_trees, open_tree
-from vhbb_decorr.selection.fileset.declarations import STREAM
+from vhbb_decorr.readers.friends import as_patterns, matching
+from vhbb_decorr.readers.opening import USUAL_TREES, list_trees, open_tree
+from vhbb_decorr.readers.trees import Tree
+from vhbb_decorr.selection.fileset.dataset import STREAM
+from vhbb_decorr.selection.fileset.extensions import without_extension
 from vhbb_decorr.selection.fileset.files import File, is_remote, list_files
 
 _SUFFIX = re.compile(r"(?i)\.(root(\.\d+)?|parquet|parq|pq|h5|hdf5|npz|feather|csv(\.(gz|bz2|xz|zst))?)$")
@@ -19,31 +23,84 @@ _LEFT_OVER = "failed"  # where CRAB keeps the output of jobs that it ran again
 _PART = re.compile(r"(.+?)[-_.](?:part|chunk|file|job)?[-_]?(\d+)")
 _MIXED_FOLDER = re.compile(r"mc|sim(ulation)?|bkgs?|backgrounds?|samples|ntuples", re.IGNORECASE)
 _NOMINAL_TREES = ("nominal", "nosys", "nom", "reco", "analysis")
-_NOMINAL = re.compile(r"(?i)(^|[-_.])(nominal|nosys|nom)(?=$|[-_.])")
+NOMINAL = re.compile(r"(?i)(^|[-_.])(nominal|nosys|nom)(?=$|[-_.])")
 _DIRECTED = re.compile(r"(?i).*(?<!pile)(up|down|dn)")
+_DIRECTION = re.compile(
+    r"(?P<stem>.+?)(?:[-_.]+1?|(?<=[A-Za-z0-9])(?=Up|D[on])|(?<=[a-z0-9])(?=UP|D[ON])|(?<=[A-Z]{2})(?=up|d[on]))"
+    r"(?<!(?i:pile))(?<!(?i:pile)_)(?P<way>(?i:up|down|dn))(?P<rest>(\d*(?i:sigma))?(/.*)?)"
+)
+_BESIDE_EVENTS = re.compile(
+    r"(?i)(.*/)?(runs|lumi.*|meta.*|parametersets|.*sum_?(of_?)?w.*|.*weights?|.*cutflow.*|truth|particlelevel|mcdecaytree)"
+)
+_WEIGHT = re.compile(
+    r"(?i)(?!.*sum|(?-i:n[A-Z])|.*(_size|\.fbits|\.funiqueid)$)"
+    r"(.*(weight|wgt|scale_?factor).*|w|wt|w_.*|(event|evt|ev)[_ ]?w|(.*_)?sf(_.*)?|.*(?-i:SF).*|.*_sw)"
+)
+_ONE_IN_DELPHES = ("Event.Weight", "Event.Number")  # lists of one item
 _DATA = re.compile(
     rf"(?i)data(?!set|.?driven)([^a-z]|$)|(?-i:Data[A-L])([^a-z]|$)|(^|[^a-z])(observed|collisions?)([^a-z]|$)|{STREAM}"
 )
 _BACKGROUND = re.compile(r"(?i)bkg|background|qcd|ttbar|(^|[^a-z])(mc|sim|bg|treeb)([^a-z]|$)")
 _SIGNALS = (
     re.compile(r"(?i)signal|sig([^a-z]|$)|^trees$"),
-    re.compile(r"(?i)higgs|gluglu_?h|(^|[^a-z])(ggh|vbfh?|[vzw]h|tth|hh|h)([^a-z]|to|$)"),
+    re.compile(
+        r"(?i:higgs|gluglu_?h|(^|[^a-z])(gg|qq|vbf_?|[vzw]|ggz|tt|h)?h([^a-z]|to|bb|gg|zz|ww|tautau|mumu|$))"
+        r"|H(?=[^A-Za-z]|$|To|Jet|bb|tt|gg|ZZ|WW)"
+    ),
 )
+_PERHAPS_SIGNAL = re.compile(r"(?i)vbf|ggf|gluglu|[zw]prime|radion|graviton|susy|bsm|^th[qw]")
+_DECAY = re.compile(r"(?i)h(?:iggs|\d*)_?(?:to|2)?_?(bb|cc|tautau|mumu|ww|zz|gg|inv)")
+_MASS_POINT = re.compile(r"(?<!\d)(?!20[0-3]\d(?!\d))\d{2,5}(?!\d|TeV)")  # and no year
 
 Groups = dict[tuple[PurePath, str], list[File]]
 """Files, by the folder and the name of their dataset."""
 
 
+def direction(name: str) -> re.Match[str] | None:
+    """For a name such as JES__1up, its `stem`, its `way` and the `rest` after that."""
+    return _DIRECTION.fullmatch(name)
+
+
+def listed(names: Iterable[str]) -> str:
+    """For a message, in which a long list ends after a whole name."""
+    return textwrap.shorten(", ".join(names), 600, placeholder=" …", break_on_hyphens=False)
+
+
+@contextmanager
+def naming(file: File) -> Iterator[None]:
+    """Say which file it is that cannot be read."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{file.path}: {error}. Restore the file, or leave it out.") from None
+
+
 @dataclass
 class Sample:
-    """A dataset to be. `branches` are those of its first file that has events."""
+    """A dataset to be. What is said of its content is that of `example`, its first file that has events."""
 
     name: str
     files: list[File]
-    branches: frozenset[str] = frozenset()
     is_data: bool = False
     is_signal: bool = False
+    process: str = ""
     variations: dict[str, list[File]] = field(default_factory=dict)
+    example: File = field(init=False)
+    tree: str = ""
+    branches: frozenset[str] = frozenset()
+    numbers: frozenset[str] = frozenset()
+    """The branches with one number for each event."""
+    other_trees: dict[str, frozenset[str]] = field(default_factory=dict)
+    """The branches of each tree that is in no dataset. They are known only for those with a direction."""
+    stored_sums: list[str] = field(default_factory=list)
+    notes: Sequence[str] = ()
+    used: set[str] = field(default_factory=set)
+    """The weights and the other trees that the config uses."""
+
+    @property
+    def weights(self) -> frozenset[str]:
+        """The branches that are named like a weight or a scale factor."""
+        return frozenset(filter(_WEIGHT.fullmatch, self.branches))
 
     @property
     def all_files(self) -> list[File]:
@@ -70,7 +127,7 @@ def find_samples(given: Sequence[str], tree: str | None) -> list[Sample]:
             loose = _event_trees(loose[0].path)
     found = [*groups.items(), *_grouped(list(dict.fromkeys(loose))).items()]
     counts = Counter(name for (_, name), _ in found)
-    varied = {folder for (folder, name), _ in found if _NOMINAL.fullmatch(name)}
+    varied = {folder for (folder, name), _ in found if NOMINAL.fullmatch(name)}
     samples: list[Sample] = []
     for (folder, name), files in found:
         name = f"{folder.name}_{name}" if counts[name] > 1 or folder in varied else name
@@ -78,24 +135,36 @@ def find_samples(given: Sequence[str], tree: str | None) -> list[Sample]:
             name += "_"
         samples.append(Sample(name, files))
         _look_inside(samples[-1])
+    read = {(file.path, file.tree) for sample in samples for file in sample.files}
+    for sample in samples:
+        path = sample.example.path
+        sample.other_trees = {
+            name: names for name, names in sample.other_trees.items() if (path, name) not in read
+        }
     return _with_variations(samples)
+
+
+def _trees(path: str) -> list[str]:
+    """ALICE cuts each table into folders, which are read together."""
+    names = list_trees(path)
+    return [name for name in names if not name.startswith("DF_")] + as_patterns(matching("DF_*/*", names))
 
 
 def _event_trees(path: str) -> list[File]:
     """Those that are like the widest, and so no bookkeeping."""
     names = {}
-    for name in list_trees(path):
+    for name in _trees(path):
         with open_tree(path, name) as tree:
             names[name] = tree.names
     widest = max(names.values(), key=len, default=frozenset())
-    return [File(path, name) for name, own in names.items() if len(own & widest) > len(own) / 2] or [
+    return [File(path, name) for name, held in names.items() if len(held & widest) > len(held) / 2] or [
         File(path)
     ]
 
 
 def _with_variations(samples: Sequence[Sample]) -> list[Sample]:
     """tt_JESUp is a variation of tt. Beside tt_nominal, so is tt_ with any other word."""
-    stems = {sample.name: _NOMINAL.sub("", sample.name).strip("-_.") or sample.name for sample in samples}
+    stems = {sample.name: NOMINAL.sub("", sample.name).strip("-_.") or sample.name for sample in samples}
     nominal = []
     for sample in samples:
         bases = [
@@ -130,19 +199,50 @@ def mark(samples: Sequence[Sample], signal: Sequence[str], data: Sequence[str]) 
     if more := [s for s in samples if s not in signals + collisions and _DATA.search(s.name)]:
         guesses.append(f"Collision data, going by the name: {_names(more)}.")
     simulated = [sample for sample in samples if sample not in collisions + more]
+    if not simulated:
+        raise ConfigError(
+            f"All files are collision data: {_names(samples)}. A classifier is trained on simulation, so add the files "
+            "of a signal and of a background. If one of these is a simulated signal, name it with --signal."
+        )
     if not signals:
-        signals = next(filter(None, ([s for s in simulated if p.search(s.name)] for p in _SIGNALS)), [])
+        signals = _signals(simulated)
         guesses.append(f"The signal, going by the name: {_names(signals)}. --signal names another.")
-    if not signals:
-        raise ConfigError(f"No file is named like a signal. Give --signal one of: {_names(simulated)}.")
     if len(signals) == len(simulated):
         raise ConfigError(
             f"There is no simulated background beside {_names(signals)}. Add its files, or correct --signal. "
             "For one table with a label column, use 'vhbb-decorr decorrelate'."
         )
+    if len(signals) > 1:
+        guesses.append(f"These are added up to one signal: {_names(signals)}.")
+    names = {sample.name for sample in samples}
     for sample in samples:
         sample.is_signal, sample.is_data = sample in signals, sample not in simulated
+        name = base if (base := without_extension(sample.name)) in names else sample.name
+        sample.process = (
+            "signal" if sample.is_signal else f"other_{name}" if name.lower() == "signal" else name
+        )
     return guesses
+
+
+def _signals(simulated: Sequence[Sample]) -> list[Sample]:
+    """Those that are called signal, or else those of a Higgs boson, unless the names leave a doubt."""
+    called, higgs = ([s for s in simulated if pattern.search(s.name)] for pattern in _SIGNALS)
+    rivals = [] if called else [s for s in simulated if s not in higgs and _PERHAPS_SIGNAL.search(s.name)]
+    if not (signals := called or higgs):
+        raise ConfigError(f"No file is named like a signal. Give --signal one of: {_names(simulated)}.")
+    names = [sample.name for sample in signals]
+    decays = {match[1].lower() for name in names if (match := _DECAY.search(name))}
+    points = {match[0] for name in names if (match := _MASS_POINT.search(name))}
+    if (
+        rivals
+        or len(points) > 1
+        or (not called and (len(decays) > 1 or len({"hh" in n.lower() for n in names}) > 1))
+    ):
+        raise ConfigError(
+            f"The names do not tell which of these are the signal: {_names([*signals, *rivals])}. Give those that "
+            "add up to it with --signal. The others become backgrounds, so leave out the files of other hypotheses."
+        )
+    return signals
 
 
 def _names(samples: Sequence[Sample]) -> str:
@@ -181,7 +281,8 @@ def _opened_up(given: Sequence[str]) -> Iterator[str]:
             raise ConfigError(f"{name}: holds no ROOT or Parquet file. Name the files.")
         # A variation's folder may lack the signal, and is laid out like the nominal one all the same.
         like = next(
-            (Path(own) for own in given if _NOMINAL.fullmatch(Path(own).name) and Path(own).is_dir()), folder
+            (Path(entry) for entry in given if NOMINAL.fullmatch(Path(entry).name) and Path(entry).is_dir()),
+            folder,
         )
         yield from _opened_up(inner) if len(given) == 1 or _is_mixed(like) else [str(folder)]
 
@@ -192,7 +293,8 @@ def _children(folder: Path) -> list[str]:
 
 def _is_mixed(folder: Path) -> bool:
     kinds = {
-        tuple(bool(p.search(_stem(own))) for p in (_DATA, _NOMINAL, *_SIGNALS)) for own in _children(folder)
+        tuple(bool(p.search(_stem(entry))) for p in (_DATA, NOMINAL, *_SIGNALS))
+        for entry in _children(folder)
     }
     return len(kinds) > 1 or bool(_MIXED_FOLDER.fullmatch(folder.name))
 
@@ -205,10 +307,12 @@ def _stem(path: str) -> str:
 def _inside(path: Path) -> list[str]:
     found = sorted(path.rglob("*")) if path.is_dir() else [path]
     return [
-        str(own)
-        for own in found
-        if _SUFFIX.search(own.name) and own.is_file()
-        if not any(part.startswith(".") or part == _LEFT_OVER for part in own.relative_to(path.parent).parts)
+        str(entry)
+        for entry in found
+        if _SUFFIX.search(entry.name) and entry.is_file()
+        if not any(
+            part.startswith(".") or part == _LEFT_OVER for part in entry.relative_to(path.parent).parts
+        )
     ]
 
 
@@ -238,16 +342,49 @@ def _grouped(files: Sequence[File]) -> Groups:
 
 def _look_inside(sample: Sample) -> None:
     for index, file in enumerate(sample.files):
-        try:
-            trees = [] if file.tree else list_trees(file.path)
-            usual = [name for word in _NOMINAL_TREES for name in trees if name.lower() == word]
-            if len(trees) > 1 and usual and "Events" not in trees:
-                sample.files[index:] = [File(own.path, own.tree or usual[0]) for own in sample.files[index:]]
-            with open_tree(file.path, sample.files[index].tree) as tree:
-                sample.branches = tree.names
+        with naming(file):
+            trees = _trees(file.path)
+            if (name := _chosen_tree(file, trees)) != file.tree:
+                sample.files[index:] = [
+                    File(other.path, name) if other.tree == file.tree else other
+                    for other in sample.files[index:]
+                ]
+            sample.example = sample.files[index]
+            with open_tree(file.path, name) as tree:
+                sample.tree, sample.branches = tree.name, tree.names
+                sample.numbers = tree.names.intersection([*tree.flat_numbers, *_ONE_IN_DELPHES]).difference(
+                    tree.faults
+                )
+                sample.notes, sample.stored_sums = tree.notes, _stored_sums(tree)
+                friends = {friend.tree for friend in tree.friends if friend.path == file.path}
+                sample.other_trees = {
+                    other: found.names if direction(other) and (found := tree.sibling(other)) else frozenset()
+                    for other in trees
+                    if other not in (*matching(tree.name.partition(";")[0], trees), *friends)
+                }
                 if tree.entries:
                     return
-        except InputError as error:
-            raise InputError(f"{error} For init, use --tree NAME or FILE.root:TREE.") from None
-        except OSError as error:
-            raise InputError(f"{file.path}: {error}. Restore the file, or leave it out.") from None
+
+
+def _chosen_tree(file: File, trees: Sequence[str]) -> str | None:
+    """None if `open_tree` finds it. A tree that is asked for may lie in a folder."""
+    if file.tree:
+        inside = [name for name in trees if name.endswith(f"/{file.tree}")]
+        return inside[0] if len(inside) == 1 and file.tree not in trees else file.tree
+    if not trees or {*USUAL_TREES} & {*trees} or (len(trees) == 1 and "*" not in trees[0]):
+        return None
+    candidates = [name for name in trees if not (direction(name) or _BESIDE_EVENTS.fullmatch(name))]
+    usual = [name for word in _NOMINAL_TREES for name in trees if name.lower() == word][:1]
+    found = usual or [name for name in candidates if any(map(NOMINAL.search, name.split("/")))] or candidates
+    if len(found) > 1:
+        raise ConfigError(
+            f"{file.path}: holds the trees {listed(found)}. Give one with --tree, or as FILE.root:TREE."
+        )
+    return found[0] if found else None
+
+
+def _stored_sums(tree: Tree) -> list[str]:
+    """The objects beside the trees that are named like a sum of weights."""
+    classes = tree.directory.classnames(cycle=False) if tree.directory else {}
+    counters = [name for name, kind in classes.items() if kind.startswith(("TH1", "TParameter", "TVector"))]
+    return as_patterns(name for name in counters if re.search(r"(?i)sum|weight|cut_?flow|count|events", name))

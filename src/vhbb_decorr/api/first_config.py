@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,11 +13,12 @@ from vhbb_decorr.api.dataset_guesses import Sample, find_samples, mark
 from vhbb_decorr.config.defaults import DEFAULT_PROCESSOR
 from vhbb_decorr.config.fit_settings import INCLUSIVE
 from vhbb_decorr.foundation.errors import ConfigError, InputError
+from vhbb_decorr.foundation.ordering import natural_order
 from vhbb_decorr.foundation.registry import PROCESSORS
-from vhbb_decorr.selection.fileset.extensions import without_extension
 from vhbb_decorr.selection.fileset.files import File, is_remote, list_files
 
 _TAGGERS = ("UParTAK4B", "PNetB", "DeepFlavB", "DeepB", "CSVV2", "")
+_GENERATOR_WEIGHTS = ("genWeight", "Event.Weight", "EventInfoAuxDyn.mcEventWeights")
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ def propose(
     mass: str | None,
     weight: str | None,
     tree: str | None,
+    event: str | None,
 ) -> Proposal:
     """For a fileset that will stand in `folder`. A file under `signal` or `data` need not be in `files`."""
     samples = find_samples(files, tree) if files else []
@@ -47,9 +49,12 @@ def propose(
     guesses += mark(samples, signal, data)
     has_jets = mass is None and _has_jets(next(sample for sample in samples if sample.is_signal))
     if has_jets:
-        settings = _for_jets(samples, weight, guesses)
+        settings = _for_jets(samples, guesses)
+        settings |= {key: text for key, text in (("input.weight", weight), ("input.event", event)) if text}
+        for sample in samples:
+            sample.used.update(re.findall(r"[\w.]+", weight) if weight else _GENERATOR_WEIGHTS)
     else:
-        settings, found = guess_columns(samples, mass, weight)
+        settings, found = guess_columns(samples, mass, weight, event)
         settings |= {"processor": "table", "fit.cuts": {INCLUSIVE: INCLUSIVE}}
         guesses += found
     backgrounds = [sample.name for sample in samples if not (sample.is_signal or sample.is_data)]
@@ -59,16 +64,16 @@ def propose(
     )
     if any(sample.is_data for sample in samples) and not has_jets:
         guesses.append("No blinding window is set, so all collision data stay hidden. fit.blind sets one.")
+    guesses += _left_unused(samples)
     fileset = {}
-    names = {sample.name for sample in samples}
     for sample in samples:
-        fileset[sample.name] = _dataset(sample.files, _metadata(sample, has_jets, names), folder)
+        fileset[sample.name] = _dataset(sample.files, _metadata(sample, has_jets), folder)
         if words := ", ".join(sample.variations):
             role = "left out, as it is collision data" if sample.is_data else "systematic variations"
             guesses.append(f"Beside {sample.name}, the files of {words:.300} are {role}.")
-        for word, own in sample.variations.items() if not sample.is_data else ():
+        for word, varied in sample.variations.items() if not sample.is_data else ():
             fileset[f"{sample.name}_{word}"] = _dataset(
-                own, {"variation": word, "varies": sample.name}, folder
+                varied, {"variation": word, "varies": sample.name}, folder
             )
     return Proposal(fileset, settings, guesses)
 
@@ -94,22 +99,24 @@ def _is_new(word: str, known: set[str], samples: Sequence[Sample]) -> bool:
 
 
 def _is_other_tree(file: File, samples: Sequence[Sample]) -> bool:
-    return bool(file.tree) and all(own.tree != file.tree for sample in samples for own in sample.all_files)
+    return bool(file.tree) and all(
+        other.tree != file.tree for sample in samples for other in sample.all_files
+    )
 
 
 def _has_jets(sample: Sample) -> bool:
     """Whether the default processor takes these files as they are."""
-    with suppress(InputError):
+    with suppress(InputError, OSError):
         processor = PROCESSORS.load(DEFAULT_PROCESSOR)()
         return any(processor.inspect(file.path, file.tree, True).entries for file in sample.files)
     return False
 
 
-def _for_jets(samples: Sequence[Sample], weight: str | None, guesses: list[str]) -> dict[str, Any]:
+def _for_jets(samples: Sequence[Sample], guesses: list[str]) -> dict[str, Any]:
     guesses += [
         f"The files hold jets and leptons, so the processor {DEFAULT_PROCESSOR} selects them, with its own "
-        "mass, regions and blinding window. With --mass, init takes their flat branches instead.",
-        "The files hold no cross sections, so each xsec is a PLACEHOLDER of 1 pb, and no yield or significance "
+        "mass, regions and blinding window. With --mass, init takes them as a table instead.",
+        "init reads no cross sections, so each xsec is a PLACEHOLDER of 1 pb, and no yield or significance "
         "means anything until you replace them. Set the luminosity too.",
     ]
     processor = PROCESSORS.load(DEFAULT_PROCESSOR)()
@@ -132,15 +139,54 @@ def _for_jets(samples: Sequence[Sample], weight: str | None, guesses: list[str])
             "selection.working_point": 0.5,
         }
         guesses.append(f"Jets are tagged by {taggers[0]} > 0.5. Put your year's working point in its place.")
-    return settings | ({"input.weight": weight} if weight else {})
+    else:
+        flavour, tagger = (
+            ("Jet.Flavor", "Jet.BTag")
+            if "Jet.BTag" in samples[0].branches
+            else ("the hadron flavour", "NAME")
+        )
+        guesses.append(
+            f"Jets are tagged by truth ({flavour}), and each event is weighted by the tagging efficiency. The "
+            "files' own tags are NOT used, so no light or charm jet is ever tagged. To use them, set "
+            f"selection.tagging: discriminant, selection.discriminant: {tagger} and a selection.working_point."
+        )
+    return settings
 
 
-def _metadata(sample: Sample, needs_xsec: bool, names: Collection[str]) -> dict[str, Any]:
+def _left_unused(samples: Sequence[Sample]) -> list[str]:
+    """Every tree and weight of each dataset's first file that the config does not use, and what its reader noted."""
+    simulated = [sample for sample in samples if not sample.is_data]
+    trees = {name for s in samples for name in s.other_trees.keys() - s.used if name != "Runs"}
+    lists = {
+        "Trees that are not used: {}. --tree chooses the events' tree, and 'systematics' takes varied ones.": trees,
+        "Weights that are not used: {}. --weight takes a product, and 'systematics' takes varied ones.": {
+            name for sample in simulated for name in sample.weights - sample.used
+        },
+        "Collision data weigh 1, so these are not used either: {}.": {
+            name for sample in samples if sample.is_data for name in sample.weights
+        }.difference(*(sample.weights for sample in simulated)),
+        "For a dataset with an xsec, input.sumw can name the sum of weights before any skim. The files hold: {}.": {
+            name for sample in simulated for name in sample.stored_sums
+        },
+    }
+    notes = [note for sample in samples for note in sample.notes]
+    return [sentence.format(_folded(names)) for sentence, names in lists.items() if names] + notes
+
+
+def _folded(names: Iterable[str]) -> str:
+    """A long series of numbered names is given by its ends."""
+    series: dict[str, list[str]] = {}
+    for name in sorted(names, key=natural_order):
+        series.setdefault(re.sub(r"\d+", "", name), []).append(name)
+    return ", ".join(
+        f"{run[0]} to {run[-1]} ({len(run)})" if len(run) > 10 else ", ".join(run) for run in series.values()
+    )
+
+
+def _metadata(sample: Sample, needs_xsec: bool) -> dict[str, Any]:
     if sample.is_data:
         return {"isMC": False}
-    name = base if (base := without_extension(sample.name)) in names else sample.name
-    name = f"other_{name}" if name.lower() == "signal" else name
-    process = {"process": "signal", "signal": True} if sample.is_signal else {"process": name}
+    process = {"process": sample.process} | ({"signal": True} if sample.is_signal else {})
     return process | ({"xsec": 1.0, "placeholder_xsec": True} if needs_xsec else {"isMC": True})
 
 

@@ -21,7 +21,15 @@ _GUESSED = "# What init found and guessed. Check each line before you quote a re
 
 
 def demo(directory: Path | str = "vhbb-demo", *, workers: int | None = None) -> dict[str, Any]:
-    """Run cuts, a plain classifier and two decorrelated ones on the shipped sample. Returns results.json."""
+    """Run cuts, a plain classifier and two decorrelated ones on the shipped sample.
+
+    Args:
+        directory: The run directory to write.
+        workers: The number of local workers. By default it follows from the cores.
+
+    Returns:
+        The content of results.json.
+    """
     from vhbb_decorr.api.analysis import Analysis
 
     analysis = Analysis(directory, workers=workers)
@@ -31,9 +39,16 @@ def demo(directory: Path | str = "vhbb-demo", *, workers: int | None = None) -> 
 
 
 def copy_sample(directory: Path | str = "sample") -> Path:
-    """Copy the shipped sample's NanoAOD files and fileset to a folder. Returns the fileset.
+    """Copy the shipped sample's NanoAOD files and fileset to a folder.
 
-    A file that is there already is kept if it is the same, and is an error otherwise.
+    Args:
+        directory: The folder.
+
+    Returns:
+        The fileset's path.
+
+    Raises:
+        StorageError: If a file is there already, and is not the same.
     """
     folder = Path(directory)
     copies = {folder / source.name: source for source in (*SAMPLE.glob("*.root"), SAMPLE / "fileset.json")}
@@ -59,12 +74,29 @@ def init(
     mass: str | None = None,
     weight: str | None = None,
     tree: str | None = None,
+    event: str | None = None,
 ) -> list[Path]:
     """Write a commented config and a fileset, which run as they are. Nothing is overwritten.
 
-    They are for `files` (paths, globs, folders or FILE.root:TREE), and the config opens with what was guessed
-    of them. `signal` and `data` name some of them, and `mass`, `weight` and `tree` replace those guesses.
-    Without files they are for the shipped sample, and come with a fit config.
+    The config opens with what was guessed, and with the trees and weights that are left unused.
+
+    Args:
+        directory: The folder to write to.
+        files: Paths, globs, folders or FILE.root:TREE. Without any, the two are for the shipped sample, and
+            come with a fit config.
+        signal: The signal's files or datasets. By default it goes by their names.
+        data: Those of collision data.
+        mass: The branch to protect and fit, or a formula such as `mass(sum(lep))`.
+        weight: The formula of the weight of simulation.
+        tree: The tree to read, or a pattern for several.
+        event: The branch of the event number.
+
+    Returns:
+        The paths of the files that were written.
+
+    Raises:
+        ConfigError: If the evidence for a guess is weak. The message lists the candidates.
+        StorageError: If one of the files exists.
     """
     from vhbb_decorr.config.fit_config import built_in_text
 
@@ -78,15 +110,25 @@ def init(
     if files or signal or data:
         from vhbb_decorr.api.first_config import propose
 
-        found = propose(folder, files, signal, data, mass, weight, tree)
+        found = propose(folder, files, signal, data, mass, weight, tree, event)
         head = "".join(
-            textwrap.fill(guess, 108, initial_indent="# - ", subsequent_indent="#   ") + "\n"
+            textwrap.fill(
+                guess,
+                108,
+                initial_indent="# - ",
+                subsequent_indent="#   ",
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+            + "\n"
             for guess in found.guesses
         )
         config = f"{_GUESSED}\n{head}\n{commented_config(found.settings)}"
         texts = [config, _FILESET_HEAD.format("Check what each dataset is.") + _as_yaml(found.fileset)]
-    elif mass or weight or tree:
-        raise ConfigError("--mass, --weight and --tree describe your files. Name them: init DIR FILES...")
+    elif mass or weight or tree or event:
+        raise ConfigError(
+            "--mass, --weight, --event and --tree describe your files. Name them: init DIR FILES..."
+        )
     else:
         head = _FILESET_HEAD.format("This one lists the shipped sample: put your own datasets in its place.")
         config = commented_config({"fit.classifier": "fit_config.yml"})

@@ -41,9 +41,10 @@ def sample(out: Path) -> None:
 @click.argument("files", metavar="[FILES]...", nargs=-1)
 @click.option("--signal", metavar="FILE...", multiple=True, help="The signal's files. Default: by name.")
 @click.option("--data", metavar="FILE...", multiple=True, help="Collision data. Default: by name.")
-@click.option("--mass", metavar="COLUMN", help="The column to protect and fit. Default: a guess.")
+@click.option("--mass", metavar="EXPR", help="The mass to protect and fit. Default: a guess.")
 @click.option("--weight", metavar="EXPR", help="The weight of simulation. Default: a guess.")
-@click.option("--tree", metavar="NAME", help="The tree to read, where files hold several.")
+@click.option("--event", metavar="BRANCH", help="The event number. Default: by name.")
+@click.option("--tree", metavar="NAME", help="The tree to read, or a pattern such as 'DF_*/tree'.")
 def init(directory: Path, files: tuple[str, ...], **given: Any) -> None:
     """Write a config and fileset for your files, or for the shipped sample.
 

@@ -41,7 +41,7 @@ _UNPACK: dict[bytes, Any] = {
     b"\x28\xb5\x2f\xfd": lambda raw: pa.input_stream(pa.py_buffer(raw), compression="zstd").read(),
 }
 _JSON = re.compile(rb'[\x80-\xff\0\s]*(\[[\0\s]*)?\{[\0\s]*"')  # in any encoding
-_USUAL_TREES = ("Events", "Delphes", "CollectionTree", "EventData")
+USUAL_TREES = ("Events", "Delphes", "CollectionTree", "EventData")
 _BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
 
 
@@ -157,7 +157,7 @@ def _event_tree(tables: Mapping[str, Callable[..., Tree]], path: str, name: str 
     if not tables:
         raise BadFileError("it holds no tree, as when the job that wrote it did not finish")
     if name is None:
-        found = [tree for tree in _USUAL_TREES if tree in tables][:1]
+        found = [tree for tree in USUAL_TREES if tree in tables][:1]
         found = found or [tree for tree in tables if tree not in _BOOKKEEPING]
         if len(found) != 1:
             raise InputError(f"{path}: holds the trees {_listed(tables)}. Name one in the fileset.")

@@ -16,6 +16,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from vhbb_decorr.config.input_settings import InputSettings
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputError
 from vhbb_decorr.foundation.settings import suggest, validate
@@ -23,6 +24,8 @@ from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.columns import numbers
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.row_identity import RowIdentity
+from vhbb_decorr.readers.arrays import frame_tree
+from vhbb_decorr.selection.flat_tables import NUMBER_NAMES, TableEvents
 from vhbb_decorr.selection.labels import is_plainly_signal
 from vhbb_decorr.statistics.bins import effective_events
 from vhbb_decorr.training.learning import Labelled, learn
@@ -56,7 +59,7 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
         nuisance: Columns of X with labels that only simulation has, such as the generator. The output is made
             independent of them. New rows may have any value there, or lack these columns.
         identity: Up to three columns of X with event numbers, which keep the rows of one event together and are
-            no features.
+            no features. None finds usual names such as `eventNumber`, if the rows are candidates of events.
 
     Attributes:
         model_: The trained `Model`, to save or export. It names an array's columns x0, x1 and so on.
@@ -121,7 +124,7 @@ class DecorrelatedClassifier(ClassifierMixin, BaseEstimator):
                 )
 
         every = dict(zip(self._names(), X.T, strict=True))
-        numbered = self._select("identity")
+        numbered = self._select("identity") or _event_numbers(every)
         if len(numbered) > 3:
             raise ConfigError(
                 "identity takes at most three columns, such as run, luminosity block and event."
@@ -280,6 +283,13 @@ _TOO_FEW = (
     "There are only {:.0f} effective background rows. A classifier overfits so few, and the output can then be far "
     "from flat on new rows. Check it on those, or use `decorrelate`, which judges the flatness."
 )
+
+
+def _event_numbers(columns: Mapping[str, np.ndarray]) -> tuple[str, ...]:
+    if columns.keys().isdisjoint(NUMBER_NAMES):
+        return ()
+    numbered, _ = TableEvents(frame_tree(pd.DataFrame(columns), "X"), 0, 0).candidates(InputSettings())
+    return tuple(numbered[key] for key in ("run", "luminosity_block", "event") if key in (numbered or ()))
 
 
 def _calibrated(settings: TrainingSettings, background: float) -> TrainingSettings:

@@ -1,5 +1,6 @@
 """The commands for any table, and for export."""
 
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -78,7 +79,23 @@ def decorrelate(table: tuple[str, ...], out: Path, **given: Any) -> None:
     from vhbb_decorr.cli.closing import show_score
 
     result = vhbb_decorr.decorrelate(table, out, **{k: v for k, v in given.items() if v not in (None, ())})
+    if result.results["kind"] == "flattened" and result.results.get("auc") is None:
+        _show_efficiencies(result.results["efficiency_against_mass"])
     show_score(out, result.name, result.results)
+
+
+def _show_efficiencies(by_column: dict[str, Any]) -> None:
+    """Of a transform that was fitted to background alone."""
+    from vhbb_decorr.cli.terminal import show
+    from vhbb_decorr.report.tables.table import MISSING, Table
+
+    for name, found in by_column.items():
+        header = [name, *(f"score > {curve['threshold']:.4g}" for curve in found["curves"])]
+        rows = [[f"{low:.4g} to {high:.4g}"] for low, high in pairwise(found["edges"])]
+        for curve in found["curves"]:
+            for row, kept, error in zip(rows, curve["efficiency"], curve["error"], strict=True):
+                row.append(MISSING if kept is None else f"({100 * kept:.3g} ± {100 * error:.2g})%")
+        show(Table(header, rows, "The share of the held-out background that each cut keeps."))
 
 
 @click.command(cls=options.Command)

@@ -29,7 +29,7 @@ _PROBES = 5000
 _TOLERANCE, _ROUNDED_TOLERANCE = 1e-5, 2e-3  # of the new score's range
 _LARGEST = 5e6  # bytes, for a map that keeps every digit
 _BLOCKS = {1: (8,), 2: (4, 8), 3: (4, 4, 8), 4: (2, 2, 2, 8)}  # cells of a rounded map that share a formula
-_LEVELS = 9999  # between the lowest and the highest value of such a block
+_LEVELS = 9999  # between the lowest and the highest value of such a block, or in each unit
 _FITTED = "The score that the transform was fitted to."
 _GIVEN = "Your own score, as it stands in the table that it was flattened on."
 _NETWORK = (
@@ -320,7 +320,7 @@ def _blocks(table: np.ndarray) -> tuple[list[range], list[list[float]], str]:
     parameters = []
     for index in np.ndindex(blocks.shape[: table.ndim]):
         values = blocks[index].ravel()
-        base, unit = float(f"{values.min():.9g}"), float(f"{np.ptp(values) / _LEVELS:.3g}") or 1.0
+        base, unit = float(f"{values.min():.9g}"), float(f"{min(np.ptp(values), 1) / _LEVELS:.3g}") or 1.0
         levels = np.rint((values - base) / unit).astype(int).tolist()
         parameters.append([*np.multiply(index, sides).tolist(), base, unit, *levels])
     numbers = count(table.ndim + 2)

@@ -1,7 +1,8 @@
 """From a table's checked columns to a model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.identity import Split
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.row_identity import RowIdentity
+from vhbb_decorr.statistics.efficiency import efficiency_against_mass
+from vhbb_decorr.statistics.placeholders import is_missing
 from vhbb_decorr.training.checks import check_network
 from vhbb_decorr.training.data import TrainingData
 from vhbb_decorr.training.event_split import split_events
@@ -21,6 +24,7 @@ from vhbb_decorr.training.transforming import in_given_range, passing_on, with_t
 from vhbb_decorr.training.tuning import FOLDS, attempts, with_working_point
 
 _LEAST_AUC = 0.53
+_BINS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +113,8 @@ def flatten(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -
     for name in (label.name for label in data.nuisances):
         raise ConfigError(
             f"A transform can take '{name}' out of a given score only by reading it, and collision data have no "
-            "simulation's label. Leave it out, or train a classifier with it as `nuisance`."
+            "simulation's label. Leave it out, or train a classifier with it as `nuisance`. If they do have "
+            "it, rename it."
         )
     recipe.require(data.variables)
     if "folds" in settings.open_keys:
@@ -123,3 +128,22 @@ def flatten(rows: Labelled, identity: RowIdentity, settings: TrainingSettings) -
         checks.append({"group": None, "fold": part.fold} | check_network(data, part, network, settings))
     info = model_info(data, settings, recipe) | {"lam": None, "seed": 0, "checks": checks}
     return Model(data.inputs, data.protected_names, None, split, {None: tuple(networks)}, plain(info))
+
+
+def background_efficiencies(
+    score: np.ndarray, rows: Labelled, model: Model, points: Sequence[float]
+) -> dict[str, Any]:
+    """For a sample without signal: what the cuts that keep these shares keep in bins of each protected column."""
+    found, weights = {}, rows.weights.astype(float)
+    points = [model.background_efficiency] if model.background_efficiency else points
+    for name in model.protected:
+        values = rows.columns[name].astype(float)
+        known = ~is_missing(values, model.placeholders.get(name, ()))
+        edges = np.unique(np.quantile(values[known], np.linspace(0, 1, _BINS + 1), method="inverted_cdf"))
+        if len(levels := np.unique(values[known])) <= _BINS:
+            edges = np.append(levels, levels[-1] + 1)
+        curves = efficiency_against_mass(
+            score[known], values[known], weights[known], rows.is_signal[known], edges, points
+        )
+        found[name] = {"group": None, "variable": name, "edges": edges, "curves": list(map(asdict, curves))}
+    return found

@@ -151,3 +151,12 @@ def test_overfitting_a_small_table_leaves_little_bump_under_the_peak():
         passes = score[~y] > np.quantile(score[y], 0.6)
         ratios.append(passes[np.abs(X[~y, -1] - 125) < 15].mean() / passes.mean())
     assert np.mean(ratios) < 1.45  # 2.3 if the transform is not calibrated
+
+
+@pytest.mark.filterwarnings("ignore::vhbb_decorr.AnalysisWarning")
+def test_candidates_of_one_event_share_a_fold(toy):
+    table = toy(600).assign(eventNumber=np.arange(600)).loc[np.repeat(np.arange(600), 3)]
+    table["mass"] += np.tile([0, 0.1, 0.2], 600)
+    rows = table[[*FEATURES, "eventNumber"]]
+    model = DecorrelatedClassifier("mass", steps=20, folds=2).fit(rows, table["label"]).model_
+    assert model.inputs == tuple(FEATURES) and not np.ptp(model.fold(rows).reshape(-1, 3), axis=1).any()

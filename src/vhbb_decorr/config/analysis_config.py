@@ -19,7 +19,7 @@ from vhbb_decorr.config.naming_settings import ColumnSettings, Grouping, Process
 from vhbb_decorr.config.simulation_settings import SimulationSettings
 from vhbb_decorr.config.systematics import Systematic
 from vhbb_decorr.config.training_settings import TrainingSettings
-from vhbb_decorr.foundation.documents import read_document
+from vhbb_decorr.foundation.documents import MAX_CONFIG_BYTES, read_document
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
 from vhbb_decorr.foundation.loose_plugins import PluginName
 from vhbb_decorr.foundation.settings import Settings, suggest, validate
@@ -153,7 +153,7 @@ def load_config(source: ConfigSource = None) -> Config:
         return source
     if source is None or isinstance(source, Mapping):
         return validate(Config, source, "The config")
-    if (content := read_document(source)) is None:
+    if (content := read_document(source, MAX_CONFIG_BYTES)) is None:
         warnings.warn(
             f"{source}: is empty, so all defaults hold, such as the 0-lepton selection and a luminosity of "
             f"{Config.model_fields['luminosity'].default:g} fb⁻¹. Check that it was saved.",

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +25,10 @@ _BASKET = 1_000_000
 
 
 def write_friends(run: Run, name: str, out: Path) -> None:
-    """Write `out/NAME/DATASET/FILE` for every input file, one at a time."""
+    """Write `out/NAME/DATASET/FILE` for every input file, one at a time.
+
+    Its tree `scores` goes with the nominal tree, and `scores_TREE` with each varied one.
+    """
     parts = run.store.parts
     if parts.origins is None or parts.files() is None:
         raise StorageError(
@@ -38,15 +41,34 @@ def write_friends(run: Run, name: str, out: Path) -> None:
     for path in paths:
         _require_replaceable(path)
     model, categories = Model.load(run.directory.model(name)), Categories.load(run.directory.model(name))
-    by_source: dict[str, list[str]] = {}
-    for part in parts.names():
-        by_source.setdefault(part.partition("-")[0], []).append(part)
+    by_source: dict[str, dict[str | None, list[str]]] = {}
+    for table in parts.tables:
+        for part in parts.names(table):
+            by_source.setdefault(part.partition("-")[0], {}).setdefault(table, []).append(part)
+
+    def scored(source: str, table: str | None) -> Iterator[pd.DataFrame]:
+        for part in by_source.get(source, {}).get(table, ()):
+            rows = parts.only([part]).read(table, located=True)
+            yield categorise(held_out_scores(model, rows), categories, model.group)
+
     with progress(f"Writing friend trees of {name}", len(files)) as advance:
         for origin, path in zip(files, paths, strict=True):
-            tables = (parts.only([part]).read(located=True) for part in by_source.get(origin["source"], ()))
-            scored = (categorise(held_out_scores(model, table), categories, model.group) for table in tables)
-            _write(path, origin["entries"], scored)
+            source = origin["source"]
+            # The files of a dataset that is a variation are in that table alone.
+            trees = {TREE: (origin["entries"], scored(source, next(iter(by_source.get(source, [None])))))}
+            for variation, varied in origin.get("varied", {}).items():
+                if variation in parts.tables:
+                    tree = f"{TREE}_{varied['tree'].strip('/').replace('/', '_')}"
+                    trees[tree] = varied["entries"], scored(source, variation)
+            _write(path, trees)
             advance(1)
+    if any(item.type == "tree" for item in run.config.systematics) and "varied" not in files[0]:
+        warnings.warn(
+            f"{name}: the varied trees get no friends, since an earlier release selected the events. Repeat "
+            "'select' for those.",
+            AnalysisWarning,
+            stacklevel=3,
+        )
     if (share := model.held_out_fraction) < 1:
         warnings.warn(
             f"{name}: the simulated events that it trained on have no score in the friend trees. Multiply the "
@@ -72,20 +94,35 @@ def _require_replaceable(path: Path) -> None:
         return
     try:
         with path.open("rb") as stream, uproot.open(stream) as file:
-            if file.keys(cycle=False) == [TREE]:
+            trees = file.keys(cycle=False)
+            if TREE in trees and all(tree.partition("_")[0] == TREE for tree in trees):
                 return
     except (OSError, ValueError):
         pass
     raise StorageError(f"{path}: exists and is no friend tree, so it is not replaced. Choose another folder.")
 
 
-def _write(path: Path, entries: int, tables: Iterable[pd.DataFrame]) -> None:
+def _write(path: Path, trees: Mapping[str, tuple[int, Iterable[pd.DataFrame]]]) -> None:
+    """`trees` are, by name, the number of entries and the scored rows among them."""
+    with atomic_file(path) as scratch, uproot.recreate(scratch.open("w+b")) as file:
+        for name, (entries, tables) in trees.items():
+            branches = _branches(path, entries, tables)
+            tree = file.mktree(name, {key: values.dtype for key, values in branches.items()})
+            for start in range(0, entries, _BASKET):
+                tree.extend({key: values[start : start + _BASKET] for key, values in branches.items()})
+
+
+def _branches(path: Path, entries: int, tables: Iterable[pd.DataFrame]) -> dict[str, np.ndarray]:
     branches = {
         "score": np.full(entries, np.nan),
         "category": np.full(entries, -1, np.int32),
         "entry": np.arange(entries),
     }
     for rows in tables:
+        if (rows[ENTRY] < 0).any():
+            raise StorageError(
+                f"{path}: the event table lacks the entries of its events. Run 'select' again."
+            )
         if not rows[ENTRY].is_unique:
             raise StorageError(
                 f"{path}: a friend tree has one score for each entry, and the processor made several rows of one. "
@@ -93,7 +130,4 @@ def _write(path: Path, entries: int, tables: Iterable[pd.DataFrame]) -> None:
             )
         for key in ("score", "category"):
             branches[key][rows[ENTRY].to_numpy()] = rows[key].to_numpy()
-    with atomic_file(path) as scratch, uproot.recreate(scratch.open("w+b")) as file:
-        tree = file.mktree(TREE, {key: values.dtype for key, values in branches.items()})
-        for start in range(0, entries, _BASKET):
-            tree.extend({key: values[start : start + _BASKET] for key, values in branches.items()})
+    return branches

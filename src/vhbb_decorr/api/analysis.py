@@ -11,6 +11,7 @@ from vhbb_decorr.assessment.study import failures
 from vhbb_decorr.config.analysis_config import (
     Config,
     ConfigSource,
+    given,
     load_config,
     with_cluster,
     with_options,
@@ -18,6 +19,7 @@ from vhbb_decorr.config.analysis_config import (
 )
 from vhbb_decorr.foundation.documents import read_document
 from vhbb_decorr.foundation.errors import ConfigError
+from vhbb_decorr.foundation.progress import announce
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import fitting, preflight, selecting, trained_models
@@ -25,7 +27,7 @@ from vhbb_decorr.pipeline.directory import changed_settings, results
 from vhbb_decorr.pipeline.directory.rundir import RunDirectory, read_record
 from vhbb_decorr.pipeline.preflight import RunRequest, method_name, model_name
 from vhbb_decorr.pipeline.presenting import overview, reporting
-from vhbb_decorr.pipeline.run import Run, completed, stage_config
+from vhbb_decorr.pipeline.run import Command, Run, completed, stage_config
 from vhbb_decorr.pipeline.scan import points
 from vhbb_decorr.pipeline.scores import scoring
 from vhbb_decorr.selection.fileset.extensions import with_relatives
@@ -95,7 +97,9 @@ class Analysis:
         config, files = self._inputs(fileset, chunksize, max_files, skip_bad_files)
         with self._layout.locked(create=True):
             self._select(fileset, files, config, preflight.check_columns)
-            results.warn(self._finish(Run.of(self._layout, completed(self._layout, config)))["warnings"])
+            with self._working() as run:
+                self._finish(run)
+            results.warn(run.record["notes"])
             return read_document(self._layout.cutflow)
 
     def run(
@@ -124,7 +128,7 @@ class Analysis:
             model: The folder of a saved model, which is applied in place of a training.
             categories: Optimise so many score categories for each group.
             unblind: Show and fit the collision data in the signal window.
-            background: "data" or "pooled" adds the fit `NAME@data` or `NAME@pooled`.
+            background: "data", "pooled" or "smooth" adds a fit with that background, such as `NAME@data`.
             transfer_order: The order of that fit's transfer function.
             keep_templates: The peaking backgrounds that keep their template in it.
             closure: Its closure uncertainty, as a signal strength.
@@ -139,20 +143,31 @@ class Analysis:
         """
         stored, files = self._inputs(fileset, chunksize, max_files, skip_bad_files)
         config = with_options(with_training(stored, **settings), "categories", count=categories)
-        estimated = {"transfer_order": transfer_order, "keep_templates": keep_templates, "closure": closure}
-        config = with_options(config, "fit", background=background, **estimated)
+        of_fit = {
+            "background": background,
+            "transfer_order": transfer_order,
+            "keep_templates": keep_templates,
+            "closure": closure,
+        }
+        config = with_options(config, "fit", **of_fit)
         request = RunRequest.checked(config, files, name, model, unblind, settings)
-        config, name = request.config, request.name
         with self._layout.locked(create=True):
             self._select(fileset, files, stored, request.vet)
-            config = completed(self._layout, config)
-            with self._working(config) as run:
-                if model is None:
-                    trained_models.train(run, config.training, name)
+            with self._working() as unflagged:
+                fits = unflagged.with_flags("fit", **of_fit)
+                run = fits.with_flags("training", **settings).with_flags("categories", count=categories)
+                if request.saved:
+                    run = run.for_model(request.saved)
+                    trained_models.adopt(run, Path(model or ""), request.name)
+                elif request.trains:
+                    trained_models.train(run, request.name)
+                if request.saved or request.trains:
+                    scoring.score(run, request.name)
                 else:
-                    trained_models.adopt(run, Path(model), name)
-                scoring.score(run, name, config.categories)
-                fitting.fit_all(run, unblind)
+                    announce("No classifier is trained, since the fileset has no simulated background.")
+                # The other models keep their number of categories.
+                fits = fits.configured(run.config.model_copy(update={"categories": fits.config.categories}))
+                fitting.fit_all(fits, unblind, scored=request.name)
                 return self._finish(run, report=report, loud=True)
 
     def train(self, *, name: str | None = None, **settings: Any) -> Model:
@@ -166,14 +181,14 @@ class Analysis:
             The model as it was saved.
         """
         with self._open() as run:
-            config = with_training(run.config, **settings)
-            chosen = config.training
+            flagged = run.with_flags("training", **settings)
+            config, chosen = flagged.config, flagged.config.training
             trained_models.check_settings(chosen)
             trained_models.check_device(chosen)
             preflight.check_columns(config, first_events(self.directory))
             preflight.check_training(config)
             name = model_name(run.config, name or method_name(chosen))
-            trained_models.train(run, chosen, name)
+            trained_models.train(flagged, name)
             self._finish(run)
             model = Model.load(self._layout.model(name))
         results.warn([f"{name}: {text}" for text in model.info["warnings"]])
@@ -187,19 +202,20 @@ class Analysis:
         Args:
             names: The models; by default all.
             categories: Optimise so many categories for each group.
-            friends: A folder in which each input file gets a ROOT friend tree, as `NAME/DATASET/FILE`.
+            friends: A folder in which each input file gets ROOT friend trees, as `NAME/DATASET/FILE`: `scores`,
+                and `scores_TREE` for each varied tree.
 
         Returns:
             Each model's file of scores.
         """
         with self._open() as run:
-            settings = with_options(run.config, "categories", count=categories).categories
+            flagged = run.with_flags("categories", count=categories)
             chosen = _listed(names) or trained_models.current_models(run)
             if not chosen:
                 raise ConfigError(f"{self.directory}: holds no model for these events. Run 'train' first.")
             for name in chosen:
                 fitting.require_model(run, name, [])
-                scoring.score(run, name, settings, keep_count=True)
+                scoring.refresh(flagged, name)
                 if friends is not None:
                     from vhbb_decorr.pipeline.scores.friends import write_friends
 
@@ -227,12 +243,10 @@ class Analysis:
             The content of results.json.
         """
         with self._open() as opened:
-            run = opened.configured(with_options(opened.config, "fit", **settings))
+            run = opened.with_flags("fit", **settings).with_flags("categories", count=categories)
             has_models = bool(self._layout.names("models"))
             preflight.check_fits(run.config, first_events(self.directory), run.signal, unblind, has_models)
-            if categories is None and run.config.categories != stage_config(self._layout, None).categories:
-                categories = run.config.categories.count
-            fitting.fit_chosen(run, _listed(names), unblind, categories)
+            fitting.fit_chosen(run, _listed(names), unblind)
             return self._finish(run, loud=True)
 
     def report(self) -> Path:
@@ -287,7 +301,7 @@ class Analysis:
         if clash := [key for key in ("method", "lam", "target_flatness") if settings.get(key) is not None]:
             raise ConfigError(f"A scan sets '{clash[0]}' itself. Give it `methods` and `lams`.")
         with self._open() as opened:
-            run = opened.configured(self._on_cluster(with_training(opened.config, **settings)))
+            run = opened.configured(self._on_cluster(opened.config)).with_flags("training", **settings)
             preflight.check_columns(run.config, first_events(self.directory))
             preflight.check_fits(run.config, run.sample, run.signal, unblind=False)
             scan(run, _listed(methods), list(lams), repeats)
@@ -352,16 +366,24 @@ class Analysis:
 
     @contextmanager
     def _open(self, events: bool = True) -> Iterator[Run]:
-        with (
-            self._layout.locked(events=events),
-            self._working(stage_config(self._layout, self._config)) as run,
-        ):
-            results.warn(changed_settings.when_continuing(run.record, self._config, self._origin))
-            yield run
+        """For a command that goes on from the stored config."""
+        with self._layout.locked(events=events):
+            sections = given(self._config) if self._config else ()
+            stored, written = stage_config(self._layout, None), stage_config(self._layout, self._config)
+            with self._working(Command(stored, written, tuple(sections), self._origin)) as run:
+                results.warn(changed_settings.when_continuing(run.record, self._config, self._origin))
+                yield run
 
     @contextmanager
-    def _working(self, config: Config) -> Iterator[Run]:
-        run = Run.of(self._layout, config, self._on_cluster(config).cluster)
+    def _working(self, command: Command | None = None) -> Iterator[Run]:
+        """Without `command`, for one that has just stored its config."""
+        if command is None:
+            config = completed(self._layout, self._config or Config())
+            config = config.model_copy(
+                update={"input": stage_config(self._layout, None).input}
+            )  # with its flags
+            command = Command(config, config, is_whole=True)
+        run = Run.of(self._layout, command.written, self._on_cluster(command.written).cluster, command)
         with closing(run.store):
             yield run
 
@@ -370,7 +392,9 @@ class Analysis:
         found = results.publish(run)
         (reporting.write_report if report else reporting.retire_if_stale)(run, found)
         if loud:
-            results.warn(results.all_warnings(found))
+            results.warn([*results.all_warnings(found), *results.from_other_versions(run, found)])
+        else:
+            results.warn(text for text in found["warnings"] if text not in run.record["notes"])
         return overview.displayed(self._layout, found, run.config.fit.baseline)
 
 

@@ -27,6 +27,7 @@ from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.ranges import check_ranges
 from vhbb_decorr.pipeline import trained_models
 from vhbb_decorr.pipeline.directory.rundir import check_name
+from vhbb_decorr.pipeline.fitting import SMOOTH
 from vhbb_decorr.selection.fileset.loading import Fileset
 from vhbb_decorr.templates.regions import category_config, classifier_regions, regions_of
 
@@ -41,6 +42,8 @@ class RunRequest:
     signal: str
     saved: Model | None
     unblind: bool
+    trains: bool
+    """Without a saved model or a simulated background, only a smooth spectrum can be fitted."""
 
     @classmethod
     def checked(
@@ -54,7 +57,9 @@ class RunRequest:
     ) -> "RunRequest":
         """`training` are the settings that were given beside the config."""
         signal = files.signal(config.signal)
-        check_background(config, {dataset.label for dataset in files.datasets}, signal, model is not None)
+        processes = {dataset.label for dataset in files.datasets}
+        check_background(config, processes, signal, model is not None)
+        trains = model is None and not (config.fit.background == SMOOTH and processes <= {signal, DATA})
         for source in (config.fit.classifier, *config.fit.cuts.values()):
             if source not in (None, INCLUSIVE):
                 load_fit_config(source)
@@ -69,7 +74,7 @@ class RunRequest:
         name = model_name(config, name or (saved.info["method"] if saved else method_name(config.training)))
         if saved and "group" not in config.training.model_fields_set:
             config = with_options(config, "training", group=saved.group or "none")
-        return cls(config, name, signal, saved, unblind)
+        return cls(config, name, signal, saved, unblind, trains)
 
     def vet(self, resolved: Config, events: pd.DataFrame) -> None:
         """The remaining checks, given the processor's defaults and a few selected events."""
@@ -77,9 +82,9 @@ class RunRequest:
         check_columns(whole, events)
         if self.saved:
             check_model(self.saved, whole, events)
-        else:
+        elif self.trains:
             check_training(whole)
-        check_fits(whole, events, self.signal, self.unblind)
+        check_fits(whole, events, self.signal, self.unblind, classifier=bool(self.saved or self.trains))
 
 
 def method_name(settings: TrainingSettings) -> str:
@@ -140,10 +145,11 @@ def check_background(config: Config, processes: Collection[str], signal: str, ha
         raise ConfigError(f"fit.keep_templates: '{name}' is no background. {suggest(name, backgrounds)}")
     if fit.background != SIMULATION:
         backgrounds -= set(fit.keep_templates)
-    if not backgrounds and DATA in processes and not (fit.background == "data" and has_model):
+    is_enough = fit.background == SMOOTH or (fit.background == "data" and has_model)
+    if not backgrounds and DATA in processes and not is_enough:
         raise ConfigError(
             "The fileset has no simulated background to train on or to fit. Add one, or take the background "
-            "from the collision data with a saved model: --model PATH --background data."
+            "from the collision data: --background smooth, or with a saved model, --model PATH --background data."
         )
 
 

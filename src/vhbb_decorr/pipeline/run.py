@@ -1,14 +1,14 @@
 """What the stages of one command share: the folder, the config and the selected events."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from vhbb_decorr.config.analysis_config import Config, given, with_options
+from vhbb_decorr.config.analysis_config import Config, given, with_options, with_training
 from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.config.dataset_systematics import DatasetSystematic
 from vhbb_decorr.config.defaults import shipped_defaults
@@ -20,6 +20,7 @@ from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import ConfigError, StorageError
 from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.model.model import Model
+from vhbb_decorr.pipeline.directory.changed_settings import Origin
 from vhbb_decorr.pipeline.directory.rundir import TABLE, RunDirectory, read_record
 from vhbb_decorr.pipeline.stored_events import StoredEvents
 from vhbb_decorr.selection.fileset.dataset import Dataset
@@ -27,6 +28,25 @@ from vhbb_decorr.selection.fileset.loading import Fileset
 from vhbb_decorr.selection.store.event_store import ENTRY, PART, first_events
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.regions import classifier_regions, regions_of
+
+FLAG = "flag"
+
+
+@dataclass(frozen=True)
+class Command:
+    """Where a command's config comes from. Its flags are in neither of these."""
+
+    stored: Config
+    written: Config
+    """`stored`, with the sections of the config that the command was given."""
+    sections: Collection[str] = ()
+    origin: Origin = None
+    """The file of that config."""
+    is_whole: bool = False
+    """Whether it is `select` or `run`, which replace the stored config."""
+
+    def sets(self, section: str) -> bool:
+        return self.is_whole or section in self.sections
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +56,49 @@ class Run:
     directory: RunDirectory
     config: Config
     store: StoredEvents
+    command: Command
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """The settings in `config` that options gave, such as `fit.closure`: each with FLAG, or its config's origin."""
 
     @classmethod
-    def of(cls, directory: RunDirectory, config: Config, cluster: ClusterSettings | None = None) -> "Run":
+    def of(
+        cls,
+        directory: RunDirectory,
+        config: Config,
+        cluster: ClusterSettings | None = None,
+        command: Command | None = None,
+    ) -> "Run":
         """Without `cluster`, this process reads all events itself. With one, close the `store` at the end."""
-        return cls(directory, config, StoredEvents(directory.root, cluster))
+        return cls(
+            directory, config, StoredEvents(directory.root, cluster), command or Command(config, config)
+        )
 
     def configured(self, config: Config) -> "Run":
-        return Run(self.directory, config, self.store)
+        return replace(self, config=config)
+
+    def with_flags(self, section: str, **flags: Any) -> "Run":
+        """With these keys of one section of the config. A flag that is None was not given."""
+        if section == "training":
+            config = with_training(self.config, **flags)
+        else:
+            config = with_options(self.config, section, **flags)
+        named = {f"{section}.{key}": FLAG for key, value in flags.items() if value is not None}
+        return replace(self, config=config, options={**self.options, **named})
+
+    @cached_property
+    def as_written(self) -> "Run":
+        """Without the command's flags."""
+        return replace(self, config=self.command.written, options={})
+
+    @cached_property
+    def as_stored(self) -> "Run":
+        """Without its flags and its own config."""
+        return replace(self, config=self.command.stored, options={})
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The config as plain data, less what only the selection and the cluster read."""
+        return self.config.model_dump(mode="json", exclude={"input", "selection", "cluster", "simulation"})
 
     @cached_property
     def record(self) -> dict[str, Any]:

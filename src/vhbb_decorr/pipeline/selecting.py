@@ -7,16 +7,17 @@ import pandas as pd
 from vhbb_decorr.config.analysis_config import Config, given, with_defaults
 from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.config.resolution import resolve_config
+from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import plain, write_json
-from vhbb_decorr.foundation.errors import StorageError
 from vhbb_decorr.foundation.progress import announce
+from vhbb_decorr.pipeline.directory import changed_inputs
 from vhbb_decorr.pipeline.directory.changed_settings import Origin
 from vhbb_decorr.pipeline.directory.rundir import FORMAT_VERSION, RunDirectory, read_record, write_record
 from vhbb_decorr.pipeline.directory.stamps import is_up_to_date
 from vhbb_decorr.pipeline.run import completed
 from vhbb_decorr.selection.fileset.loading import Fileset
 from vhbb_decorr.selection.fingerprint import fingerprint
-from vhbb_decorr.selection.store.event_store import check_events, first_events
+from vhbb_decorr.selection.store.event_store import first_events, is_whole
 
 
 def select(
@@ -31,19 +32,24 @@ def select(
 
     Before anything changes, `vet` gets the config with the processor's defaults, and a few selected events.
     """
-    key = fingerprint(fileset, config)
+    asked, record = fingerprint(fileset, config), read_record(directory.record)
+    friends = changed_inputs.stamps(record.get("friend_files", ()))
+    key = _with_friends(asked, friends)
     datasets = [
         {name: getattr(dataset, name) for name in ("name", "process", "xsec", "is_mc", "signal")}
         for dataset in fileset.datasets
     ]
-    inputs = plain({"key": key, "fileset": fileset.source, "datasets": datasets, "config": given(config)})
+    inputs = plain({"fileset": fileset.source, "datasets": datasets, "config": given(config)})
     inputs["origins"] = origins
-    if is_up_to_date(directory.record, lambda: _is_whole(directory), key=key):
-        record = read_record(directory.record)
+    if is_up_to_date(
+        directory.record, lambda: directory.cutflow.exists() and is_whole(directory.root), key=key
+    ):
         vet(completed(directory, config), first_events(directory.root))
         announce("Selection: up to date")
         if record | inputs != record:
             write_json(directory.record, record | inputs)
+        if not is_up_to_date(directory.inputs, key=key):
+            write_record(directory.inputs, key=key, friends=friends, **changed_inputs.survey(fileset, config))
         return
 
     from vhbb_decorr.cluster.session import connect
@@ -54,11 +60,15 @@ def select(
     def try_config(events: pd.DataFrame) -> None:
         vet(resolve_config(config, defaults, events.columns), events)
 
+    read = changed_inputs.survey(fileset, config)
     with directory.new_selection(key) as staging:
         with connect(
             cluster, files=(file.path for dataset in fileset.datasets for file in dataset.files)
         ) as client:
             found = select_events(fileset, config, staging.root, client, try_config)
+        friends = changed_inputs.stamps(found.friend_files)
+        key = _with_friends(asked, friends)
+        write_record(staging.inputs, key=key, friends=friends, **read)
         for sentence in found.applied:
             announce(sentence)
         counts = {"cutflow": found.cutflow, "yields": found.yields, "format_version": FORMAT_VERSION}
@@ -68,6 +78,8 @@ def select(
         }
         write_record(
             staging.record,
+            key=key,
+            friend_files=list(friends),
             **inputs,
             **remarks,
             luminosity=found.luminosity,
@@ -77,9 +89,6 @@ def select(
         )
 
 
-def _is_whole(directory: RunDirectory) -> bool:
-    try:
-        check_events(directory.root)
-    except StorageError:
-        return False
-    return directory.cutflow.exists()
+def _with_friends(key: str, friends: dict[str, str | None]) -> str:
+    """The files that trees name as their friends are known only once the trees have been opened."""
+    return digest(key, friends) if friends else key

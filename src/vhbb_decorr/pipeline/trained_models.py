@@ -1,19 +1,29 @@
 """Training, on a run directory: the step from an event table to the trainer's plain columns."""
 
+import warnings
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.digests import digest
-from vhbb_decorr.foundation.errors import ConfigError, InputError, StorageError
-from vhbb_decorr.foundation.loose_plugins import revision
+from vhbb_decorr.foundation.documents import plain
+from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, InputError, StorageError
+from vhbb_decorr.foundation.loose_plugins import (
+    edited_since_import,
+    loose_sources,
+    package_sources,
+    parts_of,
+    revision,
+)
 from vhbb_decorr.foundation.progress import announce
 from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline.directory.stamps import is_up_to_date, read_stamp, stamped
+from vhbb_decorr.pipeline.directory.changed_inputs import contents
+from vhbb_decorr.pipeline.directory.requests import Request, keys_of
+from vhbb_decorr.pipeline.directory.stamps import amend, is_up_to_date, read_stamp, stamped
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.tables import table_results
 from vhbb_decorr.pipeline.training_sample import BOOKKEEPING, data_key, sampling_note, training_data
@@ -45,26 +55,50 @@ def check_device(settings: TrainingSettings) -> None:
 
 def method_key(settings: TrainingSettings) -> str:
     """Changes with the method's source, because authors edit theirs between runs."""
-    parts = resolve(settings.method, settings.options).parts
-    return digest(__version__, [revision(type(part)) for part in parts.values()])
+    parts, files = resolve(settings.method, settings.options).parts, method_files(settings)
+    if edited := edited_since_import({Path(path): content for path, content in files.items()}):
+        warnings.warn(
+            f"{edited[0]} was edited after Python had imported it, so its old code may train. Start Python again.",
+            AnalysisWarning,
+            stacklevel=2,
+        )
+    return digest(
+        __version__, [revision(type(part)) for part in parts.values()], [*files.values()], bool(edited)
+    )
 
 
-def train(run: Run, settings: TrainingSettings, name: str) -> None:
+def method_files(settings: TrainingSettings) -> dict[str, str]:
+    """The content of its source files, and of those that it imports, where an author may edit them."""
+    paths: set[Path] = set()
+    classes = map(type, resolve(settings.method, settings.options).parts.values())
+    for name, cls in zip(parts_of(settings.method), classes, strict=False):
+        loose = loose_sources(name)
+        paths.update(package_sources([cls.__module__.partition(".")[0]]) if loose is None else loose)
+    return contents(sorted(paths))
+
+
+def train(run: Run, name: str) -> None:
     """Bring `models/NAME` up to date."""
-    folder, method = run.directory.model(name), method_key(settings)
-    is_intact, chosen = partial(_loads, folder), sorted(settings.model_fields_set - PLACEMENT)
+    settings, folder = run.config.training, run.directory.model(name)
+    method, chosen = method_key(settings), sorted(settings.model_fields_set - PLACEMENT)
     asked = digest(run.selection_key, run.signal, method, settings.model_dump(exclude=PLACEMENT), chosen)
-    if not is_up_to_date(folder, is_intact, asked=asked):  # which spares the reading of events
+    about = {
+        "asked": asked,
+        "selection": [run.selection_key, run.signal],
+        "request": Request.of(run, keys_of(run, "training", but=PLACEMENT)).stored(run),
+        "files": method_files(settings),
+    }
+    if not is_up_to_date(folder, partial(_loads, folder), asked=asked):  # which spares the reading of events
         data = training_data(run, settings)
         events = data_key(data)
         key = digest(events, method, attempts(data, settings)[0].model_dump(exclude=PLACEMENT))
-        if not is_up_to_date(folder, is_intact, key=key):
+        if not is_up_to_date(folder, partial(_loads, folder), key=key):
             model = train_persistently(data, settings)
             model.info["warnings"] += sampling_note(run, settings, data)
-            selection = [run.selection_key, run.signal]
-            with stamped(folder, key=key, asked=asked, events=events, selection=selection) as (scratch, _):
+            with stamped(folder, key=key, events=events, **about) as (scratch, _):
                 model.save(scratch)
             return
+    amend(folder, **about)
     announce(f"Model {name}: up to date")
 
 
@@ -81,8 +115,9 @@ def adopt(run: Run, source: Path, name: str) -> None:
         return
     categories = Categories.load(source) if (source / "categories.json").exists() else None
     key = digest((source / "model.json").read_bytes(), categories)
-    if not is_up_to_date(folder, partial(_loads, folder), key=key):
-        with stamped(folder, key=key, source=source.absolute()) as (scratch, _):
+    about = {"key": key, "brought": categories and [[*categories.thresholds.items()], categories.count]}
+    if not is_up_to_date(folder, partial(_loads, folder), **plain(about)):
+        with stamped(folder, source=source.absolute(), **about) as (scratch, _):
             model.save(scratch)
             if categories:
                 categories.save(scratch)

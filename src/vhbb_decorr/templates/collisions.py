@@ -9,7 +9,6 @@ from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.foundation.expressions import Expression
 from vhbb_decorr.templates.event_stream import Events
-from vhbb_decorr.templates.formulas import hidden as hidden
 from vhbb_decorr.templates.formulas import is_process
 from vhbb_decorr.templates.histograms import NOMINAL, HistogramProcessor
 

@@ -1,6 +1,7 @@
 """A command that does not use what its user has written says so."""
 
 import json
+import shutil
 import warnings
 
 import pytest
@@ -16,7 +17,11 @@ def files(finished, reference, tmp_path):
     config, fileset = tmp_path / "config.yml", tmp_path / "fileset.json"
     config.write_text(json.dumps(STORED))
     fileset.write_text(json.dumps(small_fileset(reference)))
-    Analysis(finished.directory, config).select(fileset)
+    with pytest.warns(
+        AnalysisWarning, match=r"Since the fit of cuts_atlas, cuts_paper, mind, systematics was"
+    ):
+        Analysis(finished.directory, config).select(fileset)
+    shutil.rmtree(finished.directory / "fits")
     return finished.directory, config, fileset
 
 
@@ -52,7 +57,7 @@ def test_settings_that_stay_or_go_unasked_are_named(files):
 def test_a_forgotten_config_is_named_once(files):
     directory, config, fileset = files
     assert f"was made with {config}" in said(Analysis(directory).select, fileset)
-    assert not said(Analysis(directory).select, fileset)
+    assert "was made with" not in said(Analysis(directory).select, fileset)
 
 
 @pytest.mark.filterwarnings("ignore::vhbb_decorr.AnalysisWarning")

@@ -1,3 +1,5 @@
+import threading
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,11 +100,14 @@ def test_the_recommendation_goes_by_medians_and_needs_flatness():
 def test_the_command_judges_for_workers_that_cannot(finished, monkeypatch, lacking):
     entry, asked = finished.results()["analyses"]["mind"], []
 
-    def refuse(*_):
+    def refuse(*given):
+        if threading.current_thread() is threading.main_thread():
+            return judged(*given)
         asked.append(1)
         raise ConfigError("regions.yml: cannot be read")
 
-    monkeypatch.setattr(scanning, "judged", refuse)  # the command has the real one
+    judged = scanning.judged
+    monkeypatch.setattr(scanning, "judged", refuse)
     monkeypatch.setattr(Marker, "is_seen", lacking != "the run directory")
     (row,) = finished.scan(["mind"], [entry["lam"]], repeats=1, report=False).to_dict("records")
     assert row["asimov_significance"] == pytest.approx(entry["asimov_significance"], rel=1e-3)

@@ -24,6 +24,10 @@ def origin_of(source: object) -> Origin:
     return None
 
 
+def is_edited(origin: Origin) -> bool:
+    return origin is not None and origin_of(origin["path"]) not in (None, origin)
+
+
 def when_selecting(record: Mapping[str, Any], config: Config | None, origin: Origin) -> Iterator[str]:
     """For `select` and `run`, which replace the config in `record`, the directory's run.json."""
     stored = record.get("config", {})
@@ -40,7 +44,6 @@ def when_selecting(record: Mapping[str, Any], config: Config | None, origin: Ori
 def when_continuing(record: Mapping[str, Any], config: Config | None, origin: Origin) -> Iterator[str]:
     """For the other commands, which lay the sections of `config` over the stored ones."""
     origins, stored = record.get("origins", {}), record.get("config", {})
-    yield from _edited(origins.get("fileset"), "the selection", "To use it, repeat 'run'.")
     if config is None:
         yield from _edited(
             origins.get("config"), "it was stored here", "To use it, give it as --config, or repeat 'run'."
@@ -62,5 +65,5 @@ def when_continuing(record: Mapping[str, Any], config: Config | None, origin: Or
 
 
 def _edited(origin: Origin, since: str, cure: str) -> Iterator[str]:
-    if origin and origin_of(origin["path"]) not in (None, origin):
+    if origin and is_edited(origin):
         yield f"{origin['path']} has changed since {since}, and this command does not use the change. {cure}"

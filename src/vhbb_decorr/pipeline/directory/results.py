@@ -2,13 +2,17 @@
 
 import itertools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from vhbb_decorr.config.background_settings import FROM_DATA, SIMULATION, analysis_name
 from vhbb_decorr.foundation.documents import write_json
 from vhbb_decorr.foundation.errors import AnalysisWarning
+from vhbb_decorr.foundation.progress import announce
+from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.pipeline import fitting, trained_models
+from vhbb_decorr.pipeline.directory import changed_inputs
+from vhbb_decorr.pipeline.directory.requests import Request
 from vhbb_decorr.pipeline.directory.rundir import FORMAT_VERSION, read_record
 from vhbb_decorr.pipeline.directory.stamps import is_up_to_date, read_stamp
 from vhbb_decorr.pipeline.run import Run
@@ -31,6 +35,7 @@ def publish(run: Run) -> dict[str, Any]:
         "skipped_files": run.record["skipped_files"],
         "warnings": list(run.record["notes"]),
     }
+    results["warnings"] += [] if run.command.is_whole else changed_inputs.changes(run)
     if not directory.holds_analysis or not any(map(directory.names, ("models", "fits", "cuts", "scan"))):
         results = table_results.merged(results, standing)
         write_json(directory.results, results)  # a selection alone needs no signal
@@ -56,6 +61,7 @@ def publish(run: Run) -> dict[str, Any]:
         for name in directory.names("models")
         if name not in (*models, *standing)
     ]
+    results["warnings"] += _differences(run, models, list(results["analyses"]))
     outdated = [directory.fit(name) for name in directory.names("fits") if name not in results["analyses"]]
     outdated += [directory.cuts(name) for name in directory.names("cuts") if name not in cuts]
     outdated += [
@@ -65,10 +71,59 @@ def publish(run: Run) -> dict[str, Any]:
     ]
     results = table_results.merged(results, standing)
     write_json(directory.results, results)
+    if outdated:
+        paths = [path.relative_to(directory.root).as_posix() for path in outdated]
+        announce(f"No longer up to date, and moved to outdated/: {changed_inputs.listing(paths)}")
     for path in outdated:
         directory.retire(path)
     points.publish(run)
     return results
+
+
+def _differences(run: Run, models: list[str], fits: list[str]) -> Iterator[str]:
+    """A warning for each group of results that their commands would not give again, with its cause."""
+    directory = run.directory
+
+    def causes(stamp: dict[str, Any], request: Request | None = None) -> tuple[str, ...]:
+        request = request or Request.in_stamp(stamp)
+        files = [f"{path} has changed" for path in changed_inputs.edited(stamp.get("files", {}))]
+        return (*(request.differences(run) if request else ()), *files)
+
+    # A scan keeps the points of other settings beside each other, and names those in its table.
+    stamps = {(stamp["row"]["method"], stamp["row"]["settings"]): stamp for _, stamp in points.stored(run)}
+    series: dict[str, list[tuple[str, ...]]] = {}
+    for (method, _), stamp in stamps.items():
+        series.setdefault(method, []).append(causes(stamp))
+    scored = [name for name in models if scoring.has_scores(run, name)]
+    searched = [name for name in directory.names("cuts") if name in fitting.cut_analyses(run)]
+    stages = {
+        ("training", "train"): {name: causes(read_stamp(directory.model(name))) for name in models},
+        ("categories", "score"): {name: causes({}, scoring.request_of(run, name)) for name in scored},
+        ("search", "optimise-cuts"): {name: causes(read_stamp(directory.cuts(name))) for name in searched},
+        ("fit", "fit"): {name: causes(read_stamp(directory.fit(name))) for name in fits},
+        ("scan", "scan"): {method: min(found, key=len) for method, found in series.items()},
+    }
+    for (stage, command), results in stages.items():
+        for cause in filter(None, dict.fromkeys(results.values())):
+            names = changed_inputs.listing([name for name in results if results[name] == cause], most=20)
+            yield (
+                f"Since the {stage} of {names}, {changed_inputs.listing(cause)}. What is shown is from before "
+                f"that. Repeat '{command}' to bring it up to date."
+            )
+
+
+def from_other_versions(run: Run, results: dict[str, Any]) -> list[str]:
+    """A warning for the terminal alone, since what an earlier release stored is to open unchanged."""
+    names = [
+        name
+        for name in table_results.fitted(results["analyses"])
+        if read_stamp(run.directory.fit(name)).get("version") != __version__
+    ]
+    sentence = (
+        f"Another version of vhbb-decorr fitted {changed_inputs.listing(names)}, and this one may find other "
+        "figures. Repeat 'fit' to bring them up to date."
+    )
+    return [sentence] if names else []
 
 
 def all_warnings(results: dict[str, Any]) -> list[str]:

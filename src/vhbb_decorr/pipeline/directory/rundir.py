@@ -23,7 +23,7 @@ TABLE = "table"
 
 _COLLECTIONS = ("models", "scores", "fits", "cuts", "scan", "figures")
 _OURS = (*_COLLECTIONS, "events", "variations", "outdated", "scan.parquet", "report.html")
-_OURS_TOO = ("cutflow.json", "selection.json", "results.json")
+_OURS_TOO = ("cutflow.json", "selection.json", "results.json", "inputs.json")
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -59,6 +59,11 @@ class RunDirectory:
     def record(self) -> Path:
         """The config and the selection that the event table came from."""
         return self.root / "run.json"
+
+    @property
+    def inputs(self) -> Path:
+        """The state of the files that the selection read."""
+        return self.root / "inputs.json"
 
     @property
     def results(self) -> Path:
@@ -198,7 +203,14 @@ class RunDirectory:
 
     def _adopt_selection(self) -> None:
         """Only renames, so this can be repeated after a kill and cannot run out of space."""
-        for name in ("events", "variations", "selection.json", self.cutflow.name, self.record.name):
+        for name in (
+            "events",
+            "variations",
+            "selection.json",
+            "inputs.json",
+            self.cutflow.name,
+            self.record.name,
+        ):
             if (new := self._ready / name).is_dir():
                 replace_directory(new, self.root / name)
             elif new.exists():

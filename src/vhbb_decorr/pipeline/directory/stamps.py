@@ -12,6 +12,7 @@ from typing import Any
 import pyarrow.parquet as pq
 
 from vhbb_decorr.foundation.atomic import atomic_directory
+from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.pipeline.directory.rundir import STAMP, read_record, write_record
 
 
@@ -30,6 +31,13 @@ def is_up_to_date(result: Path, is_intact: Callable[[], bool] = lambda: True, **
     """Whether the result's stamp has these values, and none of its files was lost or damaged since."""
     stamp = read_stamp(result)
     return bool(stamp) and all(stamp.get(key) == value for key, value in made_from.items()) and is_intact()
+
+
+def amend(folder: Path, **fields: Any) -> None:
+    """For a result that another request has proved to give too."""
+    stamp = read_stamp(folder)
+    if (amended := stamp | plain(fields)) != stamp:
+        write_record(folder / STAMP, **amended)
 
 
 @contextmanager

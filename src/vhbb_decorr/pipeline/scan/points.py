@@ -45,7 +45,7 @@ class Outcome:
     seconds: float | None = None
 
 
-def save(run: Run, point: Point, revision: str, outcome: Outcome) -> dict[str, Any]:
+def save(run: Run, point: Point, stamp: dict[str, Any], outcome: Outcome) -> dict[str, Any]:
     """Store a point, whole or not at all, and return its row."""
     folder = run.directory.point(point.name)
     row: dict[str, Any] = vars(point) | {
@@ -53,7 +53,7 @@ def save(run: Run, point: Point, revision: str, outcome: Outcome) -> dict[str, A
         "error": outcome.error,
     }
     row |= {"warnings": "", "seconds": outcome.seconds, "model": None}
-    with stamped(folder, basis=run.basis, revision=revision, row=row) as (scratch, _):
+    with stamped(folder, basis=run.basis, row=row, **stamp) as (scratch, _):
         if outcome.model:
             if "identity" in run.record:  # the events are a table's rows
                 outcome.model.info["identity"] = run.record["identity"]

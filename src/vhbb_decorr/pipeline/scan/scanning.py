@@ -25,7 +25,9 @@ from vhbb_decorr.foundation.progress import announce, progress
 from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.pipeline import trained_models
+from vhbb_decorr.pipeline.directory.requests import Request, keys_of
 from vhbb_decorr.pipeline.directory.rundir import RunDirectory
+from vhbb_decorr.pipeline.directory.stamps import amend, is_up_to_date
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.scan import points
 from vhbb_decorr.pipeline.scan.points import Outcome, Point
@@ -48,7 +50,8 @@ _SCANNED = {"method", "lam", "seed", "target_flatness", "monitor_interval"}
 @dataclass(frozen=True)
 class _Series:
     settings: TrainingSettings
-    revision: str
+    stamp: dict[str, Any]
+    """What each of its points is stored with."""
     points: list[Point]
 
 
@@ -82,7 +85,7 @@ def scan(run: Run, methods: Sequence[str], lams: Sequence[float], repeats: int) 
         written = time.monotonic()
         with progress("Scanning", len(missing)) as advance:
             for point, outcome in _train(run, data, wanted, missing):
-                rows[point.name] = points.save(run, point, wanted[point.method].revision, outcome)
+                rows[point.name] = points.save(run, point, wanted[point.method].stamp, outcome)
                 advance(1)
                 if time.monotonic() - written > _TABLE_INTERVAL:
                     points.write_table(run, list(rows.values()))
@@ -119,8 +122,17 @@ def _series(run: Run, method: str, lams: Sequence[float], repeats: int) -> _Seri
     described = json.dumps(changed, sort_keys=True)
     seeds = range(settings.seed, settings.seed + repeats)
     revision = digest(trained_models.method_key(settings), scoring.choice_key(run, run.config.categories))
+    names = [
+        *keys_of(run, "training", but=_SCANNED | trained_models.PLACEMENT),
+        *scoring.choice_settings(run),
+    ]
+    stamp = {
+        "revision": revision,
+        "request": Request.of(run, names).stored(run),
+        "files": trained_models.method_files(settings),
+    }
     return _Series(
-        settings, revision, [Point(recipe.name, lam, seed, described) for seed in seeds for lam in grid]
+        settings, stamp, [Point(recipe.name, lam, seed, described) for seed in seeds for lam in grid]
     )
 
 
@@ -130,10 +142,12 @@ def _still_valid(run: Run, wanted: dict[str, _Series]) -> dict[str, dict[str, An
     for name, stamp in points.stored(run):
         row = stamp["row"]
         series = wanted.get(row["method"])
-        if series and row["settings"] == series.points[0].settings and stamp["revision"] != series.revision:
-            run.directory.retire(run.directory.point(name))
-        else:
-            rows[name] = row
+        if series and row["settings"] == series.points[0].settings:
+            if not is_up_to_date(folder := run.directory.point(name), revision=series.stamp["revision"]):
+                run.directory.retire(folder)
+                continue
+            amend(folder, **series.stamp)
+        rows[name] = row
     return rows
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
@@ -14,7 +15,6 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from vhbb_decorr.assessment.model_noise import NoiseOf, transform_noise
-from vhbb_decorr.config.analysis_config import with_options
 from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.config.category_settings import CategorySettings
 from vhbb_decorr.foundation.atomic import atomic_file
@@ -27,8 +27,9 @@ from vhbb_decorr.model.columns import pick
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.ranges import check_groups
 from vhbb_decorr.model.row_identity import RowIdentity
+from vhbb_decorr.pipeline.directory.requests import BASELINE, CLASSIFIER, REGIONS, Request, keys_of
 from vhbb_decorr.pipeline.directory.rundir import FORMAT_VERSION
-from vhbb_decorr.pipeline.directory.stamps import is_up_to_date, read_stamp
+from vhbb_decorr.pipeline.directory.stamps import amend, is_up_to_date, read_stamp
 from vhbb_decorr.pipeline.run import Run
 from vhbb_decorr.pipeline.scores.score_file import write_scores
 from vhbb_decorr.pipeline.tables.table_results import with_categories
@@ -103,38 +104,85 @@ def has_scores(run: Run, name: str) -> bool:
     )
 
 
-def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = False) -> None:
-    """Bring `scores/NAME.parquet` and the model's categories up to date.
+def choice_settings(run: Run) -> list[str]:
+    """The names of the settings in `choice_key`."""
+    of_the_fit = ["fit.background", "fit.transfer_order", "fit.overflow"]
+    return [*keys_of(run, "categories"), *of_the_fit, REGIONS + CLASSIFIER, REGIONS + BASELINE]
 
-    A model from elsewhere keeps its thresholds unless another number of categories is asked for. With
-    `keep_count`, a model keeps the number that it has, and the fit that they were chosen for, unless
-    `settings` gives a number.
+
+def request_of(run: Run, name: str) -> Request | None:
+    """What the model's present categories were asked with, if that was recorded."""
+    noted = read_stamp(run.directory.model(name)).get("categories", {})
+    is_theirs = noted and is_up_to_date(run.directory.scores(name), choice=noted["choice"])
+    return Request.in_stamp(noted) if is_theirs else None
+
+
+def refresh(run: Run, name: str) -> None:
+    """As `score`, but the categories keep the options that they were chosen with, unless a number is given.
+
+    The flags of a fit have a say only where the categories have to be chosen anyway.
     """
+    folder = run.directory.model(name)
+    if "categories.count" in run.options or not Categories.stored_in(folder):
+        return score(run, name)
+    if (request := request_of(run, name)) is None:
+        used: dict[str, Any] = {"categories.count": Categories.load(folder).count}
+        if order := read_stamp(run.directory.scores(name)).get("transfer_order"):
+            used |= {"fit.background": "data", "fit.transfer_order": int(order)}
+        request = Request.inferred(run, used)
+    names = [key for key in request.settings if not key.startswith(REGIONS)]
+    unflagged = request.recalled(run, names, f"The categories of {name}", onto=run.as_written)
+    if not _is_scored(unflagged.for_model(Model.load(folder)), name):
+        flags = {key[4:]: getattr(run.config.fit, key[4:]) for key in run.options if key.startswith("fit.")}
+        unflagged = unflagged.with_flags("fit", **flags)
+    return score(unflagged, name)
+
+
+def _brought(run: Run, name: str) -> Categories | None:
+    """The thresholds that came with a model from elsewhere. It keeps them unless another number is asked for."""
+    folder = run.directory.model(name)
+    stamp, categories = read_stamp(folder), None
+    if stamp.get("brought"):
+        thresholds, count = stamp["brought"]
+        categories = Categories({group: tuple(map(tuple, rows)) for group, rows in thresholds}, count)
+    elif "source" in stamp and "brought" not in stamp and Categories.stored_in(folder):
+        categories = Categories.load(folder)
+    return categories if categories and run.config.categories.count in (None, categories.count) else None
+
+
+def _is_scored(run: Run, name: str) -> bool:
+    if brought := _brought(run, name):
+        return has_scores(run, name) and basis(run, name) == _basis(run, name, brought)
+    choice = choice_key(run, run.config.categories)
+    return is_up_to_date(run.directory.scores(name), lambda: has_scores(run, name), choice=choice)
+
+
+def score(run: Run, name: str, *_: object) -> None:
+    """Bring `scores/NAME.parquet` and the model's categories up to date with the run's settings."""
     folder = run.directory.model(name)
     model = Model.load(folder)
     run = run.for_model(model)
-    had = Categories.load(folder) if (folder / "categories.json").exists() else None
-    if had and keep_count and settings.count is None:
-        settings = settings.model_copy(update={"count": had.count})
-        before = read_stamp(run.directory.scores(name)).get("transfer_order")
-        if before and not settings.optimise_for and run.config.fit.background == SIMULATION:
-            run = run.configured(
-                with_options(run.config, "fit", background="data", transfer_order=int(before))
-            )
-    kept = had if had and "source" in read_stamp(folder) and settings.count in (None, had.count) else None
-    choice = choice_key(run, settings)
-    if has_scores(run, name) and (kept or is_up_to_date(run.directory.scores(name), choice=choice)):
-        return
+    if not _is_scored(run, name):
+        _score(run, name, model)
+    request = Request.of(run, ["categories.count"] if _brought(run, name) else choice_settings(run))
+    if stored := request.stored(run):
+        amend(
+            folder, categories={"choice": read_stamp(run.directory.scores(name))["choice"], "request": stored}
+        )
+
+
+def _score(run: Run, name: str, model: Model) -> None:
+    settings = run.config.categories
     with progress(f"Scoring {name}"):
         if model.group:
             groups = pick(run.events.sample, [model.group])[model.group].to_numpy()
             check_groups(model.group, groups, model.networks, whole=True)
         events = scored(run.events, model)
-        categories = kept or categories_for(run, events, settings)
+        categories = _brought(run, name) or categories_for(run, events, settings)
         stamp = {
             "format_version": str(FORMAT_VERSION),
             "basis": _basis(run, name, categories),
-            "choice": choice,
+            "choice": choice_key(run, settings),
         }
         if (order := _transfer_order(run, settings)) is not None:
             stamp["transfer_order"] = str(order)
@@ -143,7 +191,8 @@ def score(run: Run, name: str, settings: CategorySettings, keep_count: bool = Fa
                 pq.write_table(table.replace_schema_metadata(stamp), stream)
             else:
                 write_scores(stream, run, name, events, model.group, categories, stamp)
-    categories.save(folder)  # last, so that a full disk leaves the old thresholds with the old scores
+    # Last, so that a full disk leaves the old thresholds with the old scores.
+    categories.save(run.directory.model(name))
 
 
 def keeping_scores(model: Model, folder: Path) -> Callable[[pd.DataFrame], pd.DataFrame]:

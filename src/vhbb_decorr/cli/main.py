@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import vhbb_decorr
-from vhbb_decorr.cli import fit_command, options, start_commands, table_commands
+from vhbb_decorr.cli import fit_command, options, simulate_command, start_commands, table_commands
 from vhbb_decorr.cli.calling import close, open_analysis
 
 
@@ -128,23 +128,6 @@ def methods() -> None:
     )
 
 
-@main.command()
-@options.out
-@click.option(
-    "--process", "processes", metavar="NAME...", multiple=True, help="ZH, WH, ZZ, WZ, ttbar, Zbb or Wbb."
-)
-@click.option(
-    "--events", metavar="N", type=int, help="For each process. Default: 10000, or all of an LHE file."
-)
-@click.option("--seed", metavar="N", default=0, help="The same seed gives the same files. Default: 0.")
-@click.option(
-    "--lhe", metavar="FILE...", type=options.PATH, multiple=True, help="Les Houches events of V + bb."
-)
-@options.together(options.config, options.cluster)
-def simulate(out: Path, **given: Any) -> None:
-    """Generate samples with Pythia 8, ready for `run`."""
-    click.echo(f"Fileset: {vhbb_decorr.simulate(out, **given)}")
-
-
+main.add_command(simulate_command.simulate)
 main.add_command(table_commands.decorrelate)
 main.add_command(table_commands.export)

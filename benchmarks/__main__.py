@@ -4,6 +4,7 @@ import argparse
 import importlib
 import os
 import platform
+from pathlib import Path
 
 from benchmarks.timing import Ratio
 
@@ -28,7 +29,23 @@ def main() -> None:
         help=f"of {', '.join(AREAS)}; 'speed' is the first {len(SPEED)}; default: all",
     )
     parser.add_argument("--scale", type=float, default=1.0, help="share of the full sizes")
+    rates = parser.add_argument_group(
+        "calibration", "The area 'calibration' stands alone, and prints its own table."
+    )
+    rates.add_argument(
+        "--only", nargs="+", default=(), metavar="WORDS", help="the scenarios that have these in their names"
+    )
+    rates.add_argument(
+        "--keep", type=Path, metavar="DIR", help="store the trials here, and go on where they end"
+    )
+    rates.add_argument("--workers", type=int, help="default: one for each core")
     arguments = parser.parse_args()
+    if arguments.areas == ["calibration"]:
+        from benchmarks.calibration import table
+
+        for line in table(arguments.scale, arguments.only, arguments.keep, arguments.workers):
+            print(line, flush=True)
+        return
     areas = [area for name in arguments.areas for area in (SPEED if name == "speed" else [name])]
     if unknown := set(areas) - set(AREAS):
         parser.error(f"unknown area {', '.join(sorted(unknown))}")

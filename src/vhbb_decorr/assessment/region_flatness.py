@@ -15,6 +15,7 @@ from vhbb_decorr.config.fit_schema import Region, applies
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit.backgrounds.closure import Closure, closure
 from vhbb_decorr.fit.backgrounds.transfer import panels_of_spectra
+from vhbb_decorr.fit.checks.data_checks import quiet_window
 from vhbb_decorr.fit.model.fit_model import build_model
 from vhbb_decorr.foundation.events import DATA
 from vhbb_decorr.statistics.bins import effective_events
@@ -22,6 +23,7 @@ from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.statistics.efficiency import efficiency_curves, passing_sums, working_cuts
 from vhbb_decorr.statistics.results import Result
 from vhbb_decorr.statistics.sculpting import NO_TRANSFORM, Sculpting, TransformNoise, measure_sculpting
+from vhbb_decorr.templates.collisions import count_collisions
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.formulas import column, hidden, is_process, sample_weights
 from vhbb_decorr.templates.histograms import fold_of
@@ -40,12 +42,13 @@ def assess_regions(
     settings: FitSettings,
     noise_of: NoiseOf = no_noise,
     whole: bool = False,
-    bounded: bool = True,
+    gap: tuple[float, float] | None = None,
+    unblind: bool = False,
 ) -> Result:
     """The figures of sculpting, the closure and the verdict.
 
     The verdict always takes in the events that are in no region. With `whole`, the figures do so too, and
-    cuts are judged like a score. Without `bounded`, no closure is measured.
+    cuts are judged like a score. A sample with a `gap` under the signal has no closure.
     """
     processes = Processes.selected(events.sample, signal)
     parts = Partition(config, ())
@@ -71,30 +74,51 @@ def assess_regions(
         verdict=None,
     )
 
-    if parts.families:
-        spectra = fill_spectra(events, parts.config, processes)
-        categories = {s.region.name: measured.get(s.region) or measure(s) for s in spectra}
-        found = Closure()
-        if bounded:
-            panels = panels_of_spectra(parts.split(spectra), settings.keep_templates)
-            known = _known_templates(config, processes, settings)
-            found = closure(panels, settings.transfer_order, settings.pooled_order, noise.variance, known)
-        return result.but(
-            closure=found.record() if bounded else None, verdict=verdict(categories, found, settings)
-        )
-    return result
+    if not parts.families:
+        return result
+    spectra = fill_spectra(events, parts.config, processes)
+    families, found = parts.split(spectra), Closure()
+    if gap:
+        result = result.but(spurious_signal=dict.fromkeys(result.spurious_signal))
+    else:
+        known = _known_templates(config, processes, settings)
+        found = closure(panels_of_spectra(families, settings), settings.transfer_order, noise.variance, known)
+        if collisions := count_collisions(events, parts.config, None if unblind else settings.hidden):
+            lowest = [counts[0] for counts in parts.split(collisions.counts)]
+            found = found.scaled(_data_over_simulation([family[0] for family in families], lowest))
+        result = result.but(closure=found.record())
+    if whole and len(families) == len(spectra):  # nothing is selected, so nothing can be sculpted
+        return result
+    categories = {s.region.name: measured.get(s.region) or measure(s) for s in spectra}
+    return result.but(verdict=verdict(categories, found, settings, gap=gap))
+
+
+def _data_over_simulation(lowest: Sequence[Spectrum], counts: Sequence[np.ndarray]) -> float:
+    """How many times the simulated background the data are under the signal, or else beside it; at least 1.
+
+    A bias grows with the background. The `lowest` categories tell, since little signal is in them.
+    """
+    processes, data = lowest[0].processes, np.concatenate(counts)
+    signal = np.concatenate([processes.signal(spectrum.inclusive.values) for spectrum in lowest])
+    values, variances = (
+        np.concatenate([processes.background(s.selected[i]) for s in lowest]) for i in (0, 1)
+    )
+    bins = signal >= 0.1 * signal.max() if np.isfinite(data).all() else np.isfinite(data)
+    seen, simulated, variance = data[bins].sum(), values[bins].sum(), variances[bins].sum()
+    if not seen - simulated > 3 * np.sqrt(abs(seen) + variance):
+        return 1.0
+    return float(seen / max(simulated, np.sqrt(variance), 1e-3 * seen))
 
 
 def assess_sidebands(
     events: Events, config: FitConfig, signals: Sequence[str], settings: FitSettings, unblind: bool
 ) -> Result:
-    """The same for an analysis without simulated background, from the collision data outside the window."""
+    """The same for an analysis without simulated background, from the collision data beside the signal."""
+    given = settings.blind or (None if unblind else settings.hidden)
+    window = quiet_window(events.sample, config, signals, given)
 
     def seen(table: pd.DataFrame) -> np.ndarray:
-        is_data = is_process(table, DATA)
-        return (
-            is_data if unblind and not settings.blind else is_data & ~hidden(table, config, settings.hidden)
-        )
+        return is_process(table, DATA) & ~hidden(table, config, window)
 
     def as_background(table: pd.DataFrame) -> pd.DataFrame:
         sidebands = table[seen(table)].assign(process=f"{DATA} (sidebands)")
@@ -106,12 +130,9 @@ def assess_sidebands(
         )
     # The fit config's Samples say how to weigh a simulation, which these are not.
     bare = replace(config, blocks=config.blocks.model_copy(update={"samples": ()}))
-    result = assess_regions(events.map(as_background), bare, signals, settings, whole=True, bounded=False)
-    where = " This was judged on the collision data outside the window fit.blind."
-    return result.but(
-        spurious_signal=dict.fromkeys(result.spurious_signal),  # the signal lies where these data do not
-        verdict=result.verdict and result.verdict.but(text=result.verdict.text + where),
-    )
+    result = assess_regions(events.map(as_background), bare, signals, settings, whole=True, gap=window)
+    where = " It was made on the collision data."
+    return result.but(verdict=result.verdict and result.verdict.but(text=result.verdict.text + where))
 
 
 def region_inverse_jsd(

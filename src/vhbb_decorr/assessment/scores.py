@@ -16,6 +16,7 @@ from vhbb_decorr.model.model import Model
 from vhbb_decorr.statistics.bins import bin_index, effective_events
 from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.statistics.efficiency import efficiency_against_mass
+from vhbb_decorr.statistics.gaps import find_gaps
 from vhbb_decorr.statistics.quantiles import thresholds
 from vhbb_decorr.statistics.sculpting import NO_TRANSFORM, ProtectedBins, Sculpting, measure_sculpting
 from vhbb_decorr.statistics.significance import binned_significance
@@ -65,6 +66,8 @@ def assess(
         restored = noise.restored(weights, model.fold(rows.keys))
     # The verdict also looks below the cut, where it halves the signal that is left.
     cuts = thresholds(score[is_signal], weights[is_signal], [(1 + working_point) / 2, working_point])
+    if model and (kept := model.background_efficiency):  # it was asked to be flat at this one cut
+        cuts = np.append(-np.inf, thresholds(score[~is_signal], weights[~is_signal], [kept]))
     category, passing = np.digitize(score, cuts), score >= cuts[1]
     bins = ProtectedBins({name: rows.columns[name] for name in protected}, discrete, weights, is_signal)
 
@@ -101,14 +104,17 @@ def assess(
             for part, among in parts.items()
         }
 
-    asimov, binned, bias = None, None, Closure()
+    asimov, binned, bias, gap = None, None, Closure(), None
     for name in list(bins.edges)[:1]:
         known = bins.known[name]
         panel = panel_of_events(
             category[known], rows.columns[name][known], weights[known], is_signal[known], bins.edges[name]
         )
         order = 0 if name in discrete else settings.transfer_order
-        bias = closure([panel], order, None, noise.variance)
+        mass, signal_rows = rows.columns[name], known & is_signal
+        if name not in discrete:
+            gap = next(find_gaps(mass[known & ~is_signal], mass[signal_rows], weights[signal_rows]), None)
+        bias = Closure() if gap else closure([panel], order, noise.variance)
         if are_yields:
             signal, selected = (
                 bins.fill(name, weights * (passing & side)).values for side in (is_signal, ~is_signal)
@@ -134,7 +140,7 @@ def assess(
             efficiency_against_mass=efficiency,
             shapes=shapes,
             closure=bias.record() if found else None,
-            verdict=verdict(judged, bias, settings, f"the shape of {' and '.join(found)}", signal_share),
+            verdict=verdict(judged, bias, settings, f"the shape of {' and '.join(found)}", signal_share, gap),
         )
         .document()
     )

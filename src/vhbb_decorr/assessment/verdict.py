@@ -31,11 +31,13 @@ def verdict(
     settings: FitSettings,
     shape: str = "the mass shape",
     signal_share: float | None = None,
+    gap: tuple[float, float] | None = None,
 ) -> Verdict | None:
     """The `level`, the `bound` on the bias in statistical errors, and a `text` that says what they mean.
 
     Where weights are not yields, no bias can be bounded. Then `signal_share` is the signal over the
-    background in the top category, and the text says what the sample could hide.
+    background in the top category, and the text says what the sample could hide. The sample has no
+    events in the `gap`, so it may show a distortion but never flatness.
     """
     if not categories:
         return None
@@ -55,6 +57,8 @@ def verdict(
     elif distorted or abs(closure.value) > _SIGMAS * closure.error + 1e-6:
         slightly = "" if abs(closure.value) > 2 * closure.fit_error and signal_share is None else " slightly"
         level, text = "residual", f"The selection distorts {shape}{slightly}{size}."
+    elif gap:
+        level, text = "unknown", f"The sidebands show no distortion of {shape}."
     elif scarce or not (signal_share is not None or bound <= settings.bias_tolerance):
         level, text = (
             "unknown",
@@ -63,7 +67,11 @@ def verdict(
     else:
         level, text = "flat", f"The selection keeps {shape} in every category{size}."
 
-    if np.isfinite(bound):
+    if gap:
+        text += (
+            f" This check could not look under the peak: it has no events from {gap[0]:.4g} to {gap[1]:.4g}."
+        )
+    elif np.isfinite(bound):
         text += (
             f" That bounds the bias at {bound:.2f} times the statistical error on μ, where "
             f"{settings.bias_tolerance:g} is tolerated."
@@ -97,7 +105,7 @@ def _bump(closure: Closure, signal_share: float) -> str:
 
 def _could_hide(categories: Mapping[str, Sculpting], closure: Closure, signal_share: float) -> str:
     fewest = min(own.effective_background for own in categories.values())
-    hidden = (abs(closure.value) + closure.error) * signal_share
+    hidden = (abs(closure.value) + 2 * closure.error) * signal_share
     if hidden < 1:
         what = f"a signal-shaped bump of {hidden:.1%} of the background after the cut"
     else:

@@ -11,8 +11,8 @@ from vhbb_decorr.cli.calling import close, open_analysis
 background = options.together(
     click.option(
         "--background",
-        type=click.Choice(["simulation", "data", "pooled"]),
-        help="Add the fit NAME@data or NAME@pooled, which relies on the score's flatness.",
+        type=click.Choice(["simulation", "data", "pooled", "smooth"]),
+        help="Add the fit NAME@data, NAME@pooled or NAME@smooth, whose background comes from the data.",
     ),
     click.option("--transfer-order", metavar="N", type=int, help="Its polynomial's order. Default: 1."),
     click.option(

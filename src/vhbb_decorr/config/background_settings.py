@@ -8,16 +8,18 @@ from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import Settings
 
 SIMULATION = "simulation"
-FROM_DATA = ("data", "pooled")
+FROM_DATA = ("data", "pooled", "smooth")
+Background = Literal["simulation", "data", "pooled", "smooth"]
 
 
 class BackgroundSettings(Settings):
     """The keys of `fit` for the fits that use the score's flatness."""
 
-    background: Literal["simulation", "data", "pooled"] = Field(
+    background: Background = Field(
         "simulation",
         description="'data' adds the analysis NAME@data, whose categories share a free mass spectrum. 'pooled' "
-        "adds NAME@pooled, where they share the simulation's, times a free polynomial.",
+        "adds NAME@pooled, where they share the simulation's, times a free polynomial. 'smooth' adds "
+        "NAME@smooth, where they share a smooth curve through the data; it needs no classifier.",
     )
     transfer_order: int = Field(
         1, ge=0, le=6, description="The order of the polynomial between each category and the lowest."
@@ -25,26 +27,27 @@ class BackgroundSettings(Settings):
     spectrum_order: int = Field(
         2, ge=0, le=6, description="The order of the polynomial on the spectrum of the 'pooled' fit."
     )
+    smooth_order: int | None = Field(
+        None,
+        ge=0,
+        le=14,
+        description="The order of the curve of the 'smooth' fit. Default: safely above what the data ask for.",
+    )
     keep_templates: tuple[str, ...] = Field(
         (), description="Peaking backgrounds that keep their template when the rest is taken from data."
     )
     closure: float | None = Field(
         None,
         ge=0,
-        description="The size of the closure uncertainty of those fits, as a signal strength. Default: the "
-        "closure in the simulated background and its error, in quadrature.",
+        description="The size of the closure uncertainty of those fits, as a signal strength. Default: from "
+        "the closure in the simulated background and its error. Without that, no significance is quoted.",
     )
     bias_tolerance: float = Field(
         1.0,
         gt=0,
-        description="The verdict 'flat' needs |closure| plus its error to be within so many times the "
+        description="The verdict 'flat' needs |closure| plus twice its error to be within so many times the "
         "statistical error on the signal strength.",
     )
-
-    @property
-    def pooled_order(self) -> int | None:
-        """`spectrum_order`, if the background is `pooled`."""
-        return self.spectrum_order if self.background == "pooled" else None
 
     def require_bins(self, bins: int, where: str) -> None:
         """Raise unless so many mass bins can tell a signal from the transfer function."""

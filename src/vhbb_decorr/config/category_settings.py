@@ -1,9 +1,8 @@
 """How scores are sorted into categories."""
 
-from typing import Literal
-
 from pydantic import Field
 
+from vhbb_decorr.config.background_settings import Background
 from vhbb_decorr.foundation.settings import Settings
 
 
@@ -27,7 +26,7 @@ class CategorySettings(Settings):
         description="The fewest effective background events, (Σw)²/Σw², in an optimised category or region. "
         "Default: 400, a 5% error on its yield, or in a small sample a fifth of an equal share.",
     )
-    optimise_for: Literal["simulation", "data", "pooled"] | None = Field(
+    optimise_for: Background | None = Field(
         None,
         description="The background of the fit whose significance is optimised. Default: fit.background.",
     )

@@ -78,6 +78,14 @@ class FitSettings(BackgroundSettings):
         description="Smooth the shapes of declared variations that move events, and prune those that are only "
         "the simulation's noise.",
     )
+    p_values: Literal["auto", "asymptotic", "toys"] = Field(
+        "auto",
+        description="How limits and the observed significance are found. 'auto' takes toys where under about ten "
+        "background events lie under the signal, and else the asymptotic formulae.",
+    )
+    toys: int = Field(
+        4000, ge=200, le=1_000_000, description="Pseudo-experiments behind each of those figures."
+    )
     bootstrap: int = Field(200, ge=20, le=100_000, description="Bootstrap replicas behind each error.")
     sculpted_below: float = Field(
         50.0,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtrc
 
-from vhbb_decorr.engine.likelihood import Likelihood, Minimum
+from vhbb_decorr.engine.likelihood import AUXILIARY, Likelihood, Minimum
 from vhbb_decorr.foundation.errors import FitError
 from vhbb_decorr.statistics.results import Breakdown, GoodnessOfFit, Impact, Interval, Parameter, Scan
 
@@ -283,6 +283,8 @@ def postfit(fit: Fit) -> dict[str, Postfit]:
     shifts = 1e5 * (np.reshape(moved, (-1, *central.shape)) - central)
     correlation, channels = fit.correlation[np.ix_(free, free)], {}
     for name, bins in likelihood.channels.items():
+        if name.startswith(AUXILIARY):
+            continue
         values, changes = (_with_sum(part[..., bins]) for part in (central, shifts))
         variances = (np.tensordot(correlation, changes, 1) * changes).sum(axis=0)
         channels[name] = Postfit(samples, values, np.sqrt(variances.clip(0)), fit.data[bins])

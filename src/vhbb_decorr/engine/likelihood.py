@@ -14,7 +14,9 @@ from vhbb_decorr.foundation.errors import FitError
 Spec = dict[str, Any]
 """A pyhf workspace, or a part of one."""
 
-_MOST_STEPS = 300
+AUXILIARY = "simulated__"
+"""How the name of a channel begins that counts a simulation's events. No region of a user's is named so."""
+_MOST_STEPS = 1000
 _FAILURES = {
     newton.EMPTY_MODEL: "the model predicts no events in a bin that has some",
     newton.NOT_FINITE: "the likelihood has no finite curvature",
@@ -113,9 +115,10 @@ class Likelihood:
         """The parameters of the Asimov data, with another signal `strength` if one is given."""
         point = self.start.copy()
         point[self.constrained] = self.centres
-        if strength is not None:
-            point[self.poi] = strength
-        return point
+        return point if strength is None else self.with_strength(point, strength)
+
+    def with_strength(self, point: np.ndarray, strength: float) -> np.ndarray:
+        return np.where(np.arange(len(point)) == self.poi, strength, point)
 
     def deviance(self, point: np.ndarray, data: np.ndarray) -> float:
         """−2 ln L above that of a perfect fit; infinite where an observed bin has no positive rate."""

@@ -16,7 +16,8 @@ from matplotlib.mathtext import MathTextParser
 
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.engine.fitting import Fit, Postfit, impacts, parameters, postfit, scan
-from vhbb_decorr.engine.limits import EXCLUDED, asymptotic_limits
+from vhbb_decorr.engine.limits import EXCLUDED, Exclusion, LimitCurves
+from vhbb_decorr.engine.toys import needs_toys
 from vhbb_decorr.fit.backgrounds.workspaces import Workspaces
 from vhbb_decorr.fit.model.names import Names
 from vhbb_decorr.foundation.atomic import writing
@@ -37,7 +38,7 @@ def run_diagnostics(fit: Fit, workspaces: Workspaces, settings: FitSettings, fol
         "pulls": lambda: _pulls(fit, settings.minos),
         "ranking": lambda: _ranking(fit),
         "scan": lambda: _scan(fit),
-        "limit": lambda: _limit(fit, workspaces.is_unblinded),
+        "limit": lambda: _limit(fit, workspaces.is_unblinded, settings),
         "postfit": lambda: _postfit(fit, workspaces),
     }
     wanted = [kind for kind in tasks if getattr(settings, kind) or (kind == "pulls" and settings.minos)]
@@ -60,6 +61,10 @@ def run_diagnostics(fit: Fit, workspaces: Workspaces, settings: FitSettings, fol
                 files.append(f"figures/{name}.png")
             advance(1)
     return result.but(figures=files)
+
+
+def uses_toys(fit: Fit, settings: FitSettings) -> bool:
+    return needs_toys(fit) if settings.p_values == "auto" else settings.p_values == "toys"
 
 
 def yields(fit: Fit, channels: Mapping[str, Postfit], names: Names, observed: bool) -> dict[str, Yields]:
@@ -113,20 +118,32 @@ def _scan(fit: Fit) -> _Outcome:
     return Result(scan=found), {"scan": cabinetry.visualize.scan(drawn, **_UNSAVED)}
 
 
-def _limit(fit: Fit, observed: bool) -> _Outcome:
+def _limit(fit: Fit, observed: bool, settings: FitSettings) -> _Outcome:
     likelihood = fit.likelihood
     data = fit.data if observed else likelihood.expected(likelihood.nominal(0.0))
-    limits, strengths, cls = asymptotic_limits(likelihood, data)
+    exclusion = Exclusion(likelihood, data)
+
+    def record(curves: LimitCurves, **more: Any) -> Limit:
+        return Limit(
+            expected=curves.limits[1:].tolist(), observed=curves.limits[0] if observed else None, **more
+        )
+
+    curves = exclusion.asymptotic_limits()
+    found = record(curves, method="asymptotic")
+    if uses_toys(exclusion.fit, settings):
+        curves = exclusion.toy_limits(curves, settings.toys)
+        found = record(curves, method="toys", asymptotic=found)
+    limits, strengths, cls = curves
     drawn = LimitResults(limits[0], limits[1:], cls[:, 0], cls[:, 1:], strengths, 1 - EXCLUDED)
     figure = cabinetry.visualize.limit(drawn, **_UNSAVED)
     if not observed:
         _relabel(figure, "observed", "Asimov, no signal")
-    found = Limit(expected=limits[1:].tolist(), observed=limits[0] if observed else None)
     return Result(limit=found), {"limit": figure}
 
 
 def _postfit(fit: Fit, workspaces: Workspaces) -> _Outcome:
-    predicted, names, model = _prediction(postfit(fit)), workspaces.names, workspaces.model
+    channels = postfit(fit)
+    predicted, names, model = _prediction(channels), workspaces.names, workspaces.model
     titles = {
         names.regions[r.name]: model.config.titles.get(r.variable, r.variable) for r in model.config.regions
     }
@@ -135,7 +152,7 @@ def _postfit(fit: Fit, workspaces: Workspaces) -> _Outcome:
     backgrounds = [name for name in predicted.model.config.samples if name not in signals]
     colours = dict(zip(signals, itertools.cycle(_SIGNAL_COLOURS)))
     colours |= zip(backgrounds, itertools.cycle(_BACKGROUND_COLOURS))
-    figures, data = {}, fit.data[: fit.likelihood.bins].tolist()
+    figures, data = {}, np.concatenate([channel.data for channel in channels.values()]).tolist()
     for plot in cabinetry.visualize.data_mc(predicted, data, config=config, colors=colours, **_UNSAVED) or ():
         stack, ratio = plot["figure"].axes
         if model.config.folds:

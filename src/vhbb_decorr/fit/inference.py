@@ -9,9 +9,12 @@ import numpy as np
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.engine.cabinetry_fit import confirmed_fit
 from vhbb_decorr.engine.fitting import Fit, breakdown, goodness_of_fit, minos, postfit
-from vhbb_decorr.engine.toys import coverage
+from vhbb_decorr.engine.toys import coverage, toy_significance
+from vhbb_decorr.fit.backgrounds.closure import Closure
 from vhbb_decorr.fit.backgrounds.workspaces import Workspaces
-from vhbb_decorr.fit.diagnostics import run_diagnostics, yields
+from vhbb_decorr.fit.checks.range_cautions import sideband_significance
+from vhbb_decorr.fit.checks.trust import misfit, of_fit
+from vhbb_decorr.fit.diagnostics import run_diagnostics, uses_toys, yields
 from vhbb_decorr.fit.model.channels import listing
 from vhbb_decorr.fit.sidebands import shown_bins, sideband_result, sideband_workspace
 from vhbb_decorr.foundation.documents import write_json
@@ -21,6 +24,7 @@ from vhbb_decorr.statistics.results import (
     MC_STATISTICS,
     STATISTICAL,
     SYSTEMATICS,
+    Doubt,
     Injection,
     Observed,
     Result,
@@ -33,7 +37,6 @@ _NAMES = {
     _OBSERVED: "to the collision data",
 }
 _SIDEBANDS = "the data in the sidebands and control regions"
-_POOR_FIT = 0.01
 _PULLED = 2.0
 _BIAS = 0.2
 """In units of the error on the signal strength."""
@@ -47,9 +50,12 @@ class Inference:
     Raises FitError if the barest model's fit fails. Any other fit that fails leaves None and a warning.
     """
 
-    def __init__(self, workspaces: Workspaces, folder: Path, settings: FitSettings) -> None:
+    def __init__(self, workspaces: Workspaces, folder: Path, settings: FitSettings, closure: Closure) -> None:
         self._workspaces, self._folder, self._settings = workspaces, folder, settings
+        self._closure = closure
         self._warnings: list[str] = []
+        self.doubts: list[Doubt] = []
+        """What `result` has found against the fit to the collision data."""
 
     def result(self) -> Result:
         workspaces, fits = self._workspaces, self._fits()
@@ -109,17 +115,25 @@ class Inference:
             interval = self._attempt(minos, fit, fit.likelihood.poi, failure=failure)
         return {"signal_strength_minos": interval, "signal_strength_breakdown": fit and breakdown(fit)}
 
-    def _observed(self, fit: Fit) -> Observed:
-        self._warnings += _misfit(fit, "the collision data")
-        if ended := fit.on_bound:
-            self._warnings.append(f"In the fit to the collision data, {', '.join(ended)} ended on a bound.")
-        return Observed(
+    def _observed(self, fit: Fit) -> Observed | None:
+        self.doubts += of_fit(fit, self._closure)
+        self._warnings += _pulled(fit, "the collision data")
+        found = Observed(
             significance=fit.significance,
             signal_strength=fit.signal_strength if fit.is_determined else None,
             signal_strength_uncertainty=fit.uncertainty,
             goodness_of_fit=goodness_of_fit(fit),
+            method="asymptotic",
             **self._errors(fit),
         )
+        if not uses_toys(fit, self._settings):
+            return found
+        failure = (
+            "The events are too few for the asymptotic formulae, and there is no significance from toys: {}."
+        )
+        with progress("Fitting toys"):
+            significance = self._attempt(toy_significance, fit, self._settings.toys, failure=failure)
+        return found.but(significance=significance, method="toys", asymptotic_significance=fit.significance)
 
     def _sidebands(self) -> Result:
         workspaces, names = self._workspaces, self._workspaces.names
@@ -135,7 +149,15 @@ class Inference:
         if not (fit := self._attempt(confirmed_fit, workspace, False, failure=_failure(f"to {_SIDEBANDS}"))):
             return Result()
         found = sideband_result(fit, shown, workspaces.regions, names, ", ".join(signals))
-        return Result(sidebands=found, warnings=_misfit(fit, _SIDEBANDS))
+        warnings = [doubt.text for doubt in misfit(fit, _SIDEBANDS)] + _pulled(fit, _SIDEBANDS)
+        if (
+            tails := sideband_significance(workspaces.model.config, workspaces.spectra, self._settings.hidden)
+        ) > _PULLED:
+            cause = (
+                f" That fit has no signal, whose tails alone are expected to stand out there by {tails:.1f}σ."
+            )
+            warnings = [text + cause for text in warnings]
+        return Result(sidebands=found, warnings=warnings)
 
     def _injections(self, asimov: Fit) -> list[Injection]:
         rows, settings = [], self._settings
@@ -151,7 +173,11 @@ class Inference:
         likelihood, count = asimov.likelihood, self._settings.injection_toys
         data = likelihood.expected(likelihood.nominal(strength))
         if (truth := self._workspaces.true_background) is not None:
-            data = (data - likelihood.expected(likelihood.nominal(0.0)) + likelihood.data(truth)).clip(0)
+            data = (
+                data
+                - likelihood.expected(likelihood.nominal(0.0))
+                + likelihood.data({**truth, **self._workspaces.auxiliary})
+            ).clip(0)
         fit = Fit.of(likelihood, data)
         toys = coverage(fit, strength, count) if count and fit.is_determined else None
         start, scale = (
@@ -196,16 +222,9 @@ def _undetermined(fits: dict[str, Fit]) -> list[str]:
     ]
 
 
-def _misfit(fit: Fit, what: str) -> list[str]:
-    """Warnings about a fit to data, which are called `what`."""
-    warnings, quality, best = [], goodness_of_fit(fit), fit.best.point
-    if quality.p_value is not None and quality.p_value < _POOR_FIT:
-        warnings.append(
-            f"The model does not describe {what}: the goodness of fit is p = {quality.p_value:.2g} "
-            f"(saturated χ² of {quality.deviance:.1f} for {quality.degrees_of_freedom} degrees of freedom). "
-            "Do not trust the signal strength before the post-fit plots are understood."
-        )
-    if len(pulled := np.flatnonzero(fit.systematic & ~fit.likelihood.fixed & (np.abs(best) > _PULLED))):
-        listed = ", ".join(f"{fit.likelihood.labels[index]} ({best[index]:+.1f}σ)" for index in pulled)
-        warnings.append(f"The fit to {what} pulls {listed}.")
-    return warnings
+def _pulled(fit: Fit, what: str) -> list[str]:
+    """A warning about the systematics in a fit to data, which are called `what`."""
+    best = fit.best.point
+    pulled = np.flatnonzero(fit.systematic & ~fit.likelihood.fixed & (np.abs(best) > _PULLED))
+    listed = ", ".join(f"{fit.likelihood.labels[index]} ({best[index]:+.1f}σ)" for index in pulled)
+    return [f"The fit to {what} pulls {listed}."] if listed else []

@@ -1,7 +1,7 @@
-"""One analysis, from its scored events to its entry in the results: the fit, and the assessment."""
+"""One analysis, from its scored events to its entry in the results: the assessment, the fit, and the trust in it."""
 
-import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +11,86 @@ from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.config.systematics import Systematic
+from vhbb_decorr.engine.cabinetry_fit import fitting
+from vhbb_decorr.fit.backgrounds.closure import Closure
+from vhbb_decorr.fit.backgrounds.peaks import with_peaks_kept
+from vhbb_decorr.fit.backgrounds.workspaces import Workspaces
 from vhbb_decorr.fit.checks.cautions import raw_weights
 from vhbb_decorr.fit.checks.data_checks import check_against_data
-from vhbb_decorr.fit.fitter import fit_analysis
-from vhbb_decorr.foundation.errors import ConfigError
-from vhbb_decorr.foundation.settings import suggest
-from vhbb_decorr.statistics.results import BoundedBias, Result
+from vhbb_decorr.fit.checks.trust import of_candidates, sample_gap, with_trust
+from vhbb_decorr.fit.fitter import build_workspaces, fit_workspaces
+from vhbb_decorr.statistics.results import Doubt, Result
+from vhbb_decorr.statistics.sculpting import NO_TRANSFORM
 from vhbb_decorr.templates.event_stream import Events
+from vhbb_decorr.templates.formulas import hidden
 from vhbb_decorr.templates.processes import Processes, Signals
 from vhbb_decorr.templates.samples import arranged
+
+_BY_REGION = (
+    "inverse_jsd",
+    "inverse_jsd_error",
+    "inverse_jsd_floor",
+    "spurious_signal",
+    "effective_background",
+)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """An analysis whose flatness is judged and whose workspaces are built, with its settings as they then are."""
+
+    events: Events
+    config: FitConfig
+    settings: FitSettings
+    processes: Processes
+    judged: Result
+    workspaces: Workspaces
+    doubts: list[Doubt]
+
+
+def prepare(
+    events: Events,
+    config: FitConfig,
+    folder: Path,
+    *,
+    signal: Signals,
+    systematics: Sequence[Systematic] = (),
+    settings: FitSettings,
+    unblind: bool = False,
+    expect_flat: bool = True,
+    noise_of: NoiseOf = no_noise,
+) -> Prepared:
+    """The first half of `analyse`."""
+    if settings.background == "smooth":  # an end bin that holds the overflow lies on no smooth curve
+        settings = settings.model_copy(update={"overflow": "drop"})
+    config = events.settled(config.under(settings))
+    events = arranged(events, config)
+    processes = Processes.selected(events.sample, signal, settings.background in (SIMULATION, "pooled"))
+    settings, notes = with_peaks_kept(events.sample, config, processes, settings)
+    from_data, gap = settings.background != SIMULATION, sample_gap(events.sample, config, processes)
+    with fitting():
+        if from_data and set(processes.backgrounds) <= set(settings.keep_templates):
+            judged = assess_sidebands(events, config, processes.signals, settings, unblind)
+        else:
+            judged = assess_regions(
+                events, config, processes.signals, settings, noise_of, from_data, gap, unblind
+            )
+        made_flat = expect_flat and config.needs_score
+        workspaces, doubts = build_workspaces(
+            events, config, folder, processes, systematics, settings, unblind, judged, gap, made_flat
+        )
+    shown = events.sample if unblind else events.sample[~hidden(events.sample, config, settings.hidden)]
+    doubts += of_candidates(shown, config, processes)
+    if expect_flat and not from_data and judged.verdict and judged.level == "sculpted":
+        cure = "Raise λ, or add +quantile."
+        if noise_of(1.0) is not NO_TRANSFORM:
+            cure = "Its transform did not flatten it: train on more background, or on fewer inputs."
+        notes.insert(
+            0, f"{judged.verdict.text} Do not trust a fit that takes this shape for the inclusive one. {cure}"
+        )
+    if unblind and not workspaces.collisions:
+        notes.append("No collision data were selected, so there is nothing to unblind.")
+    return Prepared(events, config, settings, processes, judged.but(warnings=notes), workspaces, doubts)
 
 
 def analyse(
@@ -37,86 +108,29 @@ def analyse(
 ) -> dict[str, Any]:
     """Write the fit's files into the empty `folder`, and return the analysis's entry in results.json.
 
-    With `expect_flat`, the score was made to be flat, and sculpting earns a warning. `noise_of` says what
-    its transforms mean for the events' figures, and its `inputs` are compared with the collision data.
+    Until `unblind`, every fit with signal is to Asimov data. With `expect_flat`, the score was made to be flat,
+    and sculpting earns a warning. `noise_of` says what its transforms mean for the events' figures, and its
+    `inputs` are compared with the collision data.
     """
-    settings = settings or FitSettings()
-    config = events.settled(config.under(settings))
-    events = arranged(events, config)
-    processes = Processes.selected(events.sample, signal, settings.background != "data")
-    signals, backgrounds = processes.signals, processes.backgrounds
-    for name in settings.keep_templates:
-        if name not in backgrounds:
-            raise ConfigError(
-                f"fit.keep_templates: '{name}' is not a selected background. {suggest(name, backgrounds)}"
-            )
-
     how: dict[str, Any] = {
-        "processes": processes,
         "systematics": systematics,
-        "settings": settings,
         "unblind": unblind,
+        "expect_flat": expect_flat,
+        "noise_of": noise_of,
     }
-    if settings.background == SIMULATION:
-        result = fit_analysis(events, config, Path(folder), **how)
-        result = result.joined(assess_regions(events, config, signals, settings, noise_of))
-        first = _sculpting(result) if expect_flat else []
-    else:
-        if set(backgrounds) - set(settings.keep_templates):
-            judged = assess_regions(events, config, signals, settings, noise_of, whole=True)
-        else:
-            judged = assess_sidebands(events, config, signals, settings, unblind)
-        size = _closure_size(judged.closure, settings)
-        result = fit_analysis(events, config, Path(folder), closure=size, **how)
-        result = result.joined(_within(judged, list(result.region_significance)))
-        first = _reliance(result, size, settings, expect_flat and config.needs_score)
-    result = result.but(warnings=first + result.warnings + raw_weights(config))
-    return result.joined(
-        check_against_data(events, config, settings, signals, inputs, expect_flat)
-    ).document()
-
-
-def _within(judged: Result, regions: Sequence[str]) -> Result:
-    """With its figures by region for exactly those that were fitted."""
-    keys = (
-        "inverse_jsd",
-        "inverse_jsd_error",
-        "inverse_jsd_floor",
-        "spurious_signal",
-        "effective_background",
-    )
-    return judged.but(
-        tight_regions=[name for name in judged.tight_regions if name in regions],
-        **{key: {name: getattr(judged, key).get(name) for name in regions} for key in keys},
-    )
-
-
-def _closure_size(closure: BoundedBias | None, settings: FitSettings) -> float | None:
-    if settings.closure is not None or not closure or closure.value is None or closure.error is None:
-        return settings.closure
-    return math.hypot(closure.value, closure.error)
-
-
-def _sculpting(result: Result) -> list[str]:
-    cure = "Do not trust a fit that takes this shape for the inclusive one. Raise λ, or add +quantile."
-    return [f"{result.verdict.text} {cure}"] if result.verdict and result.level == "sculpted" else []
-
-
-def _reliance(result: Result, closure: float | None, settings: FitSettings, made_flat: bool) -> list[str]:
-    """Warnings about the flatness that this fit relies on."""
-    cause, warnings = result.verdict.text if result.verdict else "", []
-    cure = "Use a decorrelated score, such as the default method's, or the fit to simulated templates."
-    if result.level == "sculpted" or (not made_flat and result.level != "flat"):
-        if result.level != "sculpted":
-            cause = f"The selection was not decorrelated, so the background may be SCULPTED. {cause}"
-        warnings.append(
-            f"DO NOT TRUST THIS FIT: it needs a selection that is flat in the mass. {cause} {cure}"
+    found = prepare(events, config, Path(folder), signal=signal, settings=settings or FitSettings(), **how)
+    events, config, settings, judged = found.events, found.config, found.settings, found.judged
+    with fitting():
+        closure = Closure() if settings.background == SIMULATION else Closure.of(judged.closure)
+        result, doubts = fit_workspaces(
+            events, found.workspaces, Path(folder), found.processes, settings, closure
         )
-    elif result.level == "residual" and (result.bound is None or result.bound > settings.bias_tolerance):
-        warnings.append(f"This fit relies on flatness. {cause}")
-    if closure is None:
-        warnings.append(
-            "No closure could be measured in a simulated background, so the errors hold no term for it. If "
-            "you know it from where the model was trained, give it as --closure."
+    if settings.background != SIMULATION:  # its figures by region are for exactly those that were fitted
+        regions = list(result.region_significance)
+        judged = judged.but(
+            tight_regions=[name for name in judged.tight_regions if name in regions],
+            **{key: {name: getattr(judged, key).get(name) for name in regions} for key in _BY_REGION},
         )
-    return warnings
+    result = result.joined(judged).but(warnings=judged.warnings + result.warnings + raw_weights(config))
+    checks = check_against_data(events, config, settings, found.processes.signals, inputs, expect_flat)
+    return with_trust(result.joined(checks), found.doubts + doubts).document()

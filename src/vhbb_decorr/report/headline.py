@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from vhbb_decorr.assessment import study
 from vhbb_decorr.config.background_settings import SIMULATION
 from vhbb_decorr.report.key_figures import KeyFigure, included, key_figures
@@ -21,6 +23,7 @@ _EFFECTS = {
 _SOURCES = {
     SIMULATION: "takes its background from simulation",
     "data": "takes its background from data",
+    "smooth": "takes its background from a smooth curve through the data",
     "pooled": "pools its categories' simulated spectra",
 }
 
@@ -61,6 +64,8 @@ def _answer(lead: Lead, findings: Findings) -> str:
         return (
             f"No point of the scan keeps the background's mass spectrum well enough. The flattest is {name}."
         )
+    if entry.objections:
+        return f"No significance is quoted for {name}. {' '.join(doubt.text for doubt in entry.objections)}"
     if name in findings.fitted:
         spectrum = "the background's mass spectrum"
         does = f"expects to see the signal at {entry.expected(fullest(entry)):.2f}σ"
@@ -77,9 +82,20 @@ def _answer(lead: Lead, findings: Findings) -> str:
         effect = f"shows no distortion of {spectrum}"
     if entry.kind == "cuts":
         judged = f" Its selection {effect}." if entry.level else ""
-        return f"No classifier is fitted yet. The analysis {name} {does}.{judged}"
+        has_classifier = any(other.kind == "classifier" for other in findings.fitted.values())
+        start = (
+            "No classifier's significance can be quoted" if has_classifier else "No classifier is fitted yet"
+        )
+        return f"{start}. The analysis {name} {does}.{judged}"
     if lead.is_recommended:
         return f"The recommended analysis, {name}, {does}. It {effect}."
+    tolerance = findings.tolerance(name)
+    if entry.level in ("flat", "unknown") and base_name(name, entry) not in findings.plain and entry.bound:
+        more = np.ceil((entry.bound / tolerance) ** 2)
+        return (
+            f"The analysis {name} {does}. It {effect}, so it is not yet recommended. About {more:.0f} times the "
+            "simulated background would decide."
+        )
     return f"No classifier here can be recommended: {name} {effect}."
 
 
@@ -101,10 +117,17 @@ def _fits(lead: Lead, findings: Findings) -> Iterator[str]:
     """The lead's model with each background that it has, and every other fit that relies on flatness."""
     model = base_name(lead.name, lead.entry)
     for name, entry in sorted(findings.fitted.items(), key=lambda item: item[0] != lead.name):
-        if base_name(name, entry) != model and entry.background == SIMULATION:
+        if base_name(name, entry) != model and entry.background == SIMULATION and not entry.objections:
             continue
         text = f"{name} {_SOURCES[entry.background]}"
-        if name != lead.name:
+        if entry.objections and entry.level != "sculpted":
+            yield (
+                f"{text}."
+                if name == lead.name
+                else f"{text}. No significance is quoted. {entry.objections[0].text}"
+            )
+            continue
+        if name != lead.name and not entry.objections:
             end = fullest(entry)
             text += f" and expects {entry.expected(end):.2f}σ {included(entry, end)}"
         if entry.background != SIMULATION and entry.level == "sculpted":

@@ -27,7 +27,10 @@ def key_figures(lead: Lead, findings: Findings) -> list[KeyFigure]:
         ]
     entry = lead.entry
     if lead.name in findings.fitted:
-        return [*_observed(entry), _fitted(entry), _bias(lead, findings)]
+        return [
+            *(_withheld(entry) if entry.objections else [*_observed(entry), _fitted(entry)]),
+            _bias(lead, findings),
+        ]
     area = KeyFigure(
         "Area under the ROC curve (AUC)",
         number(entry.auc, 3, entry.auc_error),
@@ -69,7 +72,19 @@ def _observed(entry: Result) -> list[KeyFigure]:
         return []
     strength = number(found.signal_strength, 2, found.signal_strength_uncertainty)
     meaning = f"How clearly the collision data show a signal. The fit finds μ = {strength}, where {_MU}"
+    if found.method == "toys":
+        meaning += " The events are few, so the significance is from toys."
     return [KeyFigure("Observed significance", f"{found.significance:.2f}σ", meaning)]
+
+
+def _withheld(entry: Result) -> list[KeyFigure]:
+    figures = [KeyFigure("Significance", "not quoted", entry.objections[0].reason)]
+    if (found := entry.observed) and found.signal_strength is not None:
+        strength = number(found.signal_strength, 2, found.signal_strength_uncertainty)
+        figures.append(
+            KeyFigure("Signal strength μ", strength, f"{_MU} Its error holds nothing for that doubt.")
+        )
+    return figures
 
 
 def _unbounded(reason: str) -> KeyFigure:
@@ -84,7 +99,7 @@ def _bias(lead: Lead, findings: Findings) -> KeyFigure:
     meaning = (
         f"A fit that takes the background from data finds a fake signal of μ = "
         f"{number(closure.value, 2, closure.error)} in the simulated background alone. {_MU} The bound is "
-        f"that size plus its error, over that fit's statistical error of {closure.fit_error:.2f}. It is "
+        f"that size plus twice its error, over that fit's statistical error of {closure.fit_error:.2f}. It is "
         f"{'within' if size <= tolerance else 'above'} the tolerance of {tolerance:g}."
     )
     return KeyFigure("Bound on the bias", f"{size:.2f} × stat. error", meaning)

@@ -16,7 +16,7 @@ Analyses = Mapping[str, Result]
 
 MODELS = (SYSTEMATICS, MC_STATISTICS, STATISTICAL)
 """How the keys of a fit's figures end, from the fullest model to the barest."""
-_BY_TRUST = ("data", "pooled", SIMULATION)
+_BY_TRUST = ("data", "smooth", "pooled", SIMULATION)
 _DISTORTION = {"flat": 0, "unknown": 0, "residual": 1, None: 2, "sculpted": 3}
 
 
@@ -77,11 +77,13 @@ def lead(findings: Findings) -> Lead | None:
     """Classifiers are ranked by what they do to the mass, and never by their significance."""
     classifier = _best(_lowest_seeds(findings.fitted), findings) or _best(_newest(findings.scored), findings)
     choice = None if findings.scan is None else study.recommend(findings.scan)
+    if classifier and classifier.entry.objections and (stand_in := _quotable_cuts(findings)):
+        return Lead(stand_in, False, findings.fitted[stand_in])
     if classifier and (classifier.is_recommended or not (choice and choice.is_flat)):
         return classifier
     if choice:
         return Lead(f"{choice.series} at λ = {choice.lam:g}", choice.is_flat, choice=choice)
-    name = _strongest(findings.cuts()) or next(iter(findings.fitted), None)
+    name = _quotable_cuts(findings) or _strongest(findings.cuts()) or next(iter(findings.fitted), None)
     return None if name is None else Lead(name, False, findings.fitted[name])
 
 
@@ -94,6 +96,15 @@ def in_order(analyses: Analyses, first: Lead | None) -> Analyses:
         return not (first and name == first.name), not is_twin, entry.kind == "cuts"
 
     return {name: analyses[name] for name in sorted(analyses, key=rank)}
+
+
+def _quotable_cuts(findings: Findings) -> str | None:
+    """The analysis without a classifier to lead with: one whose background the user asked to take from data."""
+    for source in _BY_TRUST:
+        cuts = findings.cuts(source)
+        if name := _strongest({name: entry for name, entry in cuts.items() if not entry.objections}):
+            return name
+    return None
 
 
 def _strongest(cuts: Analyses) -> str | None:
@@ -132,6 +143,7 @@ def _best(candidates: Analyses, findings: Findings) -> Lead | None:
         trust = _BY_TRUST.index(own.entry.background)
         return (
             not own.is_recommended,
+            bool(own.entry.objections),
             base_name(own.name, own.entry) in findings.plain,
             _DISTORTION[own.entry.level],
             trust if own.is_recommended else -trust,  # only a flat score may take its background from data
@@ -145,8 +157,8 @@ def _best(candidates: Analyses, findings: Findings) -> Lead | None:
 
 def _is_sound(name: str, entry: Result, findings: Findings) -> bool:
     size = entry.bound
+    if entry.objections or (size is not None and size > findings.tolerance(name)):
+        return False
     if base_name(name, entry) in findings.plain:
         return entry.level == "flat" and size is not None
-    if entry.level == "residual":
-        return size is not None and size <= findings.tolerance(name)
-    return entry.level in ("flat", "unknown")
+    return entry.level in ("flat", "unknown") or (entry.level == "residual" and size is not None)

@@ -31,3 +31,20 @@ def effective_events(values: ArrayLike, variances: ArrayLike) -> np.ndarray:
     """(Σw)² / Σw²: how many unweighted events would give the same relative error."""
     total, variance = np.maximum(values, 0.0), np.asarray(variances, dtype=float)
     return total**2 / np.where(variance > 0, variance, np.inf)
+
+
+def event_weights(histogram: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """For each bin of (anything, bins): the weight to expect of an event that the sample lacks there.
+
+    It is Σw²/Σw of the bin and its neighbours, or of as many more as it takes to find ten effective events.
+    """
+    values, variances = (np.append(0, np.cumsum(np.atleast_2d(sums).sum(axis=0))) for sums in histogram)
+    bins, reach = np.arange(len(values) - 1), 1
+    weights = np.full(len(bins), np.nan)
+    while np.isnan(weights).any():
+        low, high = (bins - reach).clip(0), (bins + reach + 1).clip(max=len(bins))
+        total, squares = values[high] - values[low], variances[high] - variances[low]
+        enough = np.isnan(weights) & ((effective_events(total, squares) >= 10) | (reach >= len(bins)))
+        weights[enough] = squares[enough] / np.maximum(total, np.sqrt(squares) + 1e-300)[enough]
+        reach *= 2
+    return weights

@@ -12,6 +12,7 @@ STATISTICAL, MC_STATISTICS, SYSTEMATICS = "", "_mcstat", "_systematics"
 
 Figure = float | None
 """None stands for what is not defined, as `null` does in the file."""
+Method = Literal["asymptotic", "toys"]
 Drawing = dict[str, Any]
 """Histograms and edges that only a figure of the report reads."""
 
@@ -78,6 +79,9 @@ class Observed(Record):
     signal_strength_minos: Interval | None = None
     signal_strength_breakdown: Breakdown | None = None
     goodness_of_fit: GoodnessOfFit | None = None
+    method: Method = "asymptotic"
+    asymptotic_significance: Figure = None
+    """What the formulae give, where `significance` is from toys."""
 
 
 class Limit(Record):
@@ -85,6 +89,30 @@ class Limit(Record):
 
     expected: list[float]
     observed: Figure
+    method: Method = "asymptotic"
+    asymptotic: "Limit | None" = None
+    """What the formulae give, where these are from toys."""
+
+
+class Doubt(Record):
+    """Something that speaks against a figure, and what the user can do about it."""
+
+    kind: str
+    reason: str
+    cure: str
+    withholds: bool
+    """Whether no significance and no observed limit is quoted because of it."""
+
+    @property
+    def text(self) -> str:
+        return f"{self.reason} {self.cure}"
+
+
+class Trust(Record):
+    quoted: bool
+    doubts: list[Doubt]
+    withheld: Observed | None = None
+    """The fit to the collision data, where it is not to be quoted."""
 
 
 class Impact(Record):
@@ -165,6 +193,7 @@ class BackgroundModel(Record):
 
     transfer_order: int
     spectrum_order: int | None
+    smooth_orders: list[int] | None = None
     templates: list[str]
     asimov_from: str
     closure_uncertainty: Figure
@@ -181,6 +210,7 @@ class Bias(Record):
 
 class BoundedBias(Bias):
     bound: Figure
+    one_event: Figure = None
 
 
 class Verdict(Record):
@@ -206,6 +236,7 @@ class Result(Record):
     blinded: bool = False
 
     # The fit.
+    trust: Trust | None = None
     parameter_of_interest: str | None = None
     asimov_significance: Figure = None
     asimov_significance_error: Figure = None
@@ -275,6 +306,11 @@ class Result(Record):
     @property
     def bound(self) -> Figure:
         return self.verdict.bound if self.verdict else None
+
+    @property
+    def objections(self) -> list[Doubt]:
+        """Why no significance is quoted. Results of earlier releases have none."""
+        return [doubt for doubt in self.trust.doubts if doubt.withholds] if self.trust else []
 
     def joined(self, other: "Result") -> "Result":
         """With the keys of `other` in place of these, and the warnings of both."""

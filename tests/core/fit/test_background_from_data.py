@@ -17,6 +17,7 @@ from tests.core.toy_analysis import (
     warned,
     with_data,
 )
+from vhbb_decorr.engine.fitting import Fit
 from vhbb_decorr.engine.likelihood import Likelihood
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.events import DATA
@@ -51,7 +52,7 @@ def test_stock_tools_give_our_numbers_with_the_keys_of_any_fit(fit, table, tmp_p
     entry = fit(table, REGIONS, settings={"background": background})
     assert entry.keys() == usual.keys() and entry["warnings"] == []
     assert list(entry["inverse_jsd"]) == list(entry["region_significance"]) == ["rest", "loose", "tight"]
-    observed = sum(sum(own["data"]) for own in stored(tmp_path)["observations"])
+    observed = sum(sum(own["data"]) for own in stored(tmp_path)["observations"] if "__" not in own["name"])
     assert observed == pytest.approx(table["weight"].sum(), rel=1e-3)
     assert stock_significance(stored(tmp_path)) == pytest.approx(entry["asimov_significance"], rel=2e-3)
 
@@ -60,7 +61,9 @@ def test_stock_tools_give_our_numbers_with_the_keys_of_any_fit(fit, table, tmp_p
     assert size == pytest.approx(np.hypot(entry["closure"]["value"], entry["closure"]["error"]))
     expected = np.hypot(entry["signal_strength_uncertainty_mcstat"], size)
     assert entry["signal_strength_uncertainty_systematics"] == pytest.approx(expected, rel=0.01)
-    assert entry["closure"]["fit_error"] == pytest.approx(entry["signal_strength_uncertainty"], rel=0.01)
+    quiet = Likelihood.of(stored(tmp_path))
+    without_signal = Fit.of(quiet, quiet.expected(quiet.nominal(1e-3)))
+    assert entry["closure"]["fit_error"] == pytest.approx(without_signal.uncertainty, rel=0.01)
 
     pdf, data = stock_model(stored(tmp_path, "workspace_systematics.json"))
     ours, rng = Likelihood.of(stored(tmp_path, "workspace_systematics.json")), np.random.default_rng(0)

@@ -161,7 +161,9 @@ def test_a_region_in_another_variable_is_not_the_tight_one():
         signal="(category == 2) & (n_jets == 2)", control="(category == 2) & (n_jets == 3)"
     )
     config, table = load_fit_config({"Regions": [signal, control | {"Variable": "met"}]}), toy_events(300)
-    tight = tight_spectra(config, fill_spectra(Events.of(table), config, ("VH", "Zjets", "ttbar")))
+    tight = tight_spectra(
+        config, fill_spectra(Events.of(table), config, Processes(("VH",), ("Zjets", "ttbar")))
+    )
     assert [spectrum.region.name for spectrum in tight] == ["signal"]
 
 
@@ -206,7 +208,7 @@ def test_one_variation_spelt_in_two_ways_is_pointed_out(fit):
     assert warned(entry, "fitted twice: hump and bump on Zjets.")
 
 
-def test_a_signal_that_swamps_the_backgrounds_mc_error_is_pointed_out(fit):
+def test_a_signal_that_swamps_the_backgrounds_mc_error_is_kept_out_of_it(fit):
     table, others = toy_events(1000), [{"Name": name, "Samples": name} for name in ("Zjets", "ttbar")]
 
     def fitted(scale, **signal):
@@ -222,6 +224,6 @@ def test_a_signal_that_swamps_the_backgrounds_mc_error_is_pointed_out(fit):
 
     usual, swamped, cured = fitted(1), fitted(100), fitted(100, DisableStaterror=True)
     key = "asimov_significance_mcstat"
-    assert swamped[key] > 1.1 * usual[key]
+    assert swamped[key] == pytest.approx(cured[key]) and swamped[key] <= usual[key] + 1e-9
     assert cured[key] == pytest.approx(fitted(1, DisableStaterror=True)[key], rel=1e-3)
-    assert [warned(own, "DisableStaterror") for own in (usual, swamped, cured)] == [False, True, False]
+    assert [warned(entry, "DisableStaterror") for entry in (swamped, cured)] == [True, False]

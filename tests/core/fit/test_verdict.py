@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit.backgrounds.closure import closure
 from vhbb_decorr.fit.backgrounds.transfer import panel_of_events
 from vhbb_decorr.statistics.sculpting import TransformNoise
+from vhbb_decorr.statistics.transfer import bernstein
 from vhbb_decorr.templates.event_stream import Events
 
 
@@ -23,7 +26,7 @@ def judge(table, **settings):
 
 
 def test_an_independent_score_is_called_flat_and_a_sculpting_one_loudly_not(fit):
-    table = toy_events(8000)
+    table = toy_events(40_000)
     entry = fit(table, "classifier")
     assert (entry["verdict"]["level"], entry["warnings"]) == ("flat", [])
     assert entry["tight_regions"] == list(entry["efficiency_against_mass"]) == ["2jet_tight", "3jet_tight"]
@@ -56,9 +59,9 @@ def test_a_distortion_below_the_top_category_counts():
 
 
 def test_flat_needs_the_bias_to_be_bounded_within_the_tolerance():
-    table = toy_events(8000)
+    table = toy_events(40_000)
     found = judge(table)["closure"]
-    assert found["bound"] == pytest.approx((abs(found["value"]) + found["error"]) / found["fit_error"])
+    assert found["bound"] == pytest.approx((abs(found["value"]) + 2 * found["error"]) / found["fit_error"])
     # At 100 times the luminosity the fit is ten times as precise, and the simulation is not.
     richer = table.assign(weight=100 * table["weight"])
     verdict = judge(richer)["verdict"]
@@ -81,7 +84,8 @@ def test_the_closures_error_is_its_spread_between_samples(spectrum_order):
         category = np.where(is_signal, rng.integers(3, size=6000), rng.choice(3, 6000, p=[0.8, 0.15, 0.05]))
         weights = rng.exponential(size=6000) * np.where(is_signal, 0.1, 1)
         panel = panel_of_events(category, mass, weights, is_signal, np.linspace(30, 210, 10))
-        found.append(closure([panel], 1, spectrum_order))
+        polynomial = None if spectrum_order is None else bernstein(panel.position, spectrum_order)
+        found.append(closure([replace(panel, polynomial=polynomial)]))
     pulls = [own.value / own.error for own in found]
     assert np.std(pulls) == pytest.approx(1, abs=0.12) and abs(np.mean(pulls)) < 0.25
 

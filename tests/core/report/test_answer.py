@@ -8,6 +8,11 @@ from vhbb_decorr.report.recommendation import Findings, lead
 from vhbb_decorr.report.tables.glossary import Glossary
 from vhbb_decorr.statistics.results import Result
 
+DOUBTED = {
+    "quoted": False,
+    "doubts": [{"kind": "thin", "reason": "Too few.", "cure": "Make more.", "withholds": True}],
+}
+
 
 def cuts(z, regions=4, **more):
     entry = {
@@ -50,11 +55,13 @@ def words(fitted, **more):
 @pytest.mark.parametrize(
     ("fitted", "name", "is_recommended"),
     [
-        ({"a": model(9, "sculpted", method="mind"), "b": model(3, "unknown", 2)}, "b", True),
-        ({"a": model(9, "flat", seed=1), "b": model(3, "unknown", 2)}, "b", True),
+        ({"a": model(9, "sculpted", method="mind"), "b": model(3, "unknown", 2)}, "b", False),
+        ({"a": model(9, "flat", seed=1), "b": model(3, "unknown", 2)}, "b", False),
         ({"a": model(9, "flat", seed=1), "b": model(3, "sculpted")}, "b", False),
         ({"a": model(9, "residual"), "b": model(3, "unknown", method="disco")}, "b", True),
         ({"a": model(9, "flat", method="disco"), "b": model(3, "flat")}, "b", True),
+        ({"a": model(5, "flat"), "a@data": from_data(9, "flat", trust=DOUBTED)}, "a", True),
+        ({"a@data": from_data(9, "flat", trust=DOUBTED), "c": cuts(2)}, "c", False),
         ({"a": model(3, "residual", 0.9)}, "a", True),
         ({"a": model(3, "residual", 1.1)}, "a", False),
         ({"plain": model(9, "unknown", method="plain"), "c": cuts(5)}, "plain", False),
@@ -94,6 +101,11 @@ def test_blinding_without_a_window_is_not_called_a_window():
     fitted = {"a": model(4, "flat", blinded=True)}
     assert "blinded at every mass" in words(fitted, settings={"a": {"blind": None}})
     assert "in the signal window" in words(fitted, settings={"a": {"blind": [90, 140]}})
+
+
+def test_the_reason_and_the_cure_stand_in_place_of_a_significance_that_is_not_quoted():
+    text = words({"a@data": from_data(9, "unknown", trust=DOUBTED)})
+    assert text.startswith("No significance is quoted for a@data. Too few. Make more.") and "σ" not in text
 
 
 def test_an_observation_comes_first():

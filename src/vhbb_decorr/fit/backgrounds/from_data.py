@@ -1,8 +1,8 @@
 """The fits whose background comes from data: cabinetry builds the templates' part, and the rest is put beside it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TypeVar
@@ -11,13 +11,12 @@ import numpy as np
 
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_schema import NormFactor, Nuisance, Region, Sample, applies
-from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.config.systematics import Systematic
-from vhbb_decorr.engine.likelihood import Spec
+from vhbb_decorr.engine.likelihood import AUXILIARY, Spec
 from vhbb_decorr.fit.backgrounds.closure import f_tests, order_warnings
-from vhbb_decorr.fit.backgrounds.estimate import Estimate, estimate, observed_panels
+from vhbb_decorr.fit.backgrounds.estimate import Estimate
 from vhbb_decorr.fit.backgrounds.transfer import OWN_PARAMETERS, TransferModel, cells, shift
-from vhbb_decorr.fit.backgrounds.workspaces import Workspaces
+from vhbb_decorr.fit.backgrounds.workspaces import Workspaces, merged_counts, with_observations
 from vhbb_decorr.fit.checks.range_cautions import signal_in_view
 from vhbb_decorr.fit.model.cabinetry_project import CabinetryProject
 from vhbb_decorr.fit.model.channels import build_channels
@@ -28,98 +27,167 @@ from vhbb_decorr.foundation.atomic import writing
 from vhbb_decorr.foundation.documents import plain, write_json
 from vhbb_decorr.foundation.errors import ConfigError, FitError
 from vhbb_decorr.statistics.bootstrap import Histogram, replicas, spread
-from vhbb_decorr.statistics.results import SYSTEMATICS, BackgroundModel, FTests, Result
+from vhbb_decorr.statistics.results import SYSTEMATICS, BackgroundModel, Result
+from vhbb_decorr.templates.collisions import Collisions, count_collisions
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.processes import Processes
 from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra
 
 CLOSURE = "closure"
+_CLOSURE_BOUND = 100.0
+"""A fit without signal to a strong one pulls the closure far beyond pyhf's own bound of 5."""
+_SPARE_EVENTS = 0.2
+"""In each cell, so that toys of a sparse spectrum stay within the bounds too."""
 _NEGLIGIBLE = 0.01  # of the Poisson variance, in every bin
 _Block = TypeVar("_Block", NormFactor, Nuisance)
 
 
 def from_data(
     events: Events,
-    config: FitConfig,
-    processes: Processes,
+    estimate: Estimate,
     systematics: Sequence[Systematic],
     folder: Path,
-    settings: FitSettings,
     window: tuple[float, float] | None,
     closure: float | None,
 ) -> Workspaces:
     """Collision data in the `window` play no part. `closure` is the size of that uncertainty."""
-    found = estimate(events, config, processes, settings, window)
-    config, collisions = found.parts.config, found.collisions
-    transfer = TransferModel(found.panels, settings.transfer_order, settings.pooled_order)
-    try:
-        asimov, significance = transfer.asimov(), transfer.significance()
-    except FitError as cause:
-        raise FitError(f"{config.source}: the Asimov fit failed: {cause}. Use wider bins.") from None
+    config, settings, processes = estimate.parts.config, estimate.settings, estimate.spectra[0].processes
+    collisions = count_collisions(events, config, window)
+    background = _Background.of(estimate, collisions)
+    transfer, significance = background.transfer, background.transfer.significance()
 
     model = _kept_model(events, config, processes, systematics, settings.keep_templates)
     (*kept, estimated), names = model.processes.backgrounds, Names.of(model)
-    spectra = _kept_spectra(events, model, found, transfer.backgrounds(asimov))
-    warnings = found.warnings + (signal_in_view(config, spectra, window) if collisions and window else [])
+    spectra = _kept_spectra(events, model, estimate, transfer.backgrounds(background.asimov))
+    warnings = estimate.warnings + (signal_in_view(config, spectra, window) if collisions and window else [])
     data = collisions.counts if collisions and not window else None
     channels, changes = build_channels(model, spectra, data, vary(events, model, spectra, settings.smoothing))
     regions = [
         Region.of(name=names.regions[r.name], variable=r.variable, binning=r.binning) for r in config.regions
     ]
+    families = estimate.parts.split([region.name for region in regions])
     # cabinetry's YAML cannot hold this model, so only the workspaces stay.
     with writing(folder), TemporaryDirectory() as scratch:
         scale = max(1 / max(significance, 1e-6), closure or 0)
         project = CabinetryProject(model, channels, names, regions, scale, settings.inject)
         fixed = [name for name in settings.fixed_normalisations if name in kept]
-        by_model = project.write(Path(scratch), fixed, all_three=closure is not None or bool(fixed))
+        templated = project.write(Path(scratch), fixed, all_three=closure is not None or bool(fixed))
 
-    families = found.parts.split([region.name for region in regions])
+    def completed(suffix: str, background: _Background) -> Spec:
+        size = closure if suffix == SYSTEMATICS else None
+        return background.within(templated[suffix], families, names.samples[estimated], size)
 
-    def by_channel(row: np.ndarray) -> dict[str, np.ndarray]:
-        rows = (values for panel in transfer.split(row) for values in panel)
-        return {region.name: values for region, values in zip(regions, rows, strict=True)}
+    def observing(other: Collisions) -> Spec:
+        workspace = completed(list(templated)[-1], _Background.of(estimate, other))
+        return with_observations(workspace, merged_counts(other, model, channels, names))
 
-    excess = _excess(found, transfer, asimov, max((1, *settings.inject)))
-    samples, parameters = transfer.exported(asimov, families, names.samples[estimated], excess)
-    for suffix, workspace in by_model.items():
-        for channel in workspace["channels"]:
-            others = [sample for sample in channel["samples"] if sample["name"] != names.samples[estimated]]
-            channel["samples"] = others + samples[channel["name"]]
-        workspace["measurements"][0]["config"]["parameters"] += parameters
-        if suffix == SYSTEMATICS and closure:
-            fake = by_channel(closure * cells([panel.signal for panel in found.panels]))
-            _add_closure(workspace, fake, by_channel(transfer.expected(asimov)))
-        by_model[suffix] = plain(workspace)
-        write_json(folder / f"workspace{suffix}.json", workspace)
-
-    tests = _f_tests(found, settings.transfer_order, bool(data))
-    result = Result(
-        asimov_significance_error=_bootstrap(transfer, settings.bootstrap),
-        background_model=BackgroundModel(
+    def report() -> Result:
+        if seen := estimate.observed_panels(transfer.panels, collisions):
+            tests = f_tests(seen, settings.transfer_order, "data" if data else "sidebands")
+        else:
+            tests = f_tests(
+                transfer.panels if source == "simulation" else [], settings.transfer_order, "simulation"
+            )
+        curves = [
+            len(p.polynomial) - 1 for p in transfer.panels if p.curve is not None and p.polynomial is not None
+        ]
+        assumed = BackgroundModel(
             transfer_order=settings.transfer_order,
-            spectrum_order=settings.pooled_order,
+            spectrum_order=settings.spectrum_order if settings.background == "pooled" else None,
+            smooth_orders=curves or None,
             templates=kept,
-            asimov_from=found.source,
+            asimov_from=source,
             closure_uncertainty=closure,
             f_test=tests,
-        ),
-        warnings=warnings + changes + order_warnings(tests, settings.transfer_order),
-    )
+        )
+        found = warnings + changes + order_warnings(tests, settings.transfer_order)
+        if source == "sidebands" and not curves:
+            found.append("The expected figures rest on a smooth curve through the sidebands.")
+        error = _bootstrap(transfer, settings.bootstrap)
+        return Result(asimov_significance_error=error, background_model=assumed, warnings=found)
+
+    by_model, source = {s: plain(completed(s, background)) for s in templated}, estimate.source(collisions)
+    for suffix, workspace in by_model.items():
+        write_json(folder / f"workspace{suffix}.json", workspace)
     # A signal is injected over the simulated background, so that the closure shows.
-    truth = by_channel(transfer.simulated) if found.source == "simulation" else None
-    return Workspaces(by_model, model, spectra, channels, collisions, names, regions, result, truth)
+    truth = background.by_channel(transfer.simulated, families) if source == "simulation" else None
+    return Workspaces(
+        by_model, model, spectra, channels, collisions, names, regions, observing, report, truth
+    )
 
 
-def _add_closure(workspace: Spec, fake: Mapping[str, np.ndarray], rates: Mapping[str, np.ndarray]) -> None:
-    """A spurious signal of either sign. Negligible MC errors go: their parameters would slow every diagnostic."""
-    for channel in workspace["channels"]:
-        samples, name = channel["samples"], channel["name"]
-        errors = [m["data"] for sample in samples for m in sample["modifiers"] if m["type"] == "staterror"]
-        if (np.square(errors).sum(axis=0) <= _NEGLIGIBLE * rates[name]).all():
-            for sample in samples:
-                sample["modifiers"] = [m for m in sample["modifiers"] if m["type"] != "staterror"]
-        nothing = 0 * fake[name]
-        samples.append({"name": CLOSURE, "data": nothing, "modifiers": [shift(CLOSURE, nothing, fake[name])]})
+@dataclass(frozen=True)
+class _Background:
+    """The shared background at its Asimov point."""
+
+    transfer: TransferModel
+    asimov: np.ndarray
+    excess: float
+    """The largest factor, in a bin or a category, by which it must grow in a fit without signal."""
+
+    @classmethod
+    def of(cls, estimate: Estimate, collisions: Collisions | None) -> "_Background":
+        settings = estimate.settings
+        try:
+            transfer = TransferModel(estimate.panels(collisions), settings.transfer_order)
+            asimov = transfer.asimov()
+        except FitError as cause:
+            source = estimate.parts.config.source
+            raise FitError(f"{source}: the Asimov fit failed: {cause}. Use wider bins.") from None
+        total = transfer.expected(transfer.likelihood.with_strength(asimov, max((1, *settings.inject))))
+        if collisions:
+            total = np.fmax(total, cells(collisions.counts))
+        pairs = zip(transfer.split(total + _SPARE_EVENTS), transfer.backgrounds(asimov), strict=True)
+        ratios = cells([a.sum(axis=axis) / b.sum(axis=axis) for a, b in pairs for axis in (0, 1)])
+        return cls(transfer, asimov, float(min(ratios.max(), 1e9)))
+
+    def by_channel(self, row: np.ndarray, families: Sequence[Sequence[str]]) -> dict[str, np.ndarray]:
+        pairs = zip(families, self.transfer.split(row), strict=True)
+        return {name: values for names, panel in pairs for name, values in zip(names, panel, strict=True)}
+
+    def within(
+        self, templated: Spec, families: Sequence[Sequence[str]], sample: str, closure: float | None
+    ) -> Spec:
+        """The workspace with this in place of its `sample`, and a spurious signal of the size `closure`."""
+        transfer = self.transfer
+        channels, parameters = transfer.exported(self.asimov, families, sample, self.excess)
+        auxiliary = {
+            name: samples[0]["data"] for name, samples in channels.items() if name.startswith(AUXILIARY)
+        }
+        signal = self.by_channel(cells([panel.signal for panel in transfer.panels]), families)
+        rates = self.by_channel(transfer.expected(self.asimov), families)
+        for channel in templated["channels"]:
+            name, templates = channel["name"], [s for s in channel["samples"] if s["name"] != sample]
+            if closure:
+                templates = _with_closure(templates, closure * signal[name], rates[name])
+            channels[name] = templates + channels[name]
+        if closure:
+            parameters.append({"name": CLOSURE, "bounds": [[-_CLOSURE_BOUND, _CLOSURE_BOUND]]})
+        (measurement,) = templated["measurements"]
+        config = measurement["config"] | {"parameters": measurement["config"]["parameters"] + parameters}
+        return with_observations(templated, auxiliary) | {
+            "channels": [{"name": name, "samples": samples} for name, samples in channels.items()],
+            "measurements": [measurement | {"config": config}],
+        }
+
+
+def _with_closure(templates: list[Spec], fake: np.ndarray, rate: np.ndarray) -> list[Spec]:
+    """One channel's templates, and a spurious signal of either sign.
+
+    That shares their MC errors. Else a large signal could cancel against it and leave those errors, many times
+    magnified, to absorb any misfit. Negligible ones go: their parameters would slow every diagnostic.
+    """
+    errors = [item for sample in templates for item in sample["modifiers"] if item["type"] == "staterror"]
+    nothing, shared = 0 * fake, [item | {"data": 0 * fake} for item in errors[:1]]
+    if (np.square([item["data"] for item in errors]).sum(axis=0) <= _NEGLIGIBLE * rate).all():
+        templates = [
+            s | {"modifiers": [m for m in s["modifiers"] if m["type"] != "staterror"]} for s in templates
+        ]
+        shared = []
+    return [
+        *templates,
+        {"name": CLOSURE, "data": nothing, "modifiers": [shift(CLOSURE, nothing, fake), *shared]},
+    ]
 
 
 def _bootstrap(model: TransferModel, count: int) -> float:
@@ -132,25 +200,8 @@ def _bootstrap(model: TransferModel, count: int) -> float:
             for p, values in zip(model.panels, drawn, strict=True)
         ]
         with suppress(FitError):
-            draws[index] = TransferModel(panels, model.order, model.spectrum_order).significance()
+            draws[index] = TransferModel(panels, model.order).significance()
     return spread(draws)
-
-
-def _excess(found: Estimate, model: TransferModel, asimov: np.ndarray, strength: float) -> float:
-    """The largest factor, in a bin or a category, by which the Asimov background must grow in a fit without
-    signal: to the visible data, or to Asimov data with a signal of this `strength`."""
-    total = model.expected(model.with_strength(asimov, strength))
-    if found.collisions:
-        total = np.fmax(total, cells(found.collisions.counts))
-    pairs = zip(model.split(total), model.backgrounds(asimov), strict=True)
-    return float(cells([a.sum(axis=axis) / b.sum(axis=axis) for a, b in pairs for axis in (0, 1)]).max())
-
-
-def _f_tests(found: Estimate, order: int, unblinded: bool) -> FTests:
-    """On the collision data that may be seen, or else on the simulation."""
-    if panels := observed_panels(found):
-        return f_tests(panels, order, "data" if unblinded else "sidebands")
-    return f_tests(found.panels if found.source == "simulation" else [], order, "simulation")
 
 
 def _kept_model(

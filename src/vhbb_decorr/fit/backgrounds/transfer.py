@@ -1,28 +1,32 @@
 """The background a_c · f_i · t_c(m_i) that the categories of a group share, as samples of a pyhf workspace.
 
-pyhf has no polynomial, so each Bernstein term is a sample with a `normfactor` as its coefficient. The free
-spectrum is a `shapefactor` that the categories share. A `staterror` cannot be shared between channels, so
-the pooled spectrum's MC error is a `histosys` for each bin.
+pyhf has no polynomial, so each Bernstein term is a sample with a `normfactor` as its coefficient. A free
+spectrum is a `shapefactor` that the categories share. A `staterror` cannot be shared between channels, so a
+simulated spectrum is such a `shapefactor` too, which a further channel ties to the simulation's effective events.
 """
 
 import itertools
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from vhbb_decorr.config.background_settings import BackgroundSettings
 from vhbb_decorr.engine.asimov import ordered_names
-from vhbb_decorr.engine.likelihood import Likelihood, Minimum, Spec, bare_workspace, modifier
+from vhbb_decorr.engine.likelihood import AUXILIARY, Likelihood, Minimum, Spec, bare_workspace, modifier
 from vhbb_decorr.engine.newton import RIDGE
-from vhbb_decorr.statistics.bins import bin_index, supported_bins
+from vhbb_decorr.statistics.bins import bin_index, effective_events, supported_bins
 from vhbb_decorr.statistics.bootstrap import Histogram
+from vhbb_decorr.statistics.curves import smooth_curve
 from vhbb_decorr.statistics.transfer import bernstein, positions
 from vhbb_decorr.templates.partition import stacked
 from vhbb_decorr.templates.region_spectra import Spectrum
 
 OWN_PARAMETERS = ("transfer_", "spectrum_", "mcstat_")
 """How the names of this background's parameters begin."""
+_SELDOM_EMPTY = 3
 _FLOOR = 1e-4
 """An empty cell counts as this share of what it should hold, which keeps the fitted rates positive."""
 _PYHF_BOUND = 10.0
@@ -40,24 +44,70 @@ class Panel:
     """(categories, bins) of the backgrounds that are estimated."""
     position: np.ndarray
     """Of each bin, between 0 and 1."""
+    polynomial: np.ndarray | None = None
+    """(terms, bins) of the free polynomial on the spectrum. Without one, each bin of the spectrum is free."""
+    curve: np.ndarray | None = None
+    """The spectrum under that polynomial. Without one, it is that of `background`, with its errors."""
 
     @classmethod
-    def of(cls, signal: np.ndarray, kept: np.ndarray, background: Histogram, edges: ArrayLike) -> "Panel":
-        """Without negative cells, and with no category or bin that lacks background."""
-        filled = (background.values > 0).any(axis=1)
-        starts = supported_bins(background.values[filled])
+    def of(
+        cls, signal: np.ndarray, kept: np.ndarray, background: Histogram, edges: ArrayLike, merge: bool = True
+    ) -> "Panel":
+        """Without negative cells or empty categories. With `merge`, each bin has background.
+
+        A category with signal alone is the best evidence for or against it, so it stays, with half an event.
+        """
+        has_background = (background.values > 0).any(axis=1)
+        filled = has_background | (signal > 0).any(axis=1)
+        starts = supported_bins(background.values) if merge else np.arange(signal.shape[1])
 
         def merged(cells: np.ndarray) -> np.ndarray:
             return np.add.reduceat(cells[..., filled, :].clip(0), starts, axis=-1)
 
+        values, variances = map(merged, background)
+        weight = variances.sum() / values.sum()
+        values[~has_background[filled]] = weight * values.sum(axis=0) / values.sum() / 2
+        variances[~has_background[filled]] += weight * values[~has_background[filled]]
         position = positions(np.asarray(edges, dtype=float)[[*starts, -1]])
-        return cls(merged(signal), merged(kept), Histogram(*map(merged, background)), position)
+        return cls(merged(signal), merged(kept), Histogram(values, variances), position)
 
     @property
     def flat(self) -> np.ndarray:
-        """The background if every category had the inclusive shape."""
+        """The background if every category had the common spectrum."""
         values = self.background.values
-        return np.outer(values.sum(axis=1) / values.sum(), values.sum(axis=0))
+        return np.outer(
+            values.sum(axis=1) / values.sum(), values.sum(axis=0) if self.curve is None else self.curve
+        )
+
+    @property
+    def simulated_events(self) -> np.ndarray | None:
+        """The effective events in each bin, if the spectrum is the simulation's. They are at least one."""
+        if self.polynomial is None or self.curve is not None:
+            return None
+        return effective_events(*(sums.sum(axis=0) for sums in self.background)).clip(1, 1e12)
+
+
+def shaped(
+    signal: np.ndarray,
+    kept: np.ndarray,
+    background: Histogram,
+    edges: ArrayLike,
+    settings: BackgroundSettings,
+) -> Panel:
+    """The panel of a simulated background, with the spectrum that `settings` ask for."""
+    panel = Panel.of(signal, kept, background, edges, merge=settings.background != "smooth")
+    if settings.background == "pooled":
+        order = min(settings.spectrum_order, len(panel.position) - 1)
+        return replace(panel, polynomial=bernstein(panel.position, order))
+    if settings.background == "smooth":
+        values, variances = (sums.sum(axis=0) for sums in panel.background)
+        scale = min(values.sum() / variances.sum(), 1)  # the noise of a thin sample asks for no order
+        edges = np.asarray(edges, float)
+        curve = smooth_curve(
+            scale * values, edges, panel.signal.sum(axis=0), 0 * values, settings.smooth_order
+        )
+        return replace(panel, polynomial=curve.basis, curve=curve.values / scale)
+    return panel
 
 
 def panel_of_events(
@@ -70,91 +120,102 @@ def panel_of_events(
     return Panel.of(signal.values, np.empty((0, *shape)), background, edges)
 
 
-def panels_of_spectra(families: Sequence[Sequence[Spectrum]], kept: Collection[str]) -> list[Panel]:
-    """A panel for each family that has background to estimate. The `kept` processes stay templates."""
-    panels = []
-    for spectra in families:
-        processes, (values, variances) = spectra[0].processes, stacked(spectra)
-        is_kept = np.array([name in kept for name in processes.names])
-        estimated = Histogram(
-            *(sums[~processes.is_signal & ~is_kept].sum(axis=0) for sums in (values, variances))
-        )
-        if (estimated.values > 0).any():
-            panels.append(
-                Panel.of(processes.signal(values), values[is_kept], estimated, spectra[0].region.binning)
-            )
-    return panels
+def sorted_templates(
+    spectra: Sequence[Spectrum], kept: Collection[str]
+) -> tuple[np.ndarray, np.ndarray, Histogram]:
+    """A family's signal, its `kept` backgrounds, and the sum of the others."""
+    processes, (values, variances) = spectra[0].processes, stacked(spectra)
+    is_kept = np.array([name in kept for name in processes.names])
+    estimated = Histogram(
+        *(sums[~processes.is_signal & ~is_kept].sum(axis=0) for sums in (values, variances))
+    )
+    return processes.signal(values), values[is_kept], estimated
+
+
+def panels_of_spectra(families: Sequence[Sequence[Spectrum]], settings: BackgroundSettings) -> list[Panel]:
+    """A panel for each family that has simulated background to estimate."""
+    parts = [
+        (*sorted_templates(family, settings.keep_templates), family[0].region.binning) for family in families
+    ]
+    return [shaped(*part, settings) for part in parts if (part[2].values > 0).any()]
 
 
 @dataclass(frozen=True)
 class SharedBackground:
-    """One panel's background in the `channels` of its categories. With all factors at 1, it is `panel.flat`.
-
-    With a `spectrum_order` it is that of the `pooled` model, and without one that of the `data` model.
-    """
+    """One panel's background in the `channels` of its categories. With all factors at 1, it is `panel.flat`."""
 
     panel: Panel
     channels: Sequence[str]
     order: int
-    spectrum_order: int | None
 
     @property
     def spectrum(self) -> str:
         return f"spectrum_{self.channels[0]}"
 
     @property
-    def polynomials(self) -> dict[str, np.ndarray]:
-        """The terms of each polynomial, by how the names of its coefficients begin."""
-        position = self.panel.position
-        transfer = bernstein(position, max(min(self.order, len(position) - 2), 0))
-        found = {f"transfer_{channel}": transfer for channel in self.channels[1:]}
-        if self.spectrum_order is None:
-            return found
-        return {self.spectrum: bernstein(position, min(self.spectrum_order, len(position) - 1)), **found}
+    def bins(self) -> str | None:
+        """The name of the factor in each bin, if there is one."""
+        if self.panel.polynomial is None:
+            return self.spectrum
+        return None if self.panel.simulated_events is None else f"mcstat_{self.channels[0]}"
 
     @property
-    def mc_errors(self) -> dict[str, float]:
-        """The relative error of each bin of a simulated spectrum, by the name of its parameter."""
-        values, variances = (sums.sum(axis=0) for sums in self.panel.background)
-        errors = np.minimum(np.sqrt(variances) / values, 1) if self.spectrum_order is not None else ()
-        return {f"mcstat_{self.channels[0]}_{index}": error for index, error in enumerate(errors)}
+    def auxiliary(self) -> dict[str, np.ndarray]:
+        """The counts of the channel that holds the simulation's events, if there is one."""
+        events = self.panel.simulated_events
+        return {} if events is None else {f"{AUXILIARY}{self.channels[0]}": events}
+
+    @property
+    def polynomials(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """By how the names of its coefficients begin: each polynomial's terms, and the yields that it scales."""
+        panel, flat = self.panel, self.panel.flat
+        transfer = bernstein(panel.position, max(min(self.order, len(panel.position) - 2), 0))
+        found = {
+            f"transfer_{name}": (transfer, row) for name, row in zip(self.channels[1:], flat[1:], strict=True)
+        }
+        return (
+            found
+            if panel.polynomial is None
+            else {self.spectrum: (panel.polynomial, flat.sum(axis=0)), **found}
+        )
 
     def samples(self, name: str, spectrum: ArrayLike = 1.0) -> dict[str, list[Spec]]:
         """Each channel's samples. A free `spectrum` starts at these multiples of the panel's."""
         terms = {
             prefix: [(row, modifier(f"{prefix}_{index}", "normfactor")) for index, row in enumerate(basis)]
-            for prefix, basis in self.polynomials.items()
+            for prefix, (basis, _) in self.polynomials.items()
         }
-        shared = terms.get(self.spectrum) or [(np.asarray(spectrum), modifier(self.spectrum, "shapefactor"))]
-        errors = self.mc_errors
-        found: dict[str, list[Spec]] = {}
-        for channel, flat in zip(self.channels, self.panel.flat, strict=True):
-            factors = [shared, *filter(None, [terms.get(f"transfer_{channel}")])]
-            found[channel] = []
-            for index, chosen in enumerate(itertools.product(*factors)):
-                values, modifiers = flat.copy(), [item for _, item in chosen]
-                for shape, _ in chosen:
-                    values *= shape
-                changes = np.diag(values * list(errors.values())) if errors else ()
-                modifiers += [shift(n, values, c) for n, c in zip(errors, changes, strict=True) if c.any()]
-                label = f"{name}[{index}]" if index else name
-                found[channel].append({"name": label, "data": values, "modifiers": modifiers})
+        per_bin = [modifier(self.bins, "shapefactor")] if self.bins else []
+        found = {
+            c: [{"name": name, "data": events, "modifiers": per_bin}] for c, events in self.auxiliary.items()
+        }
+        for channel, flat in zip(self.channels, self.panel.flat * spectrum, strict=True):
+            factors = filter(None, [terms.get(self.spectrum), terms.get(f"transfer_{channel}")])
+            found[channel] = [
+                {
+                    "name": f"{name}[{index}]" if index else name,
+                    "data": math.prod((shape for shape, _ in chosen), start=flat),
+                    "modifiers": [*per_bin, *(item for _, item in chosen)],
+                }
+                for index, chosen in enumerate(itertools.product(*factors))
+            ]
         return found
 
     def settings(self, starts: Mapping[str, np.ndarray] | None = None, room: float = np.inf) -> list[Spec]:
         """The parameters' bounds, which leave `room` for so many times the `starts` of each polynomial."""
         found: list[Spec] = []
-        for prefix, basis in self.polynomials.items():
+        for prefix, (basis, yields) in self.polynomials.items():
             values = starts[prefix] if starts else np.ones(len(basis))
-            highest = room * max(float(np.abs(values).max()), 1)
+            # A polynomial that is positive may have large and negative inner coefficients. But where a bin can be
+            # empty, nothing else would keep its rate above zero.
+            reach = 1 if self.panel.curve is None else 2 ** (len(basis) - 1)
+            highest = room * reach * max(float(np.abs(values).max()), 1)
+            is_signed = basis[:, yields < _SELDOM_EMPTY].max(axis=1, initial=0) < 0.05
             for index, value in enumerate(values):
-                # A polynomial that is positive may still have negative inner coefficients.
-                lowest = -highest if 0 < index < len(values) - 1 else 0.0
+                lowest = -highest if 0 < index < len(values) - 1 and is_signed[index] else 0.0
                 found.append({"name": f"{prefix}_{index}", "inits": [value], "bounds": [[lowest, highest]]})
-        if room > _PYHF_BOUND and self.spectrum_order is None:
-            found.append({"name": self.spectrum, "bounds": [[0.0, room]] * len(self.panel.position)})
-        elif room > _PYHF_BOUND:
-            found += [{"name": n, "bounds": [[min(-5, -1 / e), room / e]]} for n, e in self.mc_errors.items()]
+        if self.bins and room > _PYHF_BOUND:
+            found.append({"name": self.bins, "bounds": [[0.0, room]] * len(self.panel.position)})
         return found
 
 
@@ -170,17 +231,11 @@ class TransferModel:
     have no free factor.
     """
 
-    def __init__(
-        self,
-        panels: Sequence[Panel],
-        order: int,
-        spectrum_order: int | None = None,
-        known: Collection[int] = (),
-    ) -> None:
-        self.panels, self.order, self.spectrum_order = panels, order, spectrum_order
+    def __init__(self, panels: Sequence[Panel], order: int, known: Collection[int] = ()) -> None:
+        self.panels, self.order = panels, order
         self._templates = ["signal", *ordered_names(len(panels[0].kept), "kept")]
         self._shared = [
-            SharedBackground(panel, ordered_names(len(panel.signal), group), order, spectrum_order)
+            SharedBackground(panel, ordered_names(len(panel.signal), group), order)
             for panel, group in zip(panels, ordered_names(len(panels)), strict=True)
         ]
         channels: dict[str, list[Spec]] = {}
@@ -215,25 +270,23 @@ class TransferModel:
     def asimov(self) -> np.ndarray:
         """The parameters of the Asimov data: μ = 1, and this model fitted to the estimated background."""
         likelihood = self.likelihood
-        held = [*np.flatnonzero(likelihood.named(*self._templates)), *likelihood.constrained]
+        noise = [str(shared.bins) for shared in self._shared if shared.auxiliary]
+        held = np.flatnonzero(likelihood.named(*self._templates, *noise)).tolist()
         point = likelihood.minimum(
             self._data(self.simulated), held={i: likelihood.start[i] for i in held}
         ).point
-        return self.with_strength(point, 1.0)
-
-    def with_strength(self, point: np.ndarray, strength: float) -> np.ndarray:
-        return np.where(np.arange(len(point)) == self.likelihood.poi, strength, point)
+        return likelihood.with_strength(point, 1.0)
 
     def significance(self) -> float:
         return float(np.sqrt(max(self.fit(self.expected(self.asimov()), 0.0).deviance, 0)))
 
     def expected(self, point: np.ndarray) -> np.ndarray:
-        return self.likelihood.by_sample(point).sum(axis=0)
+        return self.likelihood.expected(point)[: len(self._floor)]
 
     def backgrounds(self, point: np.ndarray) -> list[np.ndarray]:
         """Each panel's estimated background."""
         is_estimated = ~np.isin(self.likelihood.samples, self._templates)
-        return self.split(self.likelihood.by_sample(point)[is_estimated].sum(axis=0))
+        return self.split(self.likelihood.by_sample(point)[is_estimated, : len(self._floor)].sum(axis=0))
 
     def split(self, row: np.ndarray) -> list[np.ndarray]:
         """The inverse of `cells`."""
@@ -242,20 +295,19 @@ class TransferModel:
 
     def response(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The fit's error on μ here, and how far an event more in each cell would move μ."""
-        likelihood, rate = self.likelihood, self.expected(point)
+        likelihood, rate = self.likelihood, self.likelihood.expected(point)
         # The rates are linear in each parameter.
         steps = np.diag(~likelihood.fixed).astype(float)
-        jacobian = np.array([self.expected(point + step) - rate for step in steps])
-        weighted = jacobian / np.maximum(rate, self._floor)
+        jacobian = np.array([likelihood.expected(point + step) - rate for step in steps])
+        weighted = jacobian / self._data(rate[: len(self._floor)])
         information = weighted @ jacobian.T
-        information[likelihood.constrained, likelihood.constrained] += 1
         scale = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), 1))
         scaled = information / np.outer(scale, scale) + RIDGE * np.eye(len(scale))
         row = np.linalg.solve(scaled, np.eye(len(scale))[likelihood.poi])
         if not 0 < row[likelihood.poi] < 1e-3 / RIDGE:  # the background can mimic the signal
-            return np.nan, np.full(len(rate), np.nan)
+            return np.nan, np.full(len(self._floor), np.nan)
         covariance = row / (scale * scale[likelihood.poi])
-        return float(np.sqrt(covariance[likelihood.poi])), covariance @ weighted
+        return float(np.sqrt(covariance[likelihood.poi])), covariance @ weighted[:, : len(self._floor)]
 
     def exported(
         self, point: np.ndarray, families: Sequence[Sequence[str]], sample: str, excess: float
@@ -270,7 +322,9 @@ class TransferModel:
             renamed = replace(shared, channels=channels)
             starts = {
                 new: np.concatenate([point[places[f"{old}_{index}"]] for index in range(len(basis))])
-                for (old, basis), new in zip(shared.polynomials.items(), renamed.polynomials, strict=True)
+                for (old, (basis, _)), new in zip(
+                    shared.polynomials.items(), renamed.polynomials, strict=True
+                )
             }
             samples |= renamed.samples(
                 sample, point[places[shared.spectrum]] if shared.spectrum in places else 1.0
@@ -279,7 +333,8 @@ class TransferModel:
         return samples, settings
 
     def _data(self, counts: np.ndarray) -> np.ndarray:
-        return np.append(np.maximum(counts, self._floor), self.likelihood.centres)
+        simulated = [events for shared in self._shared for events in shared.auxiliary.values()]
+        return np.concatenate([np.maximum(counts, self._floor), *simulated])
 
 
 def cells(parts: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,12 +1,12 @@
 """What every way of getting a background hands to the inference."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from vhbb_decorr.config.fit_schema import Region
-from vhbb_decorr.engine.likelihood import Spec
+from vhbb_decorr.engine.likelihood import AUXILIARY, Spec, observations
 from vhbb_decorr.fit.model.channels import Channel
 from vhbb_decorr.fit.model.fit_model import FitModel
 from vhbb_decorr.fit.model.names import Names
@@ -28,8 +28,10 @@ class Workspaces:
     names: Names
     regions: Sequence[Region]
     """With the workspaces' names and bins."""
-    result: Result
-    """What the builder itself has to report."""
+    observing: Callable[[Collisions], Spec]
+    """The fullest workspace as it would be with other collision data."""
+    report: Callable[[], Result]
+    """What the builder itself has to say."""
     true_background: Mapping[str, np.ndarray] | None = None
     """By channel, what a signal is injected over, where that is not the model's own background."""
 
@@ -46,5 +48,23 @@ class Workspaces:
         """The collision data in each channel's bins. A merged bin is NaN if any part of it is hidden."""
         if not self.collisions:
             return {}
-        by_name = dict(zip((r.name for r in self.model.config.regions), self.collisions.counts, strict=True))
-        return {self.names.regions[c.name]: np.add.reduceat(by_name[c.name], c.starts) for c in self.channels}
+        return merged_counts(self.collisions, self.model, self.channels, self.names) | self.auxiliary
+
+    @property
+    def auxiliary(self) -> dict[str, np.ndarray]:
+        """The counts of the channels that hold no collision data."""
+        counts = observations(self.by_model[self.fullest])
+        return {name: np.array(values) for name, values in counts.items() if name.startswith(AUXILIARY)}
+
+
+def merged_counts(
+    collisions: Collisions, model: FitModel, channels: Sequence[Channel], names: Names
+) -> dict[str, np.ndarray]:
+    by_name = dict(zip((region.name for region in model.config.regions), collisions.counts, strict=True))
+    return {names.regions[c.name]: np.add.reduceat(by_name[c.name], c.starts) for c in channels}
+
+
+def with_observations(workspace: Spec, counts: Mapping[str, np.ndarray]) -> Spec:
+    """With these counts in their channels, and its own in the others."""
+    merged = observations(workspace) | dict(counts)
+    return workspace | {"observations": [{"name": name, "data": values} for name, values in merged.items()]}

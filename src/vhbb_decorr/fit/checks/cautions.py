@@ -22,6 +22,8 @@ from vhbb_decorr.templates.samples import NOMINAL, origins
 
 _FEW_EVENTS = 3
 _IMPLAUSIBLE = 3
+_DILUTED = 1.15
+"""A variance that is so much too small lets chance pass 2σ in 3%."""
 _NOISY, _VERY_NOISY = 0.7, 0.5
 """Errors of a nuisance parameter, from noise alone, that earn a warning after and before smoothing."""
 
@@ -58,6 +60,27 @@ def sparse_bins(channels: Sequence[Channel]) -> list[str]:
     ]
 
 
+def _mc_errors(model: FitModel, channels: Sequence[Channel]) -> tuple[np.ndarray, ...]:
+    """In each bin: the signal, the background, its variance, and the variance that a staterror gives it."""
+    whole = Histogram(*(np.hstack([channel.nominal[part] for channel in channels]) for part in (0, 1)))
+    signal, (values, variances) = model.processes.signal(whole.values), map(model.processes.background, whole)
+    return signal, values, variances, whole.variances.sum(axis=0) * (values / (signal + values)) ** 2
+
+
+def understated_errors(model: FitModel, channels: Sequence[Channel]) -> bool:
+    """Whether the signal must be kept out of the MC-statistical parameters.
+
+    A bin's staterror is the relative error of all its samples. A large signal dilutes it, and the fit without
+    signal then takes the background for better known than it is.
+    """
+    signal, values, variances, fitted = _mc_errors(model, channels)
+    weights = (signal / (values + variances)) ** 2
+    exact = {sample.name for sample in model.config.blocks.samples if sample.disable_staterror}
+    return set(model.measured) <= set(model.processes.signals) - exact and bool(
+        weights @ (values + variances) > _DILUTED * weights @ (values + fitted)
+    )
+
+
 def swamped_errors(model: FitModel, channels: Sequence[Channel], limit: bool) -> list[str]:
     """A bin's staterror is the relative error of all its samples at a signal strength of 1. Where the signal swamps
     the background, that is wrong for a limit, or for a Nominal value, which lie at a far lower strength."""
@@ -65,9 +88,7 @@ def swamped_errors(model: FitModel, channels: Sequence[Channel], limit: bool) ->
     exact = any(s.disable_staterror for s in model.config.blocks.samples if s.name in model.processes.signals)
     if exact or not (limit or start < 0.5):
         return []
-    whole = Histogram(*(np.hstack([channel.nominal[part] for channel in channels]) for part in (0, 1)))
-    signal, (values, variances) = model.processes.signal(whole.values), map(model.processes.background, whole)
-    fitted = whole.variances.sum(axis=0) * (values / (signal + values)) ** 2
+    signal, values, variances, fitted = _mc_errors(model, channels)
     wrong = (signal > 3 * values) & (np.abs(fitted - variances) > 0.1 * (values + variances))
     if np.average(wrong, weights=signal**2 / values + 1e-300) < 0.5:
         return []

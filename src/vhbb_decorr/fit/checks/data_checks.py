@@ -22,6 +22,40 @@ _FALSE_ALARMS = 0.01
 _MISPLACED = 0.02
 """A difference of shape that moves a smaller share of the events earns no warning, however significant."""
 _IN_VIEW = 0.5
+_TAILS = (0.5, 0.1, 0.05, 0.02, 0.005, 0.001, 0.0)
+_UNNOTICED = 4.0
+"""The χ² that the signal may add to a test of the sidebands."""
+
+
+def quiet_window(
+    sample: pd.DataFrame, config: FitConfig, signals: Sequence[str], window: tuple[float, float] | None
+) -> tuple[float, float]:
+    """The `window`, widened until the signal's tails cannot show in the data outside it.
+
+    A test of the sidebands would blame the score for a strong peak's tails. Without a window, it holds nearly
+    all signal.
+    """
+    if config.mass is None or config.mass not in sample:
+        return -np.inf, np.inf
+    mass, weight = column(sample, config.mass), column(sample, "weight")
+    is_signal = sample["process"].isin(signals).to_numpy() & np.isfinite(mass)
+    is_data = is_process(sample, DATA) & np.isfinite(mass)
+    category = (
+        pd.factorize(column(sample, "category"))[0] if "category" in sample else np.zeros(len(mass), int)
+    )
+    low, high = window or (np.inf, -np.inf)
+    for tail in _TAILS[0 if window else -3 :]:
+        if tail < 0.5:
+            first, last = np.quantile(mass[is_signal], [tail, 1 - tail])
+            low, high = min(low, float(first)), max(high, float(last))
+        outside = (mass < low) | (mass >= high)
+        if not (is_data & outside).any():
+            break
+        cell = category * 8 + np.digitize(mass, np.quantile(mass[is_data & outside], np.arange(1, 8) / 8))
+        signal, data = (np.bincount(cell, weight * (rows & outside)) for rows in (is_signal, is_data))
+        if np.sum(signal**2 / data.clip(1)) < _UNNOTICED:
+            break
+    return low, high
 
 
 def check_against_data(
@@ -49,6 +83,7 @@ def check_against_data(
                 "So the data are not compared with the simulation. Widen the window."
             ]
         )
+    window = quiet_window(sample, config, signals, window)
     known = {name: find_placeholders(column(sample, name)) for name in ("score", *inputs, mass)}
 
     def by_group(table: pd.DataFrame) -> Iterator[tuple[Any, pd.DataFrame, np.ndarray]]:

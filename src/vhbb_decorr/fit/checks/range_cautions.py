@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from vhbb_decorr.config.fit_config import FitConfig, shipped_blocks
 from vhbb_decorr.config.fit_schema import Region
 from vhbb_decorr.fit.figures_of_merit import quick_fit, region_significance
@@ -61,15 +63,9 @@ def undefined_values(spectra: Sequence[Spectrum]) -> list[str]:
 
 def signal_in_view(config: FitConfig, spectra: Sequence[Spectrum], blind: tuple[float, float]) -> list[str]:
     """Refuses control regions and windows that would give the signal away, and warns of a narrow window."""
-    total = control = sidebands = 0.0
-    for spectrum in spectra:
-        whole = region_significance(spectrum) ** 2
-        total += whole
-        if spectrum.region.name in config.control:
-            control += whole
-        else:
-            shown = ~hidden_bins(spectrum.region, config, blind)
-            sidebands += region_significance(spectrum, shown) ** 2
+    squares = {spectrum.region.name: region_significance(spectrum) ** 2 for spectrum in spectra}
+    total, control = sum(squares.values()), sum(squares.get(name, 0) for name in config.control)
+    sidebands = sideband_significance(config, spectra, blind) ** 2
     if control > _SENSITIVE * total:
         names = ", ".join(region.name for region in config.regions if region.name in config.control)
         raise ConfigError(
@@ -85,3 +81,13 @@ def signal_in_view(config: FitConfig, spectra: Sequence[Spectrum], blind: tuple[
             "the analysis. Put the window on the signal, in the units of the files."
         )
     return [f"{share}, where collision data are shown. Widen the window."]
+
+
+def sideband_significance(
+    config: FitConfig, spectra: Sequence[Spectrum], blind: tuple[float, float]
+) -> float:
+    """The binned significance of the signal's tails outside the window."""
+    blinded = [spectrum for spectrum in spectra if spectrum.region.name not in config.control]
+    return float(
+        np.linalg.norm([region_significance(s, ~hidden_bins(s.region, config, blind)) for s in blinded])
+    )

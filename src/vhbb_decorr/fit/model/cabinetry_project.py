@@ -40,10 +40,14 @@ class CabinetryProject:
         regions: Sequence[Region],
         scale: float,
         injected: Sequence[float] = (),
+        exact: Sequence[str] = (),
     ) -> None:
-        """The signal strength's range follows its rough uncertainty `scale`, the data and what is `injected`."""
+        """The signal strength's range follows its rough uncertainty `scale`, the data and what is `injected`.
+
+        The `exact` processes get no MC-statistical error.
+        """
         self._model, self._channels, self._names, self._regions = model, channels, names, regions
-        self._scale, self._injected = scale, injected
+        self._scale, self._injected, self._exact = scale, injected, exact
         self._present = [(int(p), c) for c in channels for p in np.flatnonzero(c.present)]
         self.nuisances = [n for n in model.nuisances if self._reach(n)]
         """The systematics that act on something."""
@@ -108,6 +112,7 @@ class CabinetryProject:
 
     def _samples(self, suffix: str) -> list[Sample]:
         exact = {sample.name for sample in self._model.config.blocks.samples if sample.disable_staterror}
+        exact |= set(self._exact)
         common = {"tree": "nominal", "weight": "weight"}
         samples = [Sample.of(name=DATA_SAMPLE, data=True, sample_path=(DATA_SAMPLE,), **common)]
         for index, process in enumerate(self._model.processes.names):

@@ -6,7 +6,7 @@ from vhbb_decorr.statistics.results import Result
 _SOURCES = {
     "simulation": "the simulated background",
     "data": "the collision data",
-    "sidebands": "the collision data's sidebands",
+    "sidebands": "the sidebands",
 }
 
 
@@ -18,6 +18,9 @@ def tables(entry: Result) -> list[str | Table]:
     spectrum = "one free mass spectrum"
     if model.spectrum_order is not None:
         spectrum = f"the simulation's mass spectrum, times a free polynomial of order {model.spectrum_order}"
+    if model.smooth_orders:
+        orders = ", ".join(map(str, model.smooth_orders))
+        spectrum = f"a smooth curve, the exponential of a polynomial, times a free polynomial of its order ({orders})"
     text = (
         f"The categories of each group share {spectrum}. A transfer function of order {model.transfer_order} "
         f"relates each to the lowest. The Asimov data are this model fitted to {_SOURCES[model.asimov_from]}."

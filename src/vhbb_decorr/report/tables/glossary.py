@@ -20,6 +20,8 @@ _MEANINGS = {
     "the uncertainties that the analysis has.",
     "regions": "How many regions are fitted. More regions raise the significance by themselves, most of all "
     "for a classifier that sculpts.",
+    "trust": "not quoted: something speaks against this significance, and the warnings say what.",
+    "from": "toys: the events are too few for the asymptotic formulae, so pseudo-experiments were fitted.",
     "AUC": "The area under the ROC curve: the chance that a signal event scores above a background event.",
     "if independent": "The 1/JSD that a perfectly flat score would reach in a sample of this size.",
     "binned σ": "The region's significance if its background were known exactly.",

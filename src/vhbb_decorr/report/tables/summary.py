@@ -9,6 +9,8 @@ from vhbb_decorr.report.recommendation import Analyses, Findings, Lead, fullest,
 from vhbb_decorr.report.tables.table import MISSING, Table, flatness, gain, number
 from vhbb_decorr.statistics.results import Observed, Result
 
+_NOT_QUOTED = "not quoted"
+
 
 def tight_flatness(entry: Result) -> float | None:
     """The lowest 1/JSD of the tight regions; for cuts, of all regions."""
@@ -27,7 +29,7 @@ def comparison(findings: Findings, lead: Lead | None) -> Table:
     """A row for each analysis, the `lead` first."""
     reference, against = _reference(findings)
     header = ["analysis", "σ, stat. only", "gain", "with MC stat.", "with syst.", "mass shape", "bias bound"]
-    header += ["1/JSD", "error on μ", "regions"]
+    header += ["1/JSD", "error on μ", "regions", "trust"]
     rows = [
         [
             name,
@@ -40,6 +42,7 @@ def comparison(findings: Findings, lead: Lead | None) -> Table:
             flatness(tight_flatness(entry)),
             number(entry.uncertainty(fullest(entry))),
             str(len(entry.region_significance)),
+            _NOT_QUOTED if entry.objections else MISSING,
         ]
         for name, entry in in_order(findings.fitted, lead).items()
     ]
@@ -63,13 +66,16 @@ def inference(analyses: Analyses) -> Table | None:
             rows.append(
                 [
                     name,
-                    number(seen.significance),
+                    _NOT_QUOTED if entry.observed and entry.objections else number(seen.significance),
                     number(seen.signal_strength, 2, seen.signal_strength_uncertainty),
                     f"{number(band[2])} ({number(band[1])} to {number(band[3])})" if band else MISSING,
                     number(entry.limit.observed if entry.limit else None),
+                    "toys"
+                    if any(part and part.method == "toys" for part in (seen, entry.limit))
+                    else MISSING,
                 ]
             )
-    header = ["analysis", "observed σ", "signal strength", "expected limit (±1σ)", "observed limit"]
+    header = ["analysis", "observed σ", "signal strength", "expected limit (±1σ)", "observed limit", "from"]
     caption = (
         "Limits are 95% CLs upper limits on the signal strength."
         if any(r[3] != MISSING for r in rows)

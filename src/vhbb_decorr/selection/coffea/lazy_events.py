@@ -88,7 +88,11 @@ def _loaded_fields(read: Any, file: Tree, needed: set[str] | None) -> Iterator[t
     from dask_awkward import report_necessary_buffers
 
     def branches(place: Place) -> set[str]:
-        reports = report_necessary_buffers(reduce(operator.getitem, place, read)).values()
+        try:
+            field = reduce(operator.getitem, place, read)
+        except ValueError:  # coffea's behaviours refuse some of PHYSLITE's collections, to a user as well
+            return set()
+        reports = report_necessary_buffers(field).values()
         keys = [key.rpartition("/") for report in reports if report for key in report.data_and_shape]
         found = {branch_of(key) or "" for kind, _, key in keys if kind.endswith("data")} - {""}
         return {branch.rpartition("/")[2] for branch in found}

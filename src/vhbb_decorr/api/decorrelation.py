@@ -217,7 +217,7 @@ def _publish(directory: RunDirectory, name: str, fit: bool, unblind: bool) -> di
     run = Run.of(directory, stage_config(directory, None))
     try:
         if fit:
-            scoring.score(run, name, run.config.categories)
+            scoring.score(run, name)
             fitting.fit_all(run, unblind)
     finally:  # the scores and their figures stand, whatever becomes of the fit
         found = results.publish(run)

@@ -157,7 +157,7 @@ def select_events(
         names[table] = assembly.swap_in(table, replacements)
     unnormalised = [plan.name for plan in plans if not plan.normalised]
     observed = [plan.name for plan in plans if plan.is_observed]
-    event_store.publish(pending, folder, names, unnormalised, list_origins(kept, nominal), observed)
+    event_store.publish(pending, folder, names, unnormalised, list_origins(plans, items), observed)
     return _tally(surveyed, plans, processor.postprocess(output), notes)
 
 

@@ -253,6 +253,10 @@ class TableChunk:
             cutflow[name] = int(np.count_nonzero(passed))
         rows = np.flatnonzero(passed)
         columns = {name: _one_type(events.evaluate(name)[rows]) for name in self.kept if name not in derived}
+        for name in self.rules.config.training.nuisance:  # which collision data lack
+            if kind := self.metadata.get("simulated_columns", {}).get(name):
+                blank = np.full(len(rows), "" if kind == "text" else np.nan)
+                columns[name] = _one_type(events.evaluate(name)[rows]) if self.is_mc else blank
         columns |= {name: _one_type(derived[name][rows]) for name in sorted(derived)}
         weigher = _Weights(
             self.rules, self.metadata, self.roles.get("weight", "1"), events, rows, derived, columns

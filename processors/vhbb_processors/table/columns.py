@@ -88,7 +88,7 @@ def check_named(events: TableEvents, config: Config, columns: Collection[str], i
     tree, training, inputs = events.tree, config.training, config.input
     named = {
         f"training.{key}": [names] if isinstance(names := getattr(training, key), str) else names or ()
-        for key in ("inputs", "protect", "group")
+        for key in ("inputs", "protect", "group", *["nuisance"] * is_mc)
         if key in training.model_fields_set  # a processor's defaults hold only where they can
     }
     named["cut_search"] = config.cut_search if "cut_search" in config.model_fields_set else ()

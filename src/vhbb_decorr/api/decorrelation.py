@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +39,7 @@ from vhbb_decorr.pipeline.tables.intake import (
 from vhbb_decorr.pipeline.tables.table_events import StoredTables
 from vhbb_decorr.pipeline.tables.table_request import Roles
 from vhbb_decorr.readers.tables import Tables
-from vhbb_decorr.training.learning import flatten, learn
+from vhbb_decorr.training.learning import Labelled, background_efficiencies, flatten, learn
 
 Names = str | Sequence[str] | None
 _COUNTED = "There is no --weight, so the fit takes each simulated row for one expected event."
@@ -104,7 +104,7 @@ def decorrelate(
         weight: The column of the rows' weights.
         signal: The signal's value of `label`, where that is not evident.
         identity: Up to three columns of whole numbers that decide a row's fold, in place of its content.
-        score: A column to flatten. No network is then trained.
+        score: A column to flatten. No network is then trained, and without a label all rows are background.
         model: A saved model, which is applied, and judged if the rows are labelled.
         key: The tree, dataset or sheet of a file that names none.
         name: The result's name in `out`. Default: the method's.
@@ -124,7 +124,16 @@ def decorrelate(
     training = table_request.training_section(whole, chosen) if model is None else chosen
     named = {role: training.pop(role, None) for role in named}
     roles = validate(
-        Roles, named | {"label": label, "weight": weight, "score": score, "identity": identity}, "Option"
+        Roles,
+        named
+        | {
+            "label": label,
+            "weight": weight,
+            "score": score,
+            "identity": identity,
+            "nuisance": training.get("nuisance"),
+        },
+        "Option",
     )
     sources = Sources.of(table, background, data, key)
     if sources.background and (label is not None or signal is not None):
@@ -201,13 +210,22 @@ def _keep_inputs(directory: RunDirectory, name: str, *inputs: object) -> None:
             raise ConfigError(f"{path}: would be replaced by the new events. Choose another --out.")
 
 
+def _simulated(taken: Intake) -> Labelled:
+    """The rows to learn from, with their nuisances. Without labels they are background."""
+    if taken.labelled:
+        return replace(taken.labelled, columns={**taken.labelled.columns, **taken.nuisances})
+    first = slice(count := taken.samples.simulated.length)
+    columns = {name: values[first] for name, values in taken.columns.items()} | dict(taken.nuisances)
+    return Labelled(columns, np.zeros(count, bool), taken.samples.weights[first], taken.keys[first])
+
+
 def _learn(taken: Intake, roles: Roles, settings: TrainingSettings) -> Model:
-    assert taken.labelled
+    rows = _simulated(taken)
     inputs = f"{'score' if roles.score else 'features'}: {', '.join(taken.inputs)}"
-    announce(f"{len(taken.labelled.keys):,} rows; {inputs}")
+    announce(f"{len(rows.keys):,} rows; {inputs}")
     settings = settings.model_copy(update={"inputs": taken.inputs})
     try:
-        return (flatten if roles.score else learn)(taken.labelled, taken.identity, settings)
+        return (flatten if roles.score else learn)(rows, taken.identity, settings)
     except InputError as error:
         raise InputError(f"{taken.samples.simulated.source}: {error}") from None
 
@@ -275,6 +293,11 @@ def _describe(
         if len(model.inputs) == 1 and not model.info["steps"]:
             entry["original"] = assess(rows.columns[model.inputs[0]].astype(float), rows, *how, settings=fit)
         cautions += _cautions(entry, model, rows.keys)
+    elif roles.score:
+        found = background_efficiencies(
+            scores[: simulated.length], _simulated(taken), model, fit.working_points
+        )
+        entry["efficiency_against_mass"] = found
     if model.split.kind == "third" or (rows and model.split.kind == "none"):
         cautions.append(
             "The model has no folds, so scores and figures are biased if it was trained on any of these rows."

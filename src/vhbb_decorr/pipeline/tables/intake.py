@@ -34,6 +34,7 @@ _PART = re.compile(r"([._-](part|job|file|chunk)?[._-]?\d{1,3})+$")  # no year a
 _NINES = 1 - 10.0 ** np.arange(2, 8)
 _COARSE = 1e-3  # the share of equal simulated rows from which equal values say little
 _BEYOND_CHANCE = 100
+_ALL_BACKGROUND = "There is no label, so all rows are taken for background. If some are signal, give --label."
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +81,13 @@ class Sources:
         self, roles: Roles, signal: object, wanted: Collection[str], others: bool | Collection[str]
     ) -> Samples:
         """`others` are the columns to read where they are there, or True for all."""
-        others = others is True or [*(others or ()), TMVA_NAME, roles.weight or "", *NUMBER_NAMES]
+        others = others is True or [
+            *(others or ()),
+            TMVA_NAME,
+            roles.weight or "",
+            *NUMBER_NAMES,
+            *roles.unread,
+        ]
         # Of signal and background apart, often only one has weights.
         needed = [name for name in wanted if name != roles.weight or not self.background]
         parts = [source.read(needed, others) for source in (*self.first, *self.background)]
@@ -114,7 +121,11 @@ class Sources:
                 )
         every = dict.fromkeys(name for part in parts for name in part.columns)
         shared = {name: values for name, values in simulated.columns.items() if name in rows.columns}
-        unshared = [name for name in every if name not in shared and name not in (roles.label, roles.weight)]
+        unshared = [
+            name
+            for name in every
+            if name not in shared and name not in (roles.label, roles.weight, *roles.unread)
+        ]
         return Samples(rows, replace(simulated, columns=shared), processes, weights, notes, unshared)
 
 
@@ -207,19 +218,22 @@ class Intake:
     """The collision events that an earlier table holds too, as with overlapping trigger streams."""
     notes: Sequence[str]
     left_out: Mapping[str, str] = field(default_factory=dict)
+    nuisances: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Of the simulated rows, with gaps where a table lacks one."""
 
 
 def for_training(samples: Samples, roles: Roles) -> Intake:
     """With the features that `roles` names, or else the default ones."""
     rows = samples.simulated
-    is_signal = np.asarray(samples.processes == SIGNAL)[: rows.length]
-    for name in roles.protect:
+    is_signal = np.broadcast_to(samples.processes == SIGNAL, samples.rows.length)[: rows.length]
+    protect = tuple(name for name in roles.protect if name not in roles.unread)
+    for name in protect:
         if np.ptp(rows.numbers(name)[~is_signal]) == 0:
             raise rows.error(name, "is the same in all background rows, so there is nothing to protect.")
     numbers, remarks = (roles.identity, []) if roles.identity else _event_numbers(samples)
     inputs, left_out = (roles.score,) if roles.score else roles.features, {}
     if not inputs:
-        taken = {roles.label or "", roles.weight or "", *numbers}
+        taken = {roles.label or "", roles.weight or "", *numbers, *roles.unread}
         chosen = default_features(rows, is_signal, roles.protect, taken, allow_gaps=False)
         inputs, left_out = (
             chosen.names,
@@ -232,16 +246,27 @@ def for_training(samples: Samples, roles: Roles) -> Intake:
             f"{rows.source}: no column but the protected ones is fit to be a feature{listed and f' ({listed})'}. "
             "Name the features with --features."
         )
-    content = tuple(dict.fromkeys([*inputs, *roles.protect]))
+    content = tuple(dict.fromkeys([*inputs, *protect]))
     identity = RowIdentity(numbers, False) if numbers else RowIdentity(content, True)
-    intake = _take(samples, roles, inputs, roles.protect, content, identity)
+    intake = _take(samples, roles, inputs, protect, content, identity)
     notes = [
         *intake.notes,
         *remarks,
         *_data_doubts(samples, {name: intake.columns[name] for name in content}),
     ]
     note = f"Not used as features: {listed}. To choose the features yourself, give --features."
-    return replace(intake, left_out=left_out, notes=[*notes, *([note] if doubts else [])])
+    notes += [note] * bool(doubts) + [_ALL_BACKGROUND] * (samples.processes is None)
+    return replace(
+        intake, left_out=left_out, notes=notes, nuisances={name: _label(rows, name) for name in roles.unread}
+    )
+
+
+def _label(rows: JoinedRows, name: str) -> np.ndarray:
+    """A nuisance. One sample, such as the signal, may well have no such column."""
+    if not any(name in part.columns for part in rows.parts):
+        raise rows.error(name, "is in no table of the simulation, or is not one value for each row.")
+    pieces = [part.columns.get(name, np.full(part.length, np.nan)) for part in rows.parts]
+    return np.concatenate(pieces)
 
 
 def _event_numbers(samples: Samples) -> tuple[tuple[str, ...], list[str]]:

@@ -46,6 +46,11 @@ class StoredTables:
         sound = [name for name in sound if name not in (*BOOKKEEPING, *IDENTITY)]
         columns = {name: rows.columns[name] for name in sound if rows.columns[name].dtype != object}
         columns |= taken.columns
+        for name, values in taken.nuisances.items():  # for later trainings in the directory
+            values = (
+                pd.Series(pd.factorize(values)[0]).replace(-1, np.nan) if values.dtype == object else values
+            )
+            columns[name] = np.append(np.asarray(values, float), np.full(rows.length - len(values), np.nan))
         protect = list(taken.protected)
         if protect and (usable := _usable_name(protect[0], columns)) != protect[0]:
             columns[usable] = columns[protect[0]]
@@ -58,8 +63,12 @@ class StoredTables:
 
         training = settings.model_dump(mode="json", exclude_unset=True, exclude={"device", "threads"})
         renamed = dict(zip(taken.protected, protect, strict=True))
-        training |= {"inputs": taken.inputs, "protect": protect}
-        training["discrete"] = [renamed.get(name, name) for name in settings.discrete]
+        training |= {"inputs": taken.inputs, "protect": protect} | (
+            {"nuisance": list(taken.nuisances)} if taken.nuisances else {}
+        )
+        training["discrete"] = [
+            renamed.get(name, name) for name in settings.discrete if name not in taken.nuisances
+        ]
         labels = {new: {"label": old.replace("$", "")} for old, new in renamed.items() if new != old}
         cuts = {"distinct": ~taken.repeated} if taken.repeated.any() else {}
         if protect and taken.protected[0] in taken.undefined:

@@ -12,9 +12,10 @@ from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import Settings, validate
 from vhbb_decorr.methods.recipe import resolve
+from vhbb_decorr.training.nuisance import simulation_labels
 
 _OF_A_PROCESSOR = ("processor", "selection", "input", "systematics", "luminosity")
-_FOR_A_GIVEN_SCORE = {"method", "options", "folds", "discrete", "working_point"}
+_FOR_A_GIVEN_SCORE = {"method", "options", "folds", "discrete", "working_point", "background_efficiency"}
 
 
 class Roles(Settings):
@@ -26,8 +27,9 @@ class Roles(Settings):
     protect: tuple[str, ...]
     features: tuple[str, ...]
     identity: tuple[str, ...]
+    nuisance: tuple[str, ...] = ()
 
-    @field_validator("protect", "features", "identity", mode="before")
+    @field_validator("protect", "features", "identity", "nuisance", mode="before")
     @classmethod
     def _several(cls, names: Any) -> Any:
         if isinstance(names, Iterable) and not isinstance(names, str):
@@ -40,7 +42,12 @@ class Roles(Settings):
             raise ValueError("--id takes at most three columns, such as run, luminosity block and event")
         if self.score and self.features:
             raise ValueError("with --score no network is trained, so leave out --features")
-        used = {"a feature": self.features, "protected": self.protect, "the score": (self.score,)}
+        used = {
+            "a feature": self.features,
+            "protected": self.protect,
+            "the score": (self.score,),
+            "a nuisance": self.nuisance,
+        }
         for role, name in ("label", self.label), ("weight", self.weight):
             for use, names in used.items():
                 if name is not None and name in names:
@@ -52,14 +59,19 @@ class Roles(Settings):
         return self
 
     @property
+    def unread(self) -> tuple[str, ...]:
+        """The labels that only simulation has. The training reads them, and the model does not."""
+        return (*self.nuisance, *simulation_labels(self.protect, self.features))
+
+    @property
     def names(self) -> list[str]:
         named = (self.label, *self.protect, self.weight, self.score, *self.features, *self.identity)
-        return [name for name in dict.fromkeys(named) if name is not None]
+        return [name for name in dict.fromkeys(named) if name is not None and name not in self.unread]
 
 
 def training_settings(roles: Roles, training: Mapping[str, Any], is_labelled: bool) -> TrainingSettings:
     """The settings of a new model, so far without its inputs."""
-    if not is_labelled:
+    if not (is_labelled or roles.score):
         raise ConfigError(
             "Name the label with --label, or give the signal's table first and the others after --background. "
             "One tree of a file is written file.root:tree."
@@ -68,6 +80,8 @@ def training_settings(roles: Roles, training: Mapping[str, Any], is_labelled: bo
         raise ConfigError("Name at least one protected column with --protect.")
     if "inputs" in training:
         raise ConfigError("A table's inputs are named by `features`.")
+    for name in (name for name in roles.nuisance if name in roles.features):
+        raise ConfigError(f"The model never reads the nuisance '{name}', so it cannot be a feature.")
     if roles.score and (unused := sorted(training.keys() - _FOR_A_GIVEN_SCORE)):
         raise ConfigError(f"With --score no network is trained, so leave out '{unused[0]}'.")
     defaults = {"split": "folds", "tuned": True} | ({"method": "quantile"} if roles.score else {})

@@ -87,6 +87,13 @@ class Survey:
             scales |= self._scales(sample)
         plans = [self._plan(dataset, scales.get(dataset.name)) for dataset in self.fileset.datasets]
         shared: dict[str, Any] = {"columns": shared_columns(self._read())[0]}
+        simulated = [
+            item.summary.columns or {} for plan in plans if plan.metadata["isMC"] for item in plan.files
+        ]
+        if unshared := {
+            n: kind for columns in simulated for n, kind in columns.items() if n not in shared["columns"]
+        }:
+            shared["simulated_columns"] = dict(sorted(unshared.items()))  # of which nuisances are kept
         # For all datasets, since the candidates of one event may be signal and background.
         if found := [
             item.summary.candidates for plan in plans for item in plan.files if item.summary.candidates

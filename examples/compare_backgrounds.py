@@ -16,6 +16,7 @@ import numpy as np
 from vhbb_decorr import Analysis, AnalysisWarning, Model
 from vhbb_decorr.assessment.region_flatness import assess_regions
 from vhbb_decorr.config.category_settings import CategorySettings
+from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.engine.asimov import expected_significance
 from vhbb_decorr.engine.likelihood import Likelihood, bare_workspace
 from vhbb_decorr.fit.backgrounds.closure import closure
@@ -102,19 +103,19 @@ def with_templates(events, regions, signal, free_bins):
     return found | {"before": significance, "after": template_model(families, free_bins, mc_errors=True)[0]}
 
 
-def from_data(events, regions, signal, spectrum_order, toys=0):
+def from_data(events, regions, signal, background, toys=0):
     processes, parts = Processes.selected(events.sample, signal), partition(events, regions)
     spectra = fill_spectra(events, parts.config, processes)
     assert all(stacked(own)[0][1:].sum(axis=(0, 1)).all() for own in parts.split(spectra)), "an empty bin"
-    panels = panels_of_spectra(parts.split(spectra), ())
-    model, bias = TransferModel(panels, 1, spectrum_order), closure(panels, 1, spectrum_order)
+    panels = panels_of_spectra(parts.split(spectra), FitSettings(background=background))
+    model, bias = TransferModel(panels, 1), closure(panels, 1)
     counts = {
         name: cells(list(own.values())) for name, own in pseudo_data(events, parts.config, signal).items()
     }
     found = {name: model.fit(own).point[model.likelihood.poi] for name, own in counts.items()}
 
     # The closure parameter adds to μ, so the best background-only fit has a spurious signal between 0 and 1.
-    asimov, size = model.expected(model.asimov()), np.hypot(bias.value, bias.error)
+    asimov, size = model.expected(model.asimov()), bias.size
     fakes = np.linspace(0, 1, 11)
     curve = [model.fit(asimov, fake).deviance + (fake / size) ** 2 for fake in fakes]
     lowest = np.polynomial.Chebyshev.fit(fakes, curve, 6)(np.linspace(0, 1, 10_001)).min()
@@ -142,8 +143,8 @@ def of_cuts(run):
     return {
         "simulation": with_templates(events, four, run.signal, False),
         "free bins": with_templates(events, four, run.signal, True),
-        "pooled": from_data(events, three, run.signal, 2),
-        "data": from_data(events, three, run.signal, None),
+        "pooled": from_data(events, three, run.signal, "pooled"),
+        "data": from_data(events, three, run.signal, "data"),
     }
 
 
@@ -163,15 +164,15 @@ def of_model(run, name, toys):
     found = {
         "simulation": with_templates(*templated, free_bins=False),
         "free bins": max(free, key=lambda own: own["after"]),
-        "pooled": from_data(*estimated, 2),
-        "data": from_data(*estimated, None, toys),
+        "pooled": from_data(*estimated, "pooled"),
+        "data": from_data(*estimated, "data", toys),
     }
     noise = scoring.noise_of(run, name, model)
     found["data"]["verdict"] = assess_regions(*estimated, run.config.fit, noise).level
     if toys:
         eight = categorised(8, "data")
-        found |= {"pooled, 8": from_data(*eight, 2), "data, 8": from_data(*eight, None)}
-        found["data, categories of the template fit"] = from_data(*templated, None)
+        found |= {"pooled, 8": from_data(*eight, "pooled"), "data, 8": from_data(*eight, "data")}
+        found["data, categories of the template fit"] = from_data(*templated, "data")
     return found
 
 

@@ -1,6 +1,8 @@
 """How scores are sorted into categories."""
 
-from pydantic import Field
+from typing import Annotated, Any
+
+from pydantic import Field, model_validator
 
 from vhbb_decorr.config.background_settings import Background
 from vhbb_decorr.foundation.settings import Settings
@@ -16,6 +18,12 @@ class CategorySettings(Settings):
         description="Optimise this many categories. Without it: tight and loose, if `like` "
         "is given, and else two.",
     )
+    background_efficiencies: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = Field(
+        (),
+        max_length=11,
+        description="Working points in place of a search: cut where these shares of each group's background pass. "
+        "The events below them make one more category.",
+    )
     like: tuple[str, str] | None = Field(
         None,
         description="Loose and tight keep as much signal as the regions of fit.baseline whose names end so.",
@@ -30,3 +38,15 @@ class CategorySettings(Settings):
         None,
         description="The background of the fit whose significance is optimised. Default: fit.background.",
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _counted(cls, given: Any) -> Any:
+        if not (isinstance(given, dict) and (shares := given.get("background_efficiencies"))):
+            return given
+        shares = list(dict.fromkeys(shares)) if isinstance(shares, list | tuple) else [shares]
+        if given.get("count") not in (None, len(shares) + 1):
+            raise ValueError(
+                f"'background_efficiencies' make {len(shares) + 1} categories, so leave out 'count'"
+            )
+        return given | {"background_efficiencies": shares, "count": len(shares) + 1}

@@ -48,6 +48,8 @@ def choose_categories(
     """
     events = events.map(lambda table: table[table["score"].notna()])
     binning = GroupBinning.of(events, signal, config)
+    if settings.background_efficiencies:
+        return _at_working_points(events, binning, sorted(settings.background_efficiencies, reverse=True))
     if settings.count is None and settings.like and cuts:
         return _matched(events, binning, settings.like, cuts)
     count, search = settings.count or 2, _CrossFit(events, binning)
@@ -76,6 +78,22 @@ def _in_categories(
         )
         for group, own in binning.samples(table).items()
     }
+
+
+def _at_working_points(events: Events, binning: GroupBinning, shares: list[float]) -> Categories:
+    score, samples = column(events.sample, "score"), binning.samples(events.sample)
+    grids = {group: np.unique(score[sample.rows]) for group, sample in samples.items()}
+
+    def fill(table: pd.DataFrame) -> dict[Any, np.ndarray]:
+        """The background from each point of the grid up to the next."""
+        sums = {}
+        for group, sample in binning.samples(table).items():
+            place = np.searchsorted(grids[group][1:], column(table, "score")[sample.rows], side="right")
+            sums[group] = np.bincount(place, sample.weight * (sample.process > 0), len(grids[group]))
+        return sums
+
+    edges = {group: thresholds(grids[group], sums, shares) for group, sums in events.total(fill).items()}
+    return Categories({group: ((_ALL, *cuts.tolist()),) for group, cuts in edges.items()}, len(shares) + 1)
 
 
 def _matched(events: Events, binning: GroupBinning, like: tuple[str, str], cuts: FitConfig) -> Categories:

@@ -1,5 +1,6 @@
 """From cells of text to numbers, with a decimal point or a decimal comma; and a last row of totals."""
 
+import unicodedata
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -99,7 +100,11 @@ def _tidy(text: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def _text(text: pa.ChunkedArray) -> np.ndarray:
     cells = pc.utf8_trim_whitespace(text)
-    return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(GAPS)), None, cells).to_numpy()
+    words = pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(GAPS)), None, cells).to_numpy()
+    if pc.all(pc.string_is_ascii(cells)).as_py():
+        return words
+    # macOS spells an accent as two characters, which would make two labels of one.
+    return np.array([word and unicodedata.normalize("NFC", word) for word in words], object)
 
 
 def _either(matches: Mapping[str, pa.ChunkedArray], row: int) -> bool:

@@ -240,3 +240,7 @@ def test_a_row_of_totals_is_skipped_and_told(last):
 def test_an_outlier_or_a_sample_named_total_is_no_row_of_totals():
     assert read(CLEAN + CLEAN.partition("\n")[2] + "2851.25,1,1,1\n").length == 7
     assert read("mass,label\n1,total\n2,other\n3,total\n").length == 3
+
+
+def test_an_accent_has_one_spelling():
+    assert read("mass,label\n1,\u00e9\n2,e\u0301\n").values("label").tolist() == ["\u00e9"] * 2

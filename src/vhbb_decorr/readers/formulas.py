@@ -131,7 +131,7 @@ def _cartesian(momenta: Any, size: int) -> dict[str, np.ndarray]:
 
 def added(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
     """The sums of two arrays of vectors."""
-    one, other = (vector.array(_cartesian(_momenta(records), size)) for records in (first, second))
+    one, other = (_momenta(as_vectors(_cartesian(_momenta(records), size))) for records in (first, second))
     return as_vectors(_cartesian(one + other, size))
 
 
@@ -149,7 +149,8 @@ def quantity(function: str, vectors: Sequence[np.ndarray]) -> np.ndarray:
 
 def reduced(function: str, lists: Column, size: int) -> np.ndarray:
     """One of `REDUCTIONS`, for each event. With a `size`, the sum of vectors."""
-    values, counts = lists.values, np.diff(lists.offsets)  # type: ignore[arg-type]
+    assert lists.offsets is not None
+    values, counts = lists.values, np.diff(lists.offsets)
     if size:
         parts = _cartesian(_momenta(values), size)
         return as_vectors({name: reduced("sum", lists._replace(values=parts[name]), 0) for name in parts})

@@ -127,8 +127,7 @@ class RootFile(dict[str, Any]):
             return f"{folder}/{PurePosixPath(stored).name if stored.startswith('/') else stored}"
         if "://" in (stored := re.sub(r"^file:(//)?", "", stored)):
             return None
-        folder = Path(self.path).parent
-        places = [os.path.normpath(folder / name) for name in (stored, Path(stored).name)]
+        places = [os.path.normpath(Path(self.path).parent / name) for name in (stored, Path(stored).name)]
         # A file of this one's name in another folder is another file.
         places = places[:1] if places[1] == os.path.normpath(self.path) else places
         return next((place for place in places if Path(place).is_file()), places[0])

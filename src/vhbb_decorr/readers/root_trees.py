@@ -55,6 +55,7 @@ class RootTree(Tree):
             )
         outline = self._outline
         self._tree: Any = None if absent or outline else self.directory[name]
+        weight = outline.weight if outline else self._tree.member("fWeight") if self.is_ttree else 1
         self._flat_members: set[str] = set()
         self._sources: dict[str, Source] = {}
         aliases: dict[str, str] = {}
@@ -66,7 +67,6 @@ class RootTree(Tree):
         entries = outline.entries if outline else 0 if self._tree is None else self._tree.num_entries
         names = outline.names if outline else self._sources
         super().__init__(file.path, name, entries, _identity(self.directory.file), names, aliases)
-        weight = outline.weight if outline else self._tree.member("fWeight") if self.is_ttree else 1
         if weight != 1:
             self.notes.append(
                 f"{self.path}: the tree '{name}' has the weight {weight:g}, which TTree::Draw applies and RDataFrame "
@@ -108,7 +108,8 @@ class RootTree(Tree):
 
         For each: whether it holds arrays, whose zeros uproot counts right only from entry 0; and its fault.
         """
-        ntuple, found = self._tree, {}
+        ntuple = self._tree
+        found: dict[str, tuple[bool, str | None]] = {}
         fields, columns = ntuple.field_records, ntuple.column_records
         users = [*enumerate(column.field_id for column in columns)]
         users += [(alias.physical_id, alias.field_id) for alias in ntuple.alias_column_records]

@@ -76,3 +76,10 @@ def test_a_fileset_of_100_000_files_loads_and_a_config_of_that_size_does_not(tmp
     assert read_document(tmp_path / "a.yml") == {"tt": {"files": files}}
     with pytest.raises(ConfigError, match=r"a\.yml: is larger than 4 MB"):
         read_document(tmp_path / "a.yml", MAX_CONFIG_BYTES)
+
+
+@pytest.mark.parametrize("text", [json.dumps([0] * 200), "- 0\n" * 200])
+def test_a_small_file_is_limited_in_its_values_too(tmp_path, text):
+    (tmp_path / "a.yml").write_text(text)
+    with pytest.raises(ConfigError, match="more than 100 values"):
+        read_document(tmp_path / "a.yml", 4000)

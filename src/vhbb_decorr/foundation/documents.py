@@ -3,6 +3,7 @@
 import codecs
 import json
 import math
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -27,6 +28,7 @@ MAX_CONFIG_BYTES = 4_000_000
 _MAX_BYTES = 250_000_000
 _MAX_YAML_BYTES = 100_000_000
 _MAX_VALUES = 2_000_000  # of YAML, whose aliases and merge keys can nest a few lines into billions
+_BYTES_FOR_A_VALUE = 40
 _MAX_DEPTH = 100
 _LONG = 100_000  # characters, from which libyaml parses: ruamel's parser takes seconds for each megabyte
 _NODES = {"ScalarEvent": ScalarNode, "SequenceStartEvent": SequenceNode, "MappingStartEvent": MappingNode}
@@ -53,30 +55,29 @@ def read_document(path: Path | str, max_bytes: int = _MAX_BYTES) -> Any:
 
     Args:
         path: The file.
-        max_bytes: The size beyond which it is refused.
+        max_bytes: The size beyond which it is refused. A fortieth of it limits the number of values.
 
     Raises:
         ConfigError: If it cannot be read, is not valid, has a key twice, or is too large.
     """
     path = Path(path)
     try:
-        with path.open("rb") as stream:
-            raw = stream.read(max_bytes + 1)
+        raw = path.read_bytes() if path.stat().st_size <= max_bytes else None
     except OSError as error:
         raise ConfigError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    if len(raw) > max_bytes:
+    if raw is None:
         raise ConfigError(
             f"{path}: is larger than {max_bytes / 1e6:g} MB, the limit for a file of its kind. Check that it is "
             "the right file."
         )
     text = decode(raw, str(path))
     try:
-        return _parse(text, path)
+        return _parse(text, path, max_bytes // _BYTES_FOR_A_VALUE)
     except RecursionError:
         raise ConfigError(f"{path}: nested too deeply.") from None
 
 
-def _parse(text: str, path: Path) -> Any:
+def _parse(text: str, path: Path, max_values: int) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for key, value in pairs:
@@ -86,13 +87,16 @@ def _parse(text: str, path: Path) -> Any:
         return found
 
     try:
-        return json.loads(text, object_pairs_hook=unique)
+        content = json.loads(text, object_pairs_hook=unique)
     except json.JSONDecodeError as error:
         if path.suffix.lower() == ".json":
             raise ConfigError(
                 f"{path}, line {error.lineno}, column {error.colno}: not valid JSON ({error.msg})."
             ) from None
-    return _parse_yaml(text, path)
+        return _parse_yaml(text, path, min(max_values, _MAX_VALUES))
+    if text.count(",") > max_values:
+        raise ConfigError(f"{path}: has more than {max_values:,} values, the limit for a file of its kind.")
+    return content
 
 
 class _RepeatedKeyError(Exception):
@@ -111,7 +115,7 @@ class _Constructor(SafeConstructor):
 _Constructor.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.construct_yaml_str)
 
 
-def _parse_yaml(text: str, path: Path) -> Any:
+def _parse_yaml(text: str, path: Path, max_values: int) -> Any:
     if len(text) > _MAX_YAML_BYTES:
         raise ConfigError(f"{path}: is YAML of over {_MAX_YAML_BYTES / 1e6:g} MB. Write it as JSON.")
     loader = YAML(typ="safe", pure=True)  # YAML 1.2, in which 1e5 is a number and `no` is a word
@@ -121,7 +125,9 @@ def _parse_yaml(text: str, path: Path) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # remarks on style
             events = pyyaml.parse(text, pyyaml.CSafeLoader) if is_long else loader.parse(text)
-            built = map(loader.constructor.construct_document, _composed(events, loader.resolver, path))
+            built = map(
+                loader.constructor.construct_document, _composed(events, loader.resolver, path, max_values)
+            )
             documents = [document for document in built if document is not None]
     except _RepeatedKeyError as error:
         line, key = error.args
@@ -138,7 +144,7 @@ def _parse_yaml(text: str, path: Path) -> Any:
     return documents[0] if documents else None
 
 
-def _composed(events: Iterable[Any], resolver: Any, path: Path) -> Iterator[Any]:
+def _composed(events: Iterable[Any], resolver: Any, path: Path, max_values: int) -> Iterator[Any]:
     """ruamel's node of each document, from either parser's events. It is measured before anything is expanded."""
     anchors: dict[str, tuple[Any, int]] = {}  # each with the number of its values
     unfinished: list[tuple[Any, str | None, int]] = []  # each with its anchor, and the count before it
@@ -158,10 +164,10 @@ def _composed(events: Iterable[Any], resolver: Any, path: Path) -> Iterator[Any]
             tag = resolver.resolve(_NODES[kind], value, event.implicit) if is_untagged else event.tag
             unfinished.append((_NODES[kind](tag, value, event.start_mark), event.anchor, count))
             count += 1
-        if count > _MAX_VALUES:
+        if count > max_values:
             raise ConfigError(
-                f"{path}: has more than {_MAX_VALUES:,} values, counting all that its aliases and merge keys "
-                "repeat. Shorten it, or write it as JSON."
+                f"{path}: has more than {max_values:,} values, counting all that its aliases and merge keys "
+                "repeat. That is the limit for YAML of its kind."
             )
         if len(unfinished) > _MAX_DEPTH:
             raise RecursionError
@@ -206,7 +212,7 @@ def write_json(path: Path, content: Any) -> None:
 def read_stored(path: Path, version: int) -> dict[str, Any]:
     """A document of ours whose `format_version` is at most `version`."""
     try:
-        content = read_document(path)
+        content = read_document(path, sys.maxsize)
     except ConfigError as error:
         raise StorageError(str(error)) from None
     found = content.get("format_version") if isinstance(content, dict) else None

@@ -210,6 +210,7 @@ def test_a_users_own_cards_act_and_a_stock_madgraph_stays_offline(stock_madgraph
     assert ak.min(events.Jet_pt) > 50
     metadata = json.loads(fileset.read_text())["ZH160"]["metadata"]
     assert (metadata["process"], metadata["k_factor_included"]) == ("VH", 2)
+    assert re.match(r"MadGraph \d", metadata["generator"])
 
 
 def test_madgraphs_own_complaint_reaches_the_user(programs, tmp_path):

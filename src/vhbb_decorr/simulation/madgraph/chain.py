@@ -70,7 +70,7 @@ def run_chain(job: Job, cards: Cards, settings: SimulationSettings) -> bytes:
     with workplace() as place:
         hard = _generate(place, programs, cards.process, job, settings.energy)
         positions, collections = _measure(place, programs, cards.detector, hard, job, settings)
-    version = re.search(r"<MGVersion>\s*(\S+)", hard.header)
+    version = re.search(r"<MGVersion>[\s#]*(\S+)", hard.header)
     record = {
         "requested": job.events,
         "trials": len(hard.weights),

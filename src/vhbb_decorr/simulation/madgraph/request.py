@@ -16,7 +16,7 @@ from vhbb_decorr.simulation.processes import PROCESSES, Process
 CARDS = Path(__file__).with_name("cards")
 
 K_FACTORS = {"ZH": 1.52, "WH": 1.24, "ZZ": 1.87, "WZ": 1.94, "ttbar": 1.65, "Zbb": 1.36, "Wbb": 1.29}
-"""Published inclusive cross sections at 13 TeV over MadGraph's: see docs/simulation.md."""
+"""Published inclusive cross sections at 13 TeV over MadGraph's: see docs/paper_chain.md."""
 
 
 def plan(names: Sequence[str], events: int | None, seed: int, settings: SimulationSettings) -> list[Dataset]:

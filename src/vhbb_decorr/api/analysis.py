@@ -23,7 +23,7 @@ from vhbb_decorr.foundation.progress import announce
 from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.pipeline import fitting, preflight, selecting, trained_models
-from vhbb_decorr.pipeline.directory import changed_settings, results
+from vhbb_decorr.pipeline.directory import changes, results
 from vhbb_decorr.pipeline.directory.rundir import RunDirectory, read_record
 from vhbb_decorr.pipeline.preflight import RunRequest, method_name, model_name
 from vhbb_decorr.pipeline.presenting import overview, reporting
@@ -65,7 +65,7 @@ class Analysis:
         self.directory = Path(directory)
         self._layout = RunDirectory(self.directory)
         self._config = None if config is None else load_config(config)
-        self._origin = changed_settings.origin_of(config)
+        self._origin = changes.origin_of(config)
         self._cluster = workers, scheduler
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -355,10 +355,8 @@ class Analysis:
         config: Config,
         vet: Callable[[Config, pd.DataFrame], object],
     ) -> None:
-        results.warn(
-            changed_settings.when_selecting(read_record(self._layout.record), self._config, self._origin)
-        )
-        origins = {"config": self._origin, "fileset": changed_settings.origin_of(source)}
+        results.warn(changes.when_selecting(read_record(self._layout.record), self._config, self._origin))
+        origins = {"config": self._origin, "fileset": changes.origin_of(source)}
         selecting.select(self._layout, files, config, origins, self._on_cluster(config).cluster, vet)
 
     def _on_cluster(self, config: Config) -> Config:
@@ -371,7 +369,7 @@ class Analysis:
             sections = given(self._config) if self._config else ()
             stored, written = stage_config(self._layout, None), stage_config(self._layout, self._config)
             with self._working(Command(stored, written, tuple(sections), self._origin)) as run:
-                results.warn(changed_settings.when_continuing(run.record, self._config, self._origin))
+                results.warn(changes.when_continuing(run.record, self._config, self._origin))
                 yield run
 
     @contextmanager

@@ -20,7 +20,7 @@ from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.errors import ConfigError, StorageError
 from vhbb_decorr.foundation.settings import validate
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline.directory.changed_settings import Origin
+from vhbb_decorr.pipeline.directory.changes import Origin
 from vhbb_decorr.pipeline.directory.rundir import TABLE, RunDirectory, read_record
 from vhbb_decorr.pipeline.stored_events import StoredEvents
 from vhbb_decorr.selection.fileset.dataset import Dataset

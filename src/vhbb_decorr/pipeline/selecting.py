@@ -10,8 +10,7 @@ from vhbb_decorr.config.resolution import resolve_config
 from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import plain, write_json
 from vhbb_decorr.foundation.progress import announce
-from vhbb_decorr.pipeline.directory import changed_inputs
-from vhbb_decorr.pipeline.directory.changed_settings import Origin
+from vhbb_decorr.pipeline.directory import changes
 from vhbb_decorr.pipeline.directory.rundir import FORMAT_VERSION, RunDirectory, read_record, write_record
 from vhbb_decorr.pipeline.directory.stamps import is_up_to_date
 from vhbb_decorr.pipeline.run import completed
@@ -24,7 +23,7 @@ def select(
     directory: RunDirectory,
     fileset: Fileset,
     config: Config,
-    origins: dict[str, Origin],
+    origins: dict[str, changes.Origin],
     cluster: ClusterSettings,
     vet: Callable[[Config, pd.DataFrame], object],
 ) -> None:
@@ -33,7 +32,7 @@ def select(
     Before anything changes, `vet` gets the config with the processor's defaults, and a few selected events.
     """
     asked, record = fingerprint(fileset, config), read_record(directory.record)
-    friends = changed_inputs.stamps(record.get("friend_files", ()))
+    friends = changes.stamps(record.get("friend_files", ()))
     key = _with_friends(asked, friends)
     datasets = [
         {name: getattr(dataset, name) for name in ("name", "process", "xsec", "is_mc", "signal")}
@@ -49,7 +48,7 @@ def select(
         if record | inputs != record:
             write_json(directory.record, record | inputs)
         if not is_up_to_date(directory.inputs, key=key):
-            write_record(directory.inputs, key=key, friends=friends, **changed_inputs.survey(fileset, config))
+            write_record(directory.inputs, key=key, friends=friends, **changes.survey(fileset, config))
         return
 
     from vhbb_decorr.cluster.session import connect
@@ -60,13 +59,13 @@ def select(
     def try_config(events: pd.DataFrame) -> None:
         vet(resolve_config(config, defaults, events.columns), events)
 
-    read = changed_inputs.survey(fileset, config)
+    read = changes.survey(fileset, config)
     with directory.new_selection(key) as staging:
         with connect(
             cluster, files=(file.path for dataset in fileset.datasets for file in dataset.files)
         ) as client:
             found = select_events(fileset, config, staging.root, client, try_config)
-        friends = changed_inputs.stamps(found.friend_files)
+        friends = changes.stamps(found.friend_files)
         key = _with_friends(asked, friends)
         write_record(staging.inputs, key=key, friends=friends, **read)
         for sentence in found.applied:

@@ -21,7 +21,7 @@ from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.methods.recipe import resolve
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.model import Model
-from vhbb_decorr.pipeline.directory.changed_inputs import contents
+from vhbb_decorr.pipeline.directory.changes import contents
 from vhbb_decorr.pipeline.directory.requests import Request, keys_of
 from vhbb_decorr.pipeline.directory.stamps import amend, is_up_to_date, read_stamp, stamped
 from vhbb_decorr.pipeline.run import Run

@@ -16,7 +16,7 @@ from vhbb_decorr.config.analysis_config import Config
 from vhbb_decorr.foundation.markers import Marker
 from vhbb_decorr.model.classifier import held_out_scores
 from vhbb_decorr.pipeline import stored_events
-from vhbb_decorr.pipeline.scores import score_file, scoring
+from vhbb_decorr.pipeline.scores import scoring
 from vhbb_decorr.selection.coffea import processor
 from vhbb_decorr.selection.store.event_store import Parts
 
@@ -33,7 +33,7 @@ def lower_limits(monkeypatch):
         monkeypatch.setattr(stored_events, "SIMULATED", 1500)
         monkeypatch.setattr(stored_events, "PIECE", 1500)
         monkeypatch.setattr(stored_events, "WINDOW", 700)
-        monkeypatch.setattr(score_file, "AT_ONCE", 1000)
+        monkeypatch.setattr(scoring, "AT_ONCE", 1000)
         monkeypatch.setattr(processor, "_ROWS_AT_ONCE", 1200)
 
     return lower

@@ -16,7 +16,7 @@ from vhbb_decorr.foundation.digests import digest
 from vhbb_decorr.foundation.documents import plain
 from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError, VhbbError
 from vhbb_decorr.foundation.progress import announce
-from vhbb_decorr.pipeline.directory.changed_settings import is_edited
+from vhbb_decorr.pipeline.directory.changes import is_edited
 from vhbb_decorr.pipeline.run import FLAG, Run
 
 REGIONS = "fit.regions of "

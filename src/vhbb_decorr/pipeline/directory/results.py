@@ -11,7 +11,7 @@ from vhbb_decorr.foundation.errors import AnalysisWarning
 from vhbb_decorr.foundation.progress import announce
 from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.pipeline import fitting, trained_models
-from vhbb_decorr.pipeline.directory import changed_inputs
+from vhbb_decorr.pipeline.directory import changes
 from vhbb_decorr.pipeline.directory.requests import Request
 from vhbb_decorr.pipeline.directory.rundir import FORMAT_VERSION, read_record
 from vhbb_decorr.pipeline.directory.stamps import is_up_to_date, read_stamp
@@ -35,7 +35,8 @@ def publish(run: Run) -> dict[str, Any]:
         "skipped_files": run.record["skipped_files"],
         "warnings": list(run.record["notes"]),
     }
-    results["warnings"] += [] if run.command.is_whole else changed_inputs.changes(run)
+    if not run.command.is_whole:
+        results["warnings"] += changes.since_selection(directory, run.record, run.command.stored)
     if not directory.holds_analysis or not any(map(directory.names, ("models", "fits", "cuts", "scan"))):
         results = table_results.merged(results, standing)
         write_json(directory.results, results)  # a selection alone needs no signal
@@ -73,7 +74,7 @@ def publish(run: Run) -> dict[str, Any]:
     write_json(directory.results, results)
     if outdated:
         paths = [path.relative_to(directory.root).as_posix() for path in outdated]
-        announce(f"No longer up to date, and moved to outdated/: {changed_inputs.listing(paths)}")
+        announce(f"No longer up to date, and moved to outdated/: {changes.listing(paths)}")
     for path in outdated:
         directory.retire(path)
     points.publish(run)
@@ -86,7 +87,7 @@ def _differences(run: Run, models: list[str], fits: list[str]) -> Iterator[str]:
 
     def causes(stamp: dict[str, Any], request: Request | None = None) -> tuple[str, ...]:
         request = request or Request.in_stamp(stamp)
-        files = [f"{path} has changed" for path in changed_inputs.edited(stamp.get("files", {}))]
+        files = [f"{path} has changed" for path in changes.edited(stamp.get("files", {}))]
         return (*(request.differences(run) if request else ()), *files)
 
     # A scan keeps the points of other settings beside each other, and names those in its table.
@@ -105,9 +106,9 @@ def _differences(run: Run, models: list[str], fits: list[str]) -> Iterator[str]:
     }
     for (stage, command), results in stages.items():
         for cause in filter(None, dict.fromkeys(results.values())):
-            names = changed_inputs.listing([name for name in results if results[name] == cause], most=20)
+            names = changes.listing([name for name in results if results[name] == cause], most=20)
             yield (
-                f"Since the {stage} of {names}, {changed_inputs.listing(cause)}. What is shown is from before "
+                f"Since the {stage} of {names}, {changes.listing(cause)}. What is shown is from before "
                 f"that. Repeat '{command}' to bring it up to date."
             )
 
@@ -120,7 +121,7 @@ def from_other_versions(run: Run, results: dict[str, Any]) -> list[str]:
         if read_stamp(run.directory.fit(name)).get("version") != __version__
     ]
     sentence = (
-        f"Another version of vhbb-decorr fitted {changed_inputs.listing(names)}, and this one may find other "
+        f"Another version of vhbb-decorr fitted {changes.listing(names)}, and this one may find other "
         "figures. Repeat 'fit' to bring them up to date."
     )
     return [sentence] if names else []

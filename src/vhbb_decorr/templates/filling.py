@@ -47,12 +47,12 @@ class Processor(SelectingProcessor):
         self._classifier, self._fit_config, self._unblind = classifier, fit_config, unblind
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "_blind" in state:  # of version 0.1, whose parts are made again from its arguments
             ours: Any = next(base for base in type(self).__mro__ if base.__module__.startswith("vhbb_"))
             arguments = {name: state[f"_{name}"] for name in ("classifier", "fit_config", "folder")}
             ours.__init__(self, state["config"], unblind=state["_blind"] is None, **arguments)
-            del vars(self)["_blind"]
+            del self.__dict__["_blind"]
 
     def extend_chunk(
         self, chunk: SelectedChunk, labels: Mapping[str, str], tables: Tables

@@ -55,15 +55,16 @@ class HistogramProcessor(ProcessorABC):
         histograms = {region.name: self.empty(region) for region in self.config.regions}
         masked = None if self.blind is None else hidden(events, self.config, self.blind)
         placements: dict[tuple[str | None, ...], tuple[Placement, list[Placed]]] = {}
-        details, fold = {}, fold_of(events, self.folds or 1)
+        details: dict[str, Any] = {}
+        fold = fold_of(events, self.folds or 1)
         for variation, source in self.sources.items():
             if (cuts := (source.filter, source.variable)) not in placements:
                 placement = Placement(events, _overridden(self.config, source), self.processes)
                 placements[cuts] = placement, placement.selected(self.exclusive)
             weights = sample_weights(events, self.config, source.weight_column, source.weight)
             for region, placed in zip(self.config.regions, placements[cuts][1], strict=True):
-                is_open = masked is None or region.name in self.config.control
-                shown = placed if is_open or masked is None else placed.where(~masked[placed.rows])
+                is_open = region.name in self.config.control
+                shown = placed if masked is None or is_open else placed.where(~masked[placed.rows])
                 self.fill(histograms[region.name], variation, shown, weights, fold)
             details |= self.details(events, variation, *placements[cuts], weights)
         return {"histograms": histograms} | details

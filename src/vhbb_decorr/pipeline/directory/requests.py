@@ -132,7 +132,7 @@ def _regions(run: Run, owner: str) -> str | None:
         return None
     except VhbbError:  # a report needs no events, but generated regions do
         return _UNKNOWN
-    return config and digest(config.document, config.grouping.column, config.mass, config.protected)
+    return digest(config.document, config.grouping.column, config.mass, config.protected) if config else None
 
 
 def _shown(value: Any) -> str:

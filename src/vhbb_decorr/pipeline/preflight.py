@@ -107,15 +107,18 @@ def check_columns(config: Config, events: pd.DataFrame) -> None:
         "training.further_inputs": training.further_inputs,
         "training.protect": training.protect or (),
         "training.group": [training.group] if training.group else [],
+        "training.nuisance": training.nuisance,
         "cut_search": config.cut_search,
     }.items():
-        _require(key, names, events, numbers=key != "training.group")
+        _require(key, names, events, numbers=key not in ("training.group", "training.nuisance"))
     config.grouping.split(events, len(events))
 
 
 def check_training(config: Config) -> None:
     training = config.training
-    if stray := [name for name in training.discrete if name not in (training.protect or ())]:
+    if stray := [
+        name for name in training.discrete if name not in (*(training.protect or ()), *training.nuisance)
+    ]:
         raise ConfigError(f"training.discrete: '{stray[0]}' is not protected. Add it to training.protect.")
     recipe = resolve(training.method, training.options)
     if not training.protect and (recipe.penalty or recipe.giving("transform")):

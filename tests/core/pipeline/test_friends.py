@@ -59,10 +59,12 @@ def expected(analysis, variation, dataset):
 
 
 def test_each_varied_tree_has_a_friend_entry_for_entry(scored, tmp_path):
+    (shower,) = (path.name.split(".")[0] for path in scored.directory.glob("variations/shower*"))
     for dataset, file, tree, friend, variation in [
         ("qcd", "qcd.root", "nominal", "scores", None),
         ("qcd", "qcd.root", "JES__1up", "scores_JES__1up", "jes_up"),
         ("signal", "signal.root", "JES__1down", "scores_JES__1down", "jes_down"),
+        ("qcd_other", "other.root", "nominal", "scores", shower),
     ]:
         with (
             uproot.open(tmp_path / file) as given,

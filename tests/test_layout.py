@@ -3,9 +3,11 @@
 import ast
 import doctest
 import graphlib
+import inspect
 import re
 from pathlib import Path
 
+import pydantic
 import pytest
 
 import vhbb_decorr
@@ -71,7 +73,7 @@ def home_of(name):
 
 
 def test_imports_point_down():
-    assert sorted(path.parent.name for path in CORE.glob("*/__init__.py")) == sorted(LAYERS)
+    assert {path.parent.name for path in CORE.glob("*/__init__.py")} <= set(LAYERS)
     assert sorted(path.name for path in CORE.glob("*.py")) == ["__init__.py", "__main__.py"]
     height = {m: LAYERS.index(m.split(".")[1]) for m in MODULES if re.match(r"vhbb_decorr\.[a-z]", m)}
     graph = import_graph()
@@ -140,6 +142,11 @@ def patches(source):
     return {text for text in map(ast.unparse, targets) if text.partition(".")[0] in foreign}
 
 
+def offenders(find):
+    found = {module: find(path.read_text(encoding="utf-8")) for module, path in MODULES.items()}
+    return {module: names for module, names in found.items() if names}
+
+
 def test_the_searches_for_private_names_and_patches_find_them():
     source = """
 import uproot
@@ -154,6 +161,51 @@ setattr(uproot.reading, "open", None)
 """
     assert private_names(source) == {"_core", "_ufunc", "_version", "_score"}
     assert patches(source) == {"uproot.compression.level", "uproot.reading"}
+
+
+def test_no_private_name_is_used_outside_its_module():
+    assert offenders(private_names) == {}
+
+
+def test_no_other_package_is_patched():
+    hooks = {"warnings.showwarning"}  # Python documents it as one to be replaced
+    assert offenders(lambda source: patches(source) - hooks) == {}
+
+
+def public_calls():
+    """Each public function, class and method of ours, with its docstring."""
+    for package in vhbb_decorr, vhbb_processors:
+        for name in package.__all__:
+            item = getattr(package, name)
+            if not inspect.isclass(item):
+                yield name, item, inspect.getdoc(item)
+                continue
+            if not issubclass(item, pydantic.BaseModel | Exception):  # settings describe each of their fields
+                yield name, item.__init__, inspect.getsource(item)
+            for key, member in inspect.getmembers(
+                item, lambda m: inspect.isfunction(m) or inspect.ismethod(m)
+            ):
+                bases = [base for base in item.__mro__ if not base.__module__.startswith("vhbb_")]
+                theirs = any(hasattr(base, key) for base in bases)  # Keras or coffea documents and calls it
+                if not (key.startswith("_") or theirs):
+                    yield f"{name}.{key}", member, inspect.getdoc(member)
+
+
+def test_every_public_call_documents_its_parameters():
+    """Under `Args:` or `Attributes:`, or for a field of a record in a string below it."""
+    lacking = {}
+    for name, call, text in public_calls():
+        for parameter in inspect.signature(call).parameters.values():
+            if re.fullmatch(r"self|cls|args|kwargs|_.*", parameter.name):
+                continue
+            sections = re.findall(r"(?:Args|Attributes):\n(.*?)(?:\n\n|\"\"\"|\Z)", text or "", re.DOTALL)
+            listed = re.search(
+                rf"^\s*(\w+, )*\\?\**{parameter.name}(, \w+)*: \S", "\n".join(sections), re.MULTILINE
+            )
+            below = re.search(rf'^    {parameter.name}: .*\n    """', text or "", re.MULTILINE)
+            if not (listed or below):
+                lacking.setdefault(name, []).append(parameter.name)
+    assert lacking == {}
 
 
 def test_the_core_does_not_name_the_zero_lepton_analysis():

@@ -17,14 +17,14 @@ from vhbb_decorr import Settings
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 STORED = {
     (path.parent.name, name): content
-    for path in sorted(FIXTURES.glob("aec360b/objects.zip"))
+    for path in sorted(FIXTURES.glob("*/objects.zip"))
     for name, content in pickle.loads(zipfile.Path(path, "objects.pickle").read_bytes()).items()
 }
 each_object = pytest.mark.parametrize("key", STORED, ids="-".join)
 
 
 def assert_holds(found, before, where="the result"):
-    """`found` has all that `before` has. A mapping may have gained keys."""
+    """`found` has all that `before` has. A mapping may have gained keys, and a null setting its default."""
     if isinstance(before, dict):
         for key in before:
             assert_holds(found[key], before[key], f"{where}.{key}")
@@ -32,7 +32,7 @@ def assert_holds(found, before, where="the result"):
         assert len(found) == len(before), where
         for index, item in enumerate(before):
             assert_holds(found[index], item, f"{where}[{index}]")
-    else:
+    elif before is not None:
         assert found == (pytest.approx(before, rel=1e-5, abs=1e-6) if type(before) is float else before), (
             where
         )
@@ -64,7 +64,7 @@ def test_settings_have_the_fields_that_were_added_since(key):
         assert (settings.__pydantic_private__ or {}).keys() == settings.__private_attributes__.keys()
 
 
-@pytest.mark.parametrize("release", ["aec360b"])
+@pytest.mark.parametrize("release", ["b3e5dc9", "aec360b"])
 def test_a_pickled_config_is_the_config_that_its_keys_give_today(release):
     loaded = pickle.loads(STORED[release, "config"][0])
     today = objects.vd.load_config(objects.CONFIG)
@@ -87,7 +87,7 @@ def test_every_public_class_of_the_last_release_is_stored():
 
 def test_a_pickle_can_be_the_first_to_import_the_package():
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).luminosity)"
-    for release in ["aec360b"]:
+    for release in "b3e5dc9", "aec360b":
         done = subprocess.run(
             [sys.executable, "-c", script], input=STORED[release, "config"][0], capture_output=True
         )

@@ -28,6 +28,7 @@ QUICK = {
     "core/cluster": "gpus",
     "core/export": "stage",
     "core/fit": "data_checks nuisances uncertainties",
+    "core/handover": "export",
     "core/methods": "recipe",
     "core/model": "arrays identity model",
     "core/selection": "chunks fileset normalisation",
@@ -46,6 +47,7 @@ QUICK_FILES = {ROOT / f"tests/{folder}/test_{name}.py" for folder in QUICK for n
 LONG = (
     "tests/end_to_end/",
     "tests/test_docs.py",
+    "tests/core/handover/",
     "tests/core/report/",
     "tests/core/training/",
     "tests/ntuples/",

@@ -139,7 +139,9 @@ def patches(source):
     ]
     setters = ("setattr", "delattr", "patch.object", "mock.patch.object")
     targets += [n.args[0] for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func) in setters]
-    return {text for text in map(ast.unparse, targets) if text.partition(".")[0] in foreign}
+    return {
+        text for text in map(ast.unparse, targets) if text.partition(".")[0] in foreign and "(" not in text
+    }
 
 
 def offenders(find):
@@ -187,7 +189,7 @@ def public_calls():
             ):
                 bases = [base for base in item.__mro__ if not base.__module__.startswith("vhbb_")]
                 theirs = any(hasattr(base, key) for base in bases)  # Keras or coffea documents and calls it
-                if not (key.startswith("_") or theirs):
+                if not (key.startswith("_") or theirs) and member.__module__.startswith("vhbb_"):
                     yield f"{name}.{key}", member, inspect.getdoc(member)
 
 

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from vhbb_decorr.config.fit_config import load_fit_config as load_fit_config
     from vhbb_decorr.config.training_settings import TrainingSettings as TrainingSettings
     from vhbb_decorr.export.correction_file import export_correctionlib as export_correctionlib
+    from vhbb_decorr.export.cpp_header import export_header as export_header
     from vhbb_decorr.export.onnx_model import export_onnx as export_onnx
     from vhbb_decorr.foundation.errors import AnalysisWarning as AnalysisWarning
     from vhbb_decorr.foundation.errors import ClusterError as ClusterError
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from vhbb_decorr.foundation.expressions import Expression as Expression
     from vhbb_decorr.foundation.progress import show_progress as show_progress
     from vhbb_decorr.foundation.settings import Settings as Settings
+    from vhbb_decorr.handover.fit_export import export_fit as export_fit
     from vhbb_decorr.methods.perceptron import perceptron as perceptron
     from vhbb_decorr.methods.perceptron import perceptron_arrays as perceptron_arrays
     from vhbb_decorr.methods.protocol import Batch as Batch

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import reduce
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.classifier import Classifier, as_classifier
 from vhbb_decorr.model.model import Model
 from vhbb_decorr.model.row_identity import RowIdentity
-
-if TYPE_CHECKING:
-    from vhbb_decorr.export.onnx_graph import Value
 
 FORMAT_VERSION = 1
 _PROBES = 2000
@@ -79,25 +76,24 @@ def _types(model: Model) -> dict[str, Any]:
 
 
 def _build(model: Model, categories: Categories | None) -> Any:
-    from vhbb_decorr.export import onnx_network as network
-    from vhbb_decorr.export.onnx_graph import Graph, Value
+    from vhbb_decorr.export import onnx_graph as twins
 
     if not all(group is None or isinstance(group, int | float) for group in model.networks):
         raise ConfigError(
             f"The model's group '{model.group}' holds text. Train it with numbers to export it."
         )
     types = _types(model)
-    graph = Graph(types)
+    graph = twins.Graph(types)
     inputs = {name: graph.input(name, dtype) for name, dtype in types.items()}
     columns = {name: value if value.dtype == float else value.cast(float) for name, value in inputs.items()}
-    key = network.keys(RowIdentity.of(model), inputs)
-    fold = network.folds(key, model.split.folds)
+    key = twins.keys(RowIdentity.of(model), inputs)
+    fold = twins.folds(key, model.split.folds)
     seeds = {net.seed for group in model.networks.values() for net in group if net.gaussians}
-    draws = {seed: network.draws(key, seed) for seed in sorted(seeds)}
+    draws = {seed: twins.draws(key, seed) for seed in sorted(seeds)}
 
     result = graph.constant(np.array(np.nan))
     for group, networks in model.networks.items():
-        scores = [network.score(net, columns, draws.get(net.seed)) for net in networks]
+        scores = [twins.score(net, columns, draws.get(net.seed)) for net in networks]
         chosen = scores[0]
         for index, score in enumerate(scores[1:], 1):
             chosen = fold.compare("Equal", index).choose(score, chosen)
@@ -108,7 +104,7 @@ def _build(model: Model, categories: Categories | None) -> Any:
         )
     optional = model.placeholders.keys() - set(RowIdentity.of(model).columns)
     finite = [v.op("Abs").compare("Less", np.inf) for name, v in columns.items() if name not in optional]
-    result = reduce(lambda a, b: Value.op(a, "And", b), finite).choose(result, np.nan)
+    result = reduce(lambda a, b: a.op("And", b), finite).choose(result, np.nan)
 
     metadata = {
         "format_version": FORMAT_VERSION,
@@ -117,16 +113,13 @@ def _build(model: Model, categories: Categories | None) -> Any:
     }
     outputs = {"score": result, "fold": fold}
     if categories:
-        outputs["category"] = network.category(categories, result, columns.get(model.group or ""), fold)
-    outputs = _named(outputs, types)
+        outputs["category"] = twins.category(categories, result, columns.get(model.group or ""), fold)
+    outputs = {_free(name, types): value for name, value in outputs.items()}
     return graph.finish(outputs, {name: str(value) for name, value in metadata.items()}, __version__)
 
 
-def _named(outputs: Mapping[str, "Value"], taken: Mapping[str, Any]) -> dict[str, "Value"]:
-    def free(name: str) -> str:
-        return free(f"output_{name}") if name in taken else name
-
-    return {free(name): value for name, value in outputs.items()}
+def _free(name: str, taken: Mapping[str, Any]) -> str:
+    return _free(f"output_{name}", taken) if name in taken else name
 
 
 def _probes(model: Model) -> dict[str, np.ndarray]:

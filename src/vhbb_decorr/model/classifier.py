@@ -15,9 +15,8 @@ from vhbb_decorr.foundation.errors import AnalysisWarning, ConfigError
 from vhbb_decorr.foundation.events import DATA, is_varied_weight
 from vhbb_decorr.model.categories import Categories
 from vhbb_decorr.model.columns import names_of, pick
-from vhbb_decorr.model.description import category_facts, facts_html, model_facts
 from vhbb_decorr.model.elementwise import Flat, elementwise, is_awkward
-from vhbb_decorr.model.model import Model, evaluate, needed_columns
+from vhbb_decorr.model.model import Model, evaluate, facts_html, model_facts, needed_columns
 
 NO_CATEGORY = -1
 """Of an event without a score."""
@@ -41,7 +40,7 @@ class Classifier:
 
     def _repr_html_(self) -> str:
         return facts_html(
-            "Classifier", model_facts(self.model) | category_facts(self.categories, self.model.group)
+            "Classifier", model_facts(self.model) | _category_facts(self.categories, self.model.group)
         )
 
     @classmethod
@@ -77,6 +76,20 @@ class Classifier:
                 stacklevel=2,
             )
         return scored
+
+
+def _category_facts(categories: Categories | None, group: str | None) -> dict[str, str]:
+    if categories is None:
+        return {"categories": "none"}
+    names = f"1 to {categories.count}" if categories.count else "1 (loose) and 2 (tight)"
+    facts = {"categories": f"{names}, by rising score; 0 is below them"}
+    for value, rows in categories.thresholds.items():
+        spans = (
+            dict.fromkeys(f"{end(by_fold):.3g}" for end in (min, max)) for by_fold in zip(*rows, strict=True)
+        )
+        label = "thresholds" if value is None else f"thresholds, {group} = {value}"
+        facts[label] = ", ".join(" to ".join(span) for span in spans) + ", by fold" * (len(rows) > 1)
+    return facts
 
 
 def as_classifier(source: Classifier | Model | Path | str) -> Classifier:

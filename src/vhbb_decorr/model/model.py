@@ -5,9 +5,10 @@ import io
 import os
 import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
+from html import escape
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +19,6 @@ from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.documents import read_stored, write_json
 from vhbb_decorr.foundation.errors import AnalysisWarning, InputError, StorageError
 from vhbb_decorr.model.columns import is_table, names_of, numbers, pick
-from vhbb_decorr.model.description import facts_html, model_facts
 from vhbb_decorr.model.elementwise import Flat, elementwise
 from vhbb_decorr.model.identity import Split, as_keys, object_keys
 from vhbb_decorr.model.network import Network
@@ -31,6 +31,11 @@ FORMAT_VERSION = 2
 
 _KEYS = "keys of the events"
 _TELLING = 100  # events from which a doubt about their range is worth a warning
+_HELD_OUT = {
+    "folds": "{} folds: every event is scored by a network that did not train on it",
+    "third": "trained on a third of the events, and scores the rest",
+    "none": "none: it trained on all events, and scores only new ones",
+}
 
 
 class Scored(NamedTuple):
@@ -351,3 +356,43 @@ def _check(model: Model, values: Mapping[str, np.ndarray], flat: Flat, present: 
     doubts = check_ranges(model.ranges, {name: values[name][rows] for name in model._numeric})
     for doubt in doubts if len(rows) >= _TELLING else ():
         warnings.warn(doubt, AnalysisWarning, stacklevel=2)
+
+
+def model_facts(model: Model) -> dict[str, str]:
+    """A model in words, for a notebook. One that was put together by hand may have no `info`."""
+    info, network = model.info, next(iter(model.networks.values()))[0]
+    trained = []
+    if info.get("steps"):
+        strength = "λ adapted" if info.get("lam") is None else f"λ = {info['lam']:g}"
+        trained = [strength, f"{info['steps']:,} steps", f"seed {info.get('seed')}"]
+    parts = [f"layers of {_listed(len(bias) for _, bias in network.layers[:-1])}"] * (len(network.layers) > 1)
+    parts += [f"{len(network.forest.features)} trees"] if network.forest else []
+    parts += ["a transform"] * bool(network.transforms)
+    checks = [check["train_against_test"] for check in info.get("checks", ()) if check.get("held_out")]
+    areas = [check["auc_test"] for check in checks if check.get("auc_test") is not None]
+    return {
+        "method": _listed([info.get("method", "unknown"), *trained]),
+        "inputs": _listed(model.inputs),
+        "decorrelated from": _listed(model.protected) if model.is_decorrelated else "nothing",
+        "independent of": _listed(info.get("nuisance", ())),
+        "groups": f"{model.group} = {_listed(model.networks)}" if model.group else "",
+        "made of": "; ".join(parts),
+        "cross-validation": _HELD_OUT[model.split.kind].format(model.split.folds),
+        "held-out AUC": f"{min(areas):.3f} to {max(areas):.3f}, by fold and group" if areas else "",
+        "warnings": " ".join(info.get("warnings", ())),
+    }
+
+
+def _listed(items: Iterable[Any]) -> str:
+    return ", ".join(map(str, items))
+
+
+def facts_html(title: str, facts: Mapping[str, str]) -> str:
+    """All text stays text: the classes keep MathJax from reading dollars."""
+    left = 'style="text-align: left; vertical-align: top; padding-right: 1em"'
+    rows = "".join(
+        f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(text)}</td></tr>"
+        for name, text in facts.items()
+        if text
+    )
+    return f'<div class="tex2jax_ignore mathjax_ignore"><strong>{escape(title)}</strong><table>{rows}</table></div>'

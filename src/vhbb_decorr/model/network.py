@@ -1,4 +1,4 @@
-"""One trained classifier, that of one group and one fold, and its forward pass in numba."""
+"""One trained classifier, that of one group and one fold: its layers, its trees, and their kernels."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,11 +10,12 @@ import numba
 import numpy as np
 from scipy.special import expit
 
-from vhbb_decorr.model.forest import Forest
 from vhbb_decorr.model.identity import draws
 from vhbb_decorr.model.scaling import Gaps, Scaling
 from vhbb_decorr.model.transform import Transform, interpolate
 
+_MAX_DEPTH = 8
+_TREE_BLOCK = 1024
 _SLAB = 8192  # events whose intermediate arrays fit in the cache
 MIN_WIDTH = 1e-3
 """Added to the softplus that gives a Gaussian's width."""
@@ -22,6 +23,57 @@ MIN_WIDTH = 1e-3
 # Always whole blocks, so that an event's rounding does not depend on its place among the others.
 _BLOCK = 128
 _TILE = 4  # inputs that are added in one pass over a block
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """A sum of oblivious trees: all nodes of one level ask whether the same feature is above the same cut.
+
+    `features` and `cuts` have the shape (trees, depth). A tree's answers, the first as the highest bit,
+    number its leaf in `leaves` (trees, 2 ** depth). Without branches, many events are scored at once.
+    """
+
+    features: np.ndarray
+    cuts: np.ndarray
+    leaves: np.ndarray
+
+    def __post_init__(self) -> None:
+        for name, dtype in ("features", np.int32), ("cuts", np.float32), ("leaves", np.float32):
+            object.__setattr__(self, name, np.array(getattr(self, name), dtype, order="C"))
+
+    def fits(self, features: int) -> bool:
+        """Whether the arrays suit each other and so many features: the kernel checks no bounds."""
+        trees, depth = self.features.shape
+        return (
+            (self.cuts.shape, self.leaves.shape) == ((trees, depth), (trees, 2**depth))
+            and depth <= _MAX_DEPTH
+            and bool(np.all((self.features >= 0) & (self.features < features)))
+        )
+
+    def logit(self, features: np.ndarray) -> np.ndarray:
+        """For float32 `features` of shape (features, events)."""
+        total = np.zeros(features.shape[1])
+        _add_leaves(features, self.features, self.cuts, self.leaves, total)
+        return total
+
+
+@numba.njit(cache=True, nogil=True)
+def _add_leaves(
+    values: np.ndarray, features: np.ndarray, cuts: np.ndarray, leaves: np.ndarray, total: np.ndarray
+) -> None:
+    """Add each event's leaves to its `total`."""
+    leaf = np.empty(_TREE_BLOCK, np.uint8)
+    for start in range(0, len(total), _TREE_BLOCK):
+        sums = total[start : start + _TREE_BLOCK]
+        for tree in range(len(features)):
+            leaf[:] = 0
+            for level in range(features.shape[1]):
+                row, cut = values[features[tree, level], start : start + _TREE_BLOCK], cuts[tree, level]
+                for e in range(len(row)):
+                    leaf[e] = 2 * leaf[e] + (row[e] > cut)
+            outputs = leaves[tree]
+            for e in range(len(sums)):
+                sums[e] += outputs[leaf[e]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from scipy.special import expit
 
-from vhbb_decorr.model.forest import Forest
+from vhbb_decorr.model.network import Forest
 
 _DEPTH = 6
 _BINS = 64

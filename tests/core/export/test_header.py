@@ -14,7 +14,7 @@ from tests.core.export.test_stage import COUNT, EVENTS, random_model, with_categ
 from tests.runs import cli
 from vhbb_decorr import ConfigError, TrainingData, TrainingSettings, event_keys, train
 from vhbb_decorr.export.cpp_header import export_header
-from vhbb_decorr.model.forest import Forest
+from vhbb_decorr.model.network import Forest
 from vhbb_decorr.model.row_identity import RowIdentity
 from vhbb_decorr.model.scaling import Gaps
 

@@ -116,7 +116,7 @@ def test_a_bad_event_gets_nan_and_spoils_no_other(tmp_path):
 
 
 def test_a_graph_that_disagrees_is_not_written(tmp_path, monkeypatch):
-    monkeypatch.setattr("vhbb_decorr.export.onnx_network.DRAW_SALT", 1)
+    monkeypatch.setattr("vhbb_decorr.export.onnx_graph.DRAW_SALT", 1)
     with pytest.raises(StorageError, match="does not reproduce the model"):
         export_onnx(random_model(), tmp_path / "m.onnx")
     assert not list(tmp_path.iterdir())

@@ -3,8 +3,7 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from vhbb_decorr import ConfigError, Model, StorageError, TrainingSettings, train
-from vhbb_decorr.model.forest import Forest
-from vhbb_decorr.model.network import Network
+from vhbb_decorr.model.network import Forest, Network
 from vhbb_decorr.training import boosting
 
 

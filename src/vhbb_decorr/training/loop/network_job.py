@@ -8,8 +8,7 @@ import numpy as np
 from vhbb_decorr.config.training_settings import TrainingSettings
 from vhbb_decorr.foundation.errors import MethodError
 from vhbb_decorr.methods.recipe import Recipe
-from vhbb_decorr.model.forest import Forest
-from vhbb_decorr.model.network import Network, features
+from vhbb_decorr.model.network import Forest, Network, features
 from vhbb_decorr.model.scaling import thin
 from vhbb_decorr.statistics.divergence import inverse_jsd
 from vhbb_decorr.training.boosting import boost

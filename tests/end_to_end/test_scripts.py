@@ -68,14 +68,14 @@ def test_the_table_of_backgrounds_holds_the_fitted_figures(analysis, tmp_path):
     assert found["data"]["after"] == pytest.approx(fitted["asimov_significance_systematics"], rel=0.02)
 
 
-def test_the_trials_of_the_verdict_find_their_bump(analysis):
-    script = script_of("verdict_rates")
-    events = script["scored_events"](analysis.directory, "own", 1)
-    trials = [script["trial"](events, seed) for seed in range(12)]
-    found = [
-        own["bump of 0.5"]["closure"]["value"] - own["independent"]["closure"]["value"] for own in trials
-    ]
-    assert sum(found) / len(found) == pytest.approx(0.5, abs=0.3)  # one trial scatters by 0.36
+def test_sidebands_and_a_smooth_background_find_the_psi_2s(real_file, tmp_path, capsys):
+    script_of("psi2s")["main"](real_file("peakdata6.csv"), tmp_path)
+    found = dict(line.split(": ") for line in capsys.readouterr().out.splitlines())
+    for name in ("inclusive@smooth", "mind+quantile@smooth"):
+        value, _, error = found[name].split()[:3]
+        assert float(value) == pytest.approx(1373, abs=2 * float(error)) and float(error) < 100
+    assert found["inclusive@smooth"].endswith("σ") and "unchecked" in found["mind+quantile@smooth"]
+    assert found["inclusive"] == "no yield, no significance (gap)"
 
 
 def test_boosted_trees_and_the_transform_fake_no_signal_on_the_toy():

@@ -78,7 +78,8 @@ def validate(cls: type[Model], data: Any, source: str, folder: Path | None = Non
         return cls.model_validate(data, context={"folder": folder or Path()})
     except pydantic.ValidationError as error:
         faults = dict.fromkeys(_describe(fault) for fault in error.errors() if not _follows(fault))
-        raise ConfigError(f"{source}: {'; '.join(faults)}") from None
+        more = f"; and {len(faults) - 20:,} more" * (len(faults) > 20)
+        raise ConfigError(f"{source}: {'; '.join(list(faults)[:20])}{more}") from None
 
 
 def _follows(fault: Mapping[str, Any]) -> bool:

@@ -55,13 +55,6 @@ class Processes:
         return rows[~self.is_signal].sum(axis=0)
 
 
-def explicit(processes: Processes | Sequence[str]) -> Processes:
-    """For callers that still give the signal as the first of a sequence."""
-    if isinstance(processes, Processes):
-        return processes
-    return Processes(tuple(processes[:1]), tuple(processes[1:]))
-
-
 def process_index(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     """Each row's place in `names`, or -1."""
     codes, found = pd.factorize(table["process"])

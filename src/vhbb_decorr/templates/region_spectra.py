@@ -1,6 +1,5 @@
 """The simulation's histograms in each region, as they are: signed, and in the config's binning."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.formulas import column, is_process
 from vhbb_decorr.templates.histograms import HistogramProcessor, fold_of
 from vhbb_decorr.templates.placing import Placed, Placement
-from vhbb_decorr.templates.processes import Processes, explicit
+from vhbb_decorr.templates.processes import Processes
 
 FORMAT_VERSION = 1
 CODES = (0, -1)
@@ -61,9 +60,8 @@ class Spectrum:
         return self.groups[0] if len(self.groups) == 1 else None
 
 
-def fill_spectra(events: Events, config: FitConfig, processes: Processes | Sequence[str]) -> list[Spectrum]:
+def fill_spectra(events: Events, config: FitConfig, processes: Processes) -> list[Spectrum]:
     """A spectrum for each region."""
-    processes = explicit(processes)
     if (key := repr((config, processes))) not in events.known:
         filler = _SpectrumProcessor(
             config, processes.names, exclusive=True, folds=events.folds, signals=processes.signals
@@ -155,10 +153,9 @@ def tight_spectra(config: FitConfig, spectra: list[Spectrum]) -> list[Spectrum]:
 
 
 def templates_document(
-    processes: Processes | Sequence[str], spectra: list[Spectrum], data: list[np.ndarray] | None = None
+    processes: Processes, spectra: list[Spectrum], data: list[np.ndarray] | None = None
 ) -> dict[str, Any]:
     """The content of templates.json, from which the report draws."""
-    processes = explicit(processes)
     regions = {
         spectrum.region.name: {
             "variable": spectrum.region.variable,

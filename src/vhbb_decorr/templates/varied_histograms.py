@@ -16,7 +16,7 @@ from vhbb_decorr.foundation.settings import suggest
 from vhbb_decorr.templates.event_stream import Events
 from vhbb_decorr.templates.histograms import HistogramProcessor, Source
 from vhbb_decorr.templates.placing import Placed, Placement
-from vhbb_decorr.templates.processes import Processes, explicit
+from vhbb_decorr.templates.processes import Processes
 from vhbb_decorr.templates.region_spectra import Spectrum
 
 FOLLOWED = 50_000
@@ -33,7 +33,7 @@ class Filled(NamedTuple):
 def fill_sources(
     events: Events,
     config: FitConfig,
-    processes: Processes | Sequence[str],
+    processes: Processes,
     spectra: Sequence[Spectrum],
     sources: Mapping[Source, tuple[str, bool]],
 ) -> dict[Source, tuple[Filled, ...]]:
@@ -47,9 +47,7 @@ def fill_sources(
     rows = np.sum([spectrum.tally.rows for spectrum in spectra], axis=0)
     shares = (FOLLOWED / np.maximum(rows, 1)).clip(max=1)
     named = {f"{name} ({index})": source for index, (source, (name, _)) in enumerate(sources.items())}
-    output = events.run(
-        _Following(config, explicit(processes).names, named, systematics=sources, shares=shares), table
-    )
+    output = events.run(_Following(config, processes.names, named, systematics=sources, shares=shares), table)
     return {
         source: tuple(
             Filled(histogram.values()[:, index].copy(), output.get(variation, {}).get(region, []))

@@ -238,3 +238,19 @@ def test_an_edited_module_that_the_method_imports_is_named_and_trained_with(user
     (user.folder / "sequence_limits.py").write_text("LAM = 1.0  # edited\n")
     assert re.search(r"training of tried, \S*sequence_limits.py has changed", user.command("out", "score"))
     assert train() != first and not user.command("out", "score")
+
+
+def test_a_smooth_background_needs_only_a_signal_and_data(user):
+    files = {
+        "signal": {"files": ["signal.root"]},
+        "data": {"files": ["qcd.root"], "metadata": {"isMC": False}},
+    }
+    (user.folder / "fileset.json").write_text(json.dumps(files))
+    analysis = Analysis(user.folder / "out", user.folder / "config.json", scheduler=user.scheduler)
+    with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+        analysis.run(user.folder / "fileset.json", background="smooth", unblind=True, report=False)
+    before = user.shown("out")
+    assert sorted(before) == ["inclusive@smooth", "mine@smooth"]
+    assert before["inclusive@smooth"]["asimov_significance"] > 0
+    user.command("out", "select")
+    assert user.shown("out") == before

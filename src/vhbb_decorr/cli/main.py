@@ -8,6 +8,7 @@ import click
 import vhbb_decorr
 from vhbb_decorr.cli import fit_command, options, simulate_command, start_commands, table_commands
 from vhbb_decorr.cli.calling import close, open_analysis
+from vhbb_decorr.handover.command import export_fit
 
 
 class _Group(click.Group):
@@ -131,3 +132,4 @@ def methods() -> None:
 main.add_command(simulate_command.simulate)
 main.add_command(table_commands.decorrelate)
 main.add_command(table_commands.export)
+main.add_command(export_fit)

@@ -55,12 +55,12 @@ class RootTree(Tree):
             )
         outline = self._outline
         self._tree: Any = None if absent or outline else self.directory[name]
-        weight = outline.weight if outline else self._tree.member("fWeight") if self.is_ttree else 1
+        weight = outline.weight if outline else 1
         self._flat_members: set[str] = set()
         self._sources: dict[str, Source] = {}
         aliases: dict[str, str] = {}
         if isinstance(self._tree, uproot.TTree):
-            aliases = self._add_branches()
+            aliases, weight = self._add_branches(), self._tree.member("fWeight")
         elif self._tree is not None:
             self._add_fields(self._tree, is_flat=True)
             aliases = dotted_spellings(self._sources)

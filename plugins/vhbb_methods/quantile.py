@@ -216,10 +216,11 @@ def _widened(
     continuous = max(sum(rank is not None for rank in ranks), 1)
     wanted = (_TAIL_EVENTS * levels / above) ** (1 / continuous) / np.sqrt(2 * np.pi)
     doublings = np.log2(np.maximum(np.minimum(wanted, 1) / bandwidth, 1))
-    return sum(
+    parts = [
         np.maximum(1 - np.abs(doublings - count), 0) * _unbiased(cumulated, ranks, bandwidth * 2**count)
         for count in range(int(np.ceil(doublings.max())) + 1)
-    )
+    ]
+    return np.sum(parts, axis=0)
 
 
 def _conditional(cumulated: np.ndarray, ranks: list[np.ndarray | None], bandwidth: float) -> np.ndarray:

@@ -289,7 +289,9 @@ def _event_numbers(columns: Mapping[str, np.ndarray]) -> tuple[str, ...]:
     if columns.keys().isdisjoint(NUMBER_NAMES):
         return ()
     numbered, _ = TableEvents(frame_tree(pd.DataFrame(columns), "X"), 0, 0).candidates(InputSettings())
-    return tuple(numbered[key] for key in ("run", "luminosity_block", "event") if key in (numbered or ()))
+    return tuple(
+        numbered[key] for key in ("run", "luminosity_block", "event") if numbered and key in numbered
+    )
 
 
 def _calibrated(settings: TrainingSettings, background: float) -> TrainingSettings:

@@ -7,6 +7,7 @@ serve the training alone, and share the fold of the event that they are made fro
 The mass is then no input. Beside the columns that it is computed from, it would tell copies from real events.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -48,9 +49,9 @@ def _bridged(data: TrainingData, name: str, group: int, process: int | None) -> 
 def _copies(mass: np.ndarray, weight: np.ndarray, low: float, high: float) -> tuple[np.ndarray, ...]:
     """For rising masses: which events are copied, their new masses and their weights."""
     width, rng = high - low, np.random.default_rng(0)
-    below, above = np.searchsorted(mass, low, "right"), np.searchsorted(mass, high, "left")
-    start = max(min(np.searchsorted(mass, low - width), below - _SOURCES), 0)
-    stop = min(max(np.searchsorted(mass, high + width), above + _SOURCES), len(mass))
+    below, above = int(np.searchsorted(mass, low, "right")), int(np.searchsorted(mass, high, "left"))
+    start = max(min(int(np.searchsorted(mass, low - width)), below - _SOURCES), 0)
+    stop = min(max(int(np.searchsorted(mass, high + width)), above + _SOURCES), len(mass))
     sides = [side for side in (np.arange(start, below), np.arange(above, stop)) if weight[side].sum() > 0]
     if not (sides := [side for side in sides if np.ptp(mass[side])]):
         return np.zeros(0, np.intp), np.zeros(0), np.zeros(0)
@@ -105,7 +106,8 @@ def _moved(column: np.ndarray, sources: np.ndarray, old: np.ndarray, new: np.nda
     if moves.sum() < _FEWEST:
         return values
     start, low, high = values[moves], np.nanmin(column), np.nanmax(column)
-    old, new, back = old[moves], new[moves], np.asarray
+    old, new = old[moves], new[moves]
+    back: Callable[[np.ndarray], np.ndarray] = np.asarray
     if low >= 0 and high <= 1:
         start, back = logit(np.clip(start, 1e-15, 1 - 1e-15)), expit
     elif min(start.min(), old.min(), new.min()) > 0:

@@ -191,7 +191,7 @@ def _assemble(
         value: tuple(t.network for t, task in zip(trained, owners, strict=True) if task.part.group == group)
         for group, value in enumerate(data.group_values)
     }
-    info = model_info(data, settings, recipe) | {
+    info: dict[str, Any] = model_info(data, settings, recipe) | {
         "steps": max(task.schedule.steps for task in tasks),
         "schedule": settings.schedule,
         "device": device,

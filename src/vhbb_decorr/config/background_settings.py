@@ -8,7 +8,8 @@ from vhbb_decorr.foundation.errors import ConfigError
 from vhbb_decorr.foundation.settings import Settings
 
 SIMULATION = "simulation"
-FROM_DATA = ("data", "pooled", "smooth")
+SMOOTH = "smooth"
+FROM_DATA = ("data", "pooled", SMOOTH)
 Background = Literal["simulation", "data", "pooled", "smooth"]
 
 

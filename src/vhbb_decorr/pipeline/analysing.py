@@ -7,7 +7,7 @@ from typing import Any
 
 from vhbb_decorr.assessment.model_noise import NoiseOf, no_noise
 from vhbb_decorr.assessment.region_flatness import assess_regions, assess_sidebands
-from vhbb_decorr.config.background_settings import SIMULATION
+from vhbb_decorr.config.background_settings import SIMULATION, SMOOTH
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.config.systematics import Systematic
@@ -61,7 +61,7 @@ def prepare(
     noise_of: NoiseOf = no_noise,
 ) -> Prepared:
     """The first half of `analyse`."""
-    if settings.background == "smooth":  # an end bin that holds the overflow lies on no smooth curve
+    if settings.background == SMOOTH:  # an end bin that holds the overflow lies on no smooth curve
         settings = settings.model_copy(update={"overflow": "drop"})
     config = events.settled(config.under(settings))
     events = arranged(events, config)

@@ -9,6 +9,7 @@ from vhbb_decorr.config.analysis_config import with_options
 from vhbb_decorr.config.background_settings import (
     FROM_DATA,
     SIMULATION,
+    SMOOTH,
     BackgroundSettings,
     analysis_name,
     split_name,
@@ -34,7 +35,6 @@ from vhbb_decorr.pipeline.scores import scoring
 from vhbb_decorr.pipeline.tables import table_results
 from vhbb_decorr.templates.regions import category_config
 
-SMOOTH = "smooth"
 _BACKGROUND_KEYS = [f"fit.{key}" for key in BackgroundSettings.model_fields]
 
 

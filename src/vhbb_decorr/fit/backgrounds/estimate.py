@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vhbb_decorr.config.background_settings import SMOOTH
 from vhbb_decorr.config.fit_config import FitConfig
 from vhbb_decorr.config.fit_settings import FitSettings
 from vhbb_decorr.fit.backgrounds.transfer import Panel, TransferModel, cells, shaped, sorted_templates
@@ -69,7 +70,7 @@ class Estimate:
             used, starts = np.ones(len(family), bool), np.arange(signal.shape[1])
             if has_sample:
                 used = ((values > 0) | (signal > 0)).any(axis=1) & (values > 0).any()
-                starts = starts if gap or settings.background == "smooth" else supported_bins(values)
+                starts = starts if gap or settings.background == SMOOTH else supported_bins(values)
             if used.sum() > (settings.background == "data"):
                 if used.sum() > 1:
                     settings.require_bins(len(starts), family[-1].name)
@@ -97,7 +98,7 @@ class Estimate:
         if (
             self.has_sample
             and not self.gap
-            and not (self.settings.background == "smooth" and _shows(collisions))
+            and not (self.settings.background == SMOOTH and _shows(collisions))
         ):
             return "simulation"
         return "data" if collisions and not collisions.blinded else "sidebands"
@@ -143,7 +144,7 @@ class Estimate:
                 "blinded, state a window as fit.blind that leaves some, or give --unblind."
             )
         left, curve = (counts - kept.sum(axis=0)).clip(0), None
-        if self.settings.background == "smooth":
+        if self.settings.background == SMOOTH:
             known, order = kept.sum(axis=(0, 1)), self.settings.smooth_order
             curve = smooth_curve(counts.sum(axis=0), edges, signal.sum(axis=0), known, order)
         spectrum = curve.values if curve else bridged(left.sum(axis=0), edges)

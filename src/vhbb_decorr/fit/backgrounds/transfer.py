@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vhbb_decorr.config.background_settings import BackgroundSettings
+from vhbb_decorr.config.background_settings import SMOOTH, BackgroundSettings
 from vhbb_decorr.engine.asimov import ordered_names
 from vhbb_decorr.engine.likelihood import AUXILIARY, Likelihood, Minimum, Spec, bare_workspace, modifier
 from vhbb_decorr.engine.newton import RIDGE
@@ -95,11 +95,11 @@ def shaped(
     settings: BackgroundSettings,
 ) -> Panel:
     """The panel of a simulated background, with the spectrum that `settings` ask for."""
-    panel = Panel.of(signal, kept, background, edges, merge=settings.background != "smooth")
+    panel = Panel.of(signal, kept, background, edges, merge=settings.background != SMOOTH)
     if settings.background == "pooled":
         order = min(settings.spectrum_order, len(panel.position) - 1)
         return replace(panel, polynomial=bernstein(panel.position, order))
-    if settings.background == "smooth":
+    if settings.background == SMOOTH:
         values, variances = (sums.sum(axis=0) for sums in panel.background)
         scale = min(values.sum() / variances.sum(), 1)  # the noise of a thin sample asks for no order
         edges = np.asarray(edges, float)

@@ -9,7 +9,17 @@ from pathlib import Path
 from benchmarks.timing import Ratio
 
 SPEED = ("commands", "selection", "nanoaod", "mind_step")
-AREAS = (*SPEED, "selection_limits", "training", "training_runs", "scan_memory", "scale", "fit", "simulation")
+AREAS = (
+    *SPEED,
+    "selection_limits",
+    "training",
+    "training_runs",
+    "scan_memory",
+    "scale",
+    "fit",
+    "simulation",
+    "export",
+)
 
 
 def row(ratio: Ratio) -> str:

@@ -111,6 +111,9 @@ SCENARIOS = {
     "ample, templates": Scenario(signal(60), _AMPLE, "simulation", is_ample=True),
     "ample, trained": Scenario(signal(25), continuum(1500, 40_000), score="trained", is_ample=True),
     "as much simulation as data, trained": Scenario(signal(120), continuum(15_000, 15_000), score="trained"),
+    "a narrow peak, trained": Scenario(
+        signal(200, width=3), continuum(100_000, 25_000), score="trained", sculpting=peak(125, 3), bins=30
+    ),
     "20 simulated events under a learnt peak": Scenario(
         backgrounds=continuum(1e5, 200_000, falling(5)), **_TAIL
     ),

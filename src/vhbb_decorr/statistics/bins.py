@@ -33,13 +33,13 @@ def effective_events(values: ArrayLike, variances: ArrayLike) -> np.ndarray:
     return total**2 / np.where(variance > 0, variance, np.inf)
 
 
-def event_weights(histogram: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def event_weights(histogram: tuple[np.ndarray, np.ndarray], reach: int = 1) -> np.ndarray:
     """For each bin of (anything, bins): the weight to expect of an event that the sample lacks there.
 
-    It is Σw²/Σw of the bin and its neighbours, or of as many more as it takes to find ten effective events.
+    It is Σw²/Σw of the bins within `reach`, or of as many more as it takes to find ten effective events.
     """
     values, variances = (np.append(0, np.cumsum(np.atleast_2d(sums).sum(axis=0))) for sums in histogram)
-    bins, reach = np.arange(len(values) - 1), 1
+    bins = np.arange(len(values) - 1)
     weights = np.full(len(bins), np.nan)
     while np.isnan(weights).any():
         low, high = (bins - reach).clip(0), (bins + reach + 1).clip(max=len(bins))

@@ -79,6 +79,15 @@ def test_a_few_simulated_events_under_the_peak_support_no_significance(fit, back
     assert objections(entry) == [] and entry["verdict"]["level"] == "flat"
 
 
+def test_templates_that_lack_their_large_weights_just_under_the_peak_are_thin(fit):
+    background = events("Z", 80_000, 14_000)
+    background.loc[::200, "weight"] *= 100
+    table = joined(signal(), background.assign(category=background["category"].clip(upper=1)))
+    assert objections(fit(table, CATEGORIES)) == []
+    lucky = table.query("not (weight > 1 and category == 1 and 110 < mbb < 130)")
+    assert objections(fit(lucky, CATEGORIES)) == ["thin"]
+
+
 def test_the_closure_grows_with_a_background_that_is_larger_than_its_simulation(fit):
     table, settings = joined(signal(), events("Z", 20_000, 2000)), {"background": "data"}
     usual, larger = (

@@ -24,6 +24,8 @@ from vhbb_decorr.templates.processes import Processes
 _POOR_FIT, _REJECTED_FIT = 0.01, 0.001
 _SKEWED = 0.2
 """The skewness of 25 events. With fewer, a Gaussian MC error lets chance pass 2σ in over 4%."""
+_UNDERSTATED = 1.3
+"""A variance that is so much too small lets chance pass 2σ in 4%."""
 _SIZEABLE = 0.2
 """From this share of the background's yield, a process's own gap counts."""
 _TOGETHER = 0.15
@@ -101,13 +103,17 @@ def of_templates(channels: Sequence[Channel], gap: tuple[float, float] | None) -
         # A process with large weights may have no event in the region, though it has some beside it.
         lacking = event_weights(tuple(map(processes.background, spectrum.inclusive)))
         lacking = np.maximum.reduceat(lacking, channel.starts) * (variances > 0)
-        rows.append([processes.signal(channel.nominal.values), values, variances, lacking])
-    signal, values, variances, lacking = np.hstack(rows)
+        # And a bin that happens to hold none of a process's large weights looks surer than its neighbours.
+        each = [sums[0] * event_weights(sums, reach=2) for sums in zip(*channel.nominal, strict=True)]
+        usual = np.maximum(processes.background(np.array(each)), variances)
+        rows.append([processes.signal(channel.nominal.values), values, variances, lacking, usual])
+    signal, values, variances, lacking, usual = np.hstack(rows)
     # How far an event in each bin moves the signal strength, and from that the skewness of the sample's noise.
     response = signal / (values + variances)
     one_event = np.average(response * lacking, weights=response * signal + 1e-300)
     third = response**3 @ (variances**2 / values) + one_event**3
-    if third <= _SKEWED * (response**2 @ (values + variances)) ** 1.5:
+    second = response**2 @ (values + variances)
+    if third <= _SKEWED * second**1.5 and response**2 @ (values + usual) <= _UNDERSTATED * second:
         return []
     reason = (
         "The simulation has too few background events under the signal to say how large its error is there."

@@ -42,6 +42,8 @@ def assert_holds(found, before, where="the result"):
 @each_object
 def test_it_gives_what_it_gave(key, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if key[1] == "keras_model":  # Keras reads no layer that a later Keras saved
+        pytest.importorskip("keras", minversion="3.16")
     pickled, before = STORED[key]
     assert_holds(objects.use(key[1], pickle.loads(pickled)), before)
 

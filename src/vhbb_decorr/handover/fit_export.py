@@ -120,10 +120,8 @@ def _move_in(new: Path, out: Path, record: str, main: str) -> None:
 
 def _doubts(stored: StoredFit) -> list[str]:
     """Why the analysis itself does not quote its figures. The other program would print them all the same."""
-    trust = stored.entry.document().get("trust") or {}
-    if trust.get("quoted", True):
-        return []
-    return [f"Do not quote what this model gives. {doubt['reason']}" for doubt in trust["doubts"]]
+    doubts = stored.entry.trust.doubts if stored.entry.trust else []
+    return [f"Do not quote what this model gives. {doubt.reason}" for doubt in doubts if doubt.withholds]
 
 
 def _remarks(stored: StoredFit) -> list[str]:

@@ -15,6 +15,7 @@ from hepdata_lib import Submission, Table, Uncertainty, Variable
 from hepdata_validator.full_submission_validator import FullSubmissionValidator
 
 from vhbb_decorr.engine.fitting import Postfit, postfit
+from vhbb_decorr.engine.likelihood import AUXILIARY
 from vhbb_decorr.foundation.documents import write_json
 from vhbb_decorr.foundation.errors import StorageError
 from vhbb_decorr.handover.stored_fit import StoredFit, Written, fullest_model, identifiers
@@ -77,7 +78,8 @@ def _regions(stored: StoredFit) -> dict[str, str]:
     def letters(name: str) -> str:
         return re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", name))
 
-    channels, found = [channel["name"] for channel in stored.channels], {}
+    channels = [channel["name"] for channel in stored.channels if not channel["name"].startswith(AUXILIARY)]
+    found: dict[str, str] = {}
     # A workspace's names are the regions' in ASCII, in the same order.
     for is_like in (str.__eq__, lambda a, b: letters(a) == letters(b), lambda a, b: True):
         for region, (_, edges) in stored.axes.items():

@@ -60,11 +60,12 @@ def test_it_is_fitted_again_with_its_blinding_systematics_and_backgrounds(name, 
     assert after.keys() == before.keys()
     for analysis, entry in after.items():
         assert entry["blinded"] and entry["observed"] is None
-        # What a background from data pays for its closure and for MC errors is no part of a stored format.
-        for key in ("asimov_significance", "asimov_significance_systematics")[: 1 if "@" in analysis else 2]:
-            assert entry[key] == pytest.approx(
-                before[analysis][key], rel=0.02 if "@pooled" in analysis else 1e-3
-            )
+        was, key = before[analysis], "asimov_significance"
+        assert entry[key] == pytest.approx(was[key], rel=0.02 if "@pooled" in analysis else 1e-3)
+        # The MC errors and the closure were corrected since, so only what the systematics cost is compared.
+        if "@" not in analysis:
+            now, then = (e[f"{key}_systematics"] / e[f"{key}_mcstat"] for e in (entry, was))
+            assert now == pytest.approx(then, rel=0.02) and now != 1
 
 
 def test_the_config_and_fileset_of_its_init_select_the_events(unpack):

@@ -65,6 +65,8 @@ combine -M Significance datacard.root {limits}
 combine -M MultiDimFit datacard.root {limits} --algo singles --robustFit 1
 combine -M AsymptoticLimits datacard.root {limits}{"" if stored.is_observed else " --run blind"}
 
+Combine's outer bands are the quantiles 2.5% and 97.5%, and ours ±2σ, so its lie 1 to 3% nearer to the median.
+
 Each bin of a region is a channel, REGION_binN. Systematics keep their names, so combineCards.py correlates them with
 those of other cards. The parameters that belong to this fit alone end in _{card.tag}, so it does not."""
     return Written(usage, card.names, differences)

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from vhbb_decorr.api.analysis import Analysis
 from vhbb_decorr.foundation.atomic import writing
 from vhbb_decorr.foundation.documents import read_document, write_json, write_text
@@ -21,6 +23,8 @@ from vhbb_decorr.pipeline.directory.rundir import RunDirectory
 from vhbb_decorr.statistics.results import Result
 
 FORMAT_VERSION = 1
+_WORST_CONDITION = 1e6
+"""Of the correlation matrix. At 5e7, Combine and RooFit were 0.05σ and 0.03σ too high."""
 _NOTICEABLE = 0.005
 """In σ, and as a share of the signal strength's error: a larger difference is a warning."""
 
@@ -71,7 +75,8 @@ def read_fit(directory: Path, name: str | None) -> StoredFit:
 
 def write_fit(stored: StoredFit, format: str, out: Path) -> Path:
     readme, record = f"README_{format}.txt", f"export_{format}.json"
-    remarks = _remarks(stored)
+    cautions = _doubts(stored) + (_hard_for_minuit(stored) if format != "hepdata" else [])
+    remarks = _remarks(stored, cautions)
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".unfinished", dir=out) as scratch:
@@ -87,8 +92,8 @@ def write_fit(stored: StoredFit, format: str, out: Path) -> Path:
             > _NOTICEABLE
         ):
             warnings.warn(f"{stored.name}: {difference}", AnalysisWarning, stacklevel=3)
-    for doubt in _doubts(stored):
-        warnings.warn(f"{stored.name}: {doubt}", AnalysisWarning, stacklevel=3)
+    for caution in cautions:
+        warnings.warn(f"{stored.name}: {caution}", AnalysisWarning, stacklevel=3)
     return out / FORMATS[format]
 
 
@@ -124,13 +129,25 @@ def _doubts(stored: StoredFit) -> list[str]:
     return [f"Do not quote what this model gives. {doubt.reason}" for doubt in doubts if doubt.withholds]
 
 
-def _remarks(stored: StoredFit) -> list[str]:
+def _hard_for_minuit(stored: StoredFit) -> list[str]:
+    free = stored.fit.errors > 0
+    condition = np.linalg.cond(stored.fit.correlation[np.ix_(free, free)]) if free.any() else 1.0
+    if condition < _WORST_CONDITION:
+        return []
+    return [
+        f"The parameters are nearly degenerate (condition number {condition:.0e}), so Minuit can stop short of the "
+        f"minimum and give too high a significance. The exact one of this model and these data is "
+        f"{stored.fit.significance:.3f}σ."
+    ]
+
+
+def _remarks(stored: StoredFit, cautions: Sequence[str]) -> list[str]:
     """What must travel with the model."""
     remarks = [f"The analysis {stored.name}, written by vhbb-decorr {__version__}."]
     if not stored.is_observed:
         reason = "The analysis is blinded" if stored.entry.blinded else "The analysis has no collision data"
         remarks.append(f"{reason}, so the data here are the Asimov data of signal plus background.")
-    return [" ".join(text.split()) for text in (*remarks, *_doubts(stored), *stored.entry.warnings)]
+    return [" ".join(text.split()) for text in (*remarks, *cautions, *stored.entry.warnings)]
 
 
 def _record(stored: StoredFit, format: str, written: Written) -> dict[str, object]:

@@ -19,6 +19,7 @@ from vhbb_decorr.engine.likelihood import AUXILIARY
 from vhbb_decorr.foundation.documents import write_json
 from vhbb_decorr.foundation.errors import StorageError
 from vhbb_decorr.handover.stored_fit import StoredFit, Written, fullest_model, identifiers
+from vhbb_decorr.statistics.results import Figure, Interval
 
 _BANDS = ["expected -2 s.d.", "expected -1 s.d.", "expected", "expected +1 s.d.", "expected +2 s.d."]
 
@@ -118,6 +119,7 @@ def _labels(name: str, values: Sequence[str]) -> Variable:
 def _figures(stored: StoredFit) -> Table:
     entry = stored.entry
     expected = entry.expected(fullest_model(entry))
+    rows: list[tuple[str, Figure, Figure, Interval | None]]
     rows = [("expected", expected, stored.parameter(stored.poi).start, entry.signal_strength_minos)]
     if stored.is_observed and (observed := entry.observed):
         rows.append(

@@ -10,12 +10,12 @@ from vhbb_decorr.foundation.documents import read_document
 FIT = {"limit": True, "bootstrap": 20}
 
 
-def fitted(folder, fileset, config, **options):
+def fitted(folder, fileset, config, further=(), **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AnalysisWarning)
         analysis = Analysis(folder / "out", config, workers=1)
         analysis.run(fileset, name="net", tuned=False, steps=300, report=False, **options)
-        for background in "data", "pooled":
+        for background in ("data", "pooled", *further):
             analysis.fit("net", background=background, unblind=options.get("unblind", False))
 
 
@@ -29,7 +29,7 @@ def four_leptons(once, real_file):
         (folder / "cms_h4l").symlink_to(files)
         config = read_document(ROOT / "examples/cms_h4l/config.yml")
         config["fit"] |= FIT
-        fitted(folder, folder / "fileset.yml", load_config(config), unblind=True)
+        fitted(folder, folder / "fileset.yml", load_config(config), ["smooth"], unblind=True)
 
     return once("handover_four_leptons", make) / "out"
 

@@ -17,6 +17,7 @@ pytestmark = undertrained
 CASES = [
     (run, f"net{model}") for run in ("reference_fits", "four_leptons") for model in ("", "@data", "@pooled")
 ]
+CASES.append(("four_leptons", "net@smooth"))
 
 
 def reported(directory, name):

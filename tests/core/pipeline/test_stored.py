@@ -91,10 +91,11 @@ def test_its_differences_give_the_varied_events_and_their_fit(stored, analysis):
         assert both["mass_y"].to_numpy() == pytest.approx(factor * both["mass_x"].to_numpy(), rel=1e-6)
     before = analysis.results()["analyses"]["mind"]
     after = analysis.fit()["analyses"]["mind"]
-    assert after["asimov_significance_systematics"] == pytest.approx(
-        before["asimov_significance_systematics"], rel=1e-4
+    # The MC errors of so large a signal were corrected since, so what the systematic costs is compared.
+    now, then = (
+        e["asimov_significance_systematics"] / e["asimov_significance_mcstat"] for e in (after, before)
     )
-    assert after["asimov_significance_systematics"] < 0.999 * after["asimov_significance_mcstat"]
+    assert now == pytest.approx(then, rel=0.02) and now < 0.999
 
 
 def test_a_newer_format_is_refused_and_left_alone(analysis):

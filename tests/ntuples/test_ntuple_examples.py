@@ -50,7 +50,7 @@ def test_real_collisions_from_files_to_an_unblinded_fit(analysis, real_file, tmp
         model = workspace.model()
         _, null = pyhf.infer.mle.fixed_poi_fit(0, workspace.data(model), model, return_fitted_val=True)
         assert (null - fitted["twice_nll"]) ** 0.5 == pytest.approx(
-            entry["observed"]["significance"], abs=0.01
+            entry["observed"]["asymptotic_significance"], abs=0.01
         )
 
 

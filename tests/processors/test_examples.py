@@ -17,7 +17,7 @@ from coffea.processor import DaskExecutor, IterativeExecutor, Runner
 
 from tests.core.selection.toys import collisions, dataset, events, write
 from tests.processors.test_collision_data import TAGGER, recorded
-from vhbb_decorr import Analysis, Classifier, ConfigError, InputError, load_config, load_fit_config
+from vhbb_decorr import Analysis, Classifier, ConfigError, load_config, load_fit_config
 from vhbb_processors import ZeroLepton
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -94,9 +94,10 @@ def test_an_own_runner_cannot_go_wrong_in_silence(tmp_path):
     runner.metadata_cache = {}
     runner(processor.prepare({"toy": dataset(path)}), processor)
     write(path, events(0, 800), [2000])
-    with pytest.raises(Exception, match="was replaced") as caught:
-        runner(processor.prepare({"toy": dataset(path)}), processor)
-    assert isinstance(caught.value.__cause__, InputError)
+    again = runner(processor.prepare({"toy": dataset(path)}), processor)  # the Runner has cached the old file
+    runner.metadata_cache = {}
+    fresh = runner(processor.prepare({"toy": dataset(path)}), processor)
+    assert again["cutflow"] == fresh["cutflow"] and again["cutflow"]["toy"]["all"] == 800
     with pytest.raises(ConfigError, match="need a score"):
         ZeroLepton(fit_config=load_fit_config("classifier"))
 

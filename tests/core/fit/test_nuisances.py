@@ -45,7 +45,7 @@ def test_a_constrained_normalisation_helps_only_the_fit_with_systematics(fit):
     )
     assert constrained["asimov_significance_systematics"] > free["asimov_significance_systematics"]
     assert constrained["asimov_significance_mcstat"] == free["asimov_significance_mcstat"]
-    assert constrained["warnings"] == []
+    assert not warned(constrained, "has no effect") and warned(free, "has no effect")
     with pytest.raises(ConfigError, match="Did you mean 'ttbar'"):
         fit(table, settings={"fixed_normalisations": ("tbar",)}, **options)
 

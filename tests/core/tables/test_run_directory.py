@@ -85,6 +85,8 @@ def test_tables_apart_are_checked_each_by_its_name(toy, tmp_path):
     with pytest.raises(InputError, match="no file matches"):
         decorrelate(signal, background=tmp_path / "*.root", **APART)
     with pytest.raises(ConfigError, match="after --background"):
+        decorrelate([signal, background], protect="mass")
+    with pytest.warns(AnalysisWarning, match="all rows are taken for background"):
         decorrelate([signal, background], **APART)
     with pytest.raises(ConfigError, match="--binning"):
         decorrelate(signal, tmp_path, background=background, categories=2, **APART)

@@ -69,7 +69,7 @@ class Estimate:
             signal, _, (values, _) = sorted_templates(filled, settings.keep_templates)
             used, starts = np.ones(len(family), bool), np.arange(signal.shape[1])
             if has_sample:
-                used = ((values > 0) | (signal > 0)).any(axis=1) & (values > 0).any()
+                used = (np.maximum(values, signal).max(axis=1) > 0) & (values.max() > 0)
                 starts = starts if gap or settings.background == SMOOTH else supported_bins(values)
             if used.sum() > (settings.background == "data"):
                 if used.sum() > 1:

@@ -57,7 +57,7 @@ class Panel:
 
         A category with signal alone is the best evidence for or against it, so it stays, with half an event.
         """
-        has_background = (background.values > 0).any(axis=1)
+        has_background = background.values.max(axis=1) > 0
         filled = has_background | (signal > 0).any(axis=1)
         starts = supported_bins(background.values) if merge else np.arange(signal.shape[1])
 

@@ -16,6 +16,7 @@ from vhbb_decorr.fit.backgrounds.closure import Closure
 from vhbb_decorr.fit.model.channels import Channel, listing
 from vhbb_decorr.foundation.events import IDENTITY
 from vhbb_decorr.statistics.bins import event_weights
+from vhbb_decorr.statistics.bootstrap import Histogram
 from vhbb_decorr.statistics.gaps import find_gaps
 from vhbb_decorr.statistics.results import Doubt, Observed, Result, Trust
 from vhbb_decorr.templates.formulas import column, sample_weights
@@ -101,7 +102,7 @@ def of_templates(channels: Sequence[Channel], gap: tuple[float, float] | None) -
         processes, spectrum = channel.spectrum.processes, channel.spectrum
         values, variances = map(processes.background, channel.nominal)
         # A process with large weights may have no event in the region, though it has some beside it.
-        lacking = event_weights(tuple(map(processes.background, spectrum.inclusive)))
+        lacking = event_weights(Histogram(*map(processes.background, spectrum.inclusive)))
         lacking = np.maximum.reduceat(lacking, channel.starts) * (variances > 0)
         # And a bin that happens to hold none of a process's large weights looks surer than its neighbours.
         each = [sums[0] * event_weights(sums, reach=2) for sums in zip(*channel.nominal, strict=True)]

@@ -10,7 +10,7 @@ sys.path.insert(0, str(Path(__file__).parent))
 
 project = html_title = "vhbb-decorr"
 release = __version__
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx_click", "config_tables"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click", "config_tables"]
 
 smartquotes = False  # they would turn --unblind into a dash
 myst_heading_anchors = 3

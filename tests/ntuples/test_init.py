@@ -37,6 +37,16 @@ def kinds(folder):
     }
 
 
+def test_a_signal_and_data_alone_get_a_smooth_background(tmp_path):
+    (tmp_path / "in").mkdir()
+    files = ntuple(tmp_path / "in/sig.root", 0), ntuple(tmp_path / "in/data.root", 1, simulated=False)
+    said = cli("init", tmp_path / "start", *files).output
+    config = load_config(tmp_path / "start/config.yml")
+    assert (config.fit.background, config.mass) == ("smooth", "m_jj") and "no simulated background" in said
+    with pytest.raises(ConfigError, match="Add its files or collision data"):
+        init(tmp_path / "other", files[:1])
+
+
 def test_what_it_writes_for_ntuples_runs_blinded(analysis, tmp_path):
     names = ["sig", "bkg1", "bkg2", "data"]
     files = [

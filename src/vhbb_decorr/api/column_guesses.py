@@ -270,7 +270,9 @@ def _events(samples: Sequence[Sample], inputs: dict[str, Any]) -> pd.DataFrame:
     processor = PROCESSORS.load("table")({"processor": "table", "input": inputs})
     tables = []
     for sample in samples:
-        process = "data" if sample.is_data else "signal" if sample.is_signal else "background"
+        # Without a simulated background, the data tell which column is the mass and how far it reaches.
+        is_apart = sample.is_data and not all(other.is_signal or other.is_data for other in samples)
+        process = "data" if is_apart else "signal" if sample.is_signal else "background"
         for file in sample.files[:_FILES]:
             with naming(file):
                 summary = processor.inspect(file.path, file.tree, not sample.is_data)

@@ -207,10 +207,10 @@ def mark(samples: Sequence[Sample], signal: Sequence[str], data: Sequence[str]) 
     if not signals:
         signals = _signals(simulated)
         guesses.append(f"The signal, going by the name: {_names(signals)}. --signal names another.")
-    if len(signals) == len(simulated):
+    if len(signals) == len(samples):
         raise ConfigError(
-            f"There is no simulated background beside {_names(signals)}. Add its files, or correct --signal. "
-            "For one table with a label column, use 'vhbb-decorr decorrelate'."
+            f"There is no simulated background beside {_names(signals)}. Add its files or collision data, or "
+            "correct --signal. For one table with a label column, use 'vhbb-decorr decorrelate'."
         )
     if len(signals) > 1:
         guesses.append(f"These are added up to one signal: {_names(signals)}.")

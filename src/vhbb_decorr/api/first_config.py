@@ -10,6 +10,7 @@ from typing import Any
 
 from vhbb_decorr.api.column_guesses import guess_columns
 from vhbb_decorr.api.dataset_guesses import Sample, find_samples, mark
+from vhbb_decorr.config.background_settings import SMOOTH
 from vhbb_decorr.config.defaults import DEFAULT_PROCESSOR
 from vhbb_decorr.config.fit_settings import INCLUSIVE
 from vhbb_decorr.foundation.errors import ConfigError, InputError
@@ -58,10 +59,17 @@ def propose(
         settings |= {"processor": "table", "fit.cuts": {INCLUSIVE: INCLUSIVE}}
         guesses += found
     backgrounds = [sample.name for sample in samples if not (sample.is_signal or sample.is_data)]
-    guesses.append(
-        f"Simulated backgrounds, each a process: {', '.join(backgrounds)}. They are never blinded, so if one "
-        "is collision data, name it with --data."
-    )
+    if backgrounds:
+        guesses.append(
+            f"Simulated backgrounds, each a process: {', '.join(backgrounds)}. They are never blinded, so if one "
+            "is collision data, name it with --data."
+        )
+    else:
+        settings["fit.background"] = SMOOTH
+        guesses.append(
+            "There is no simulated background, so no classifier is trained, and the background is a smooth curve "
+            "through the data. That needs a window as fit.blind, or --unblind."
+        )
     if any(sample.is_data for sample in samples) and not has_jets:
         guesses.append("No blinding window is set, so all collision data stay hidden. fit.blind sets one.")
     guesses += _left_unused(samples)

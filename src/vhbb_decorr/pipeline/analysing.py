@@ -120,6 +120,10 @@ def analyse(
     }
     found = prepare(events, config, Path(folder), signal=signal, settings=settings or FitSettings(), **how)
     events, config, settings, judged = found.events, found.config, found.settings, found.judged
+    if (
+        any(doubt.withholds for doubt in found.doubts) and not settings.limit
+    ):  # toys for nothing would be slow
+        settings = settings.model_copy(update={"p_values": "asymptotic"})
     with fitting():
         closure = Closure() if settings.background == SIMULATION else Closure.of(judged.closure)
         result, doubts = fit_workspaces(

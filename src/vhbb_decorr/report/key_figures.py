@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from vhbb_decorr.config.background_settings import SMOOTH
 from vhbb_decorr.report.recommendation import Findings, Lead, fullest
 from vhbb_decorr.report.tables.table import number
 from vhbb_decorr.statistics.results import Result
@@ -107,6 +108,8 @@ def _bias(lead: Lead, findings: Findings) -> KeyFigure:
 
 def _why_unbounded(entry: Result, is_fitted: bool) -> str:
     if entry.kind == "cuts" and entry.level is None:
+        if entry.background == SMOOTH:
+            return "No score can sculpt this fit. It assumes that the background's spectrum is smooth."
         return "Cuts have one only in a fit that takes its background from data."
     if "closure" not in entry.given():
         return "This result was stored by a release that did not measure it. Make the result again to get it."

@@ -115,6 +115,7 @@ def test_injected_signal_is_found_and_a_bump_in_the_background_is_not_taken_for_
     assert entry["closure"]["value"] > 0.8 and warned(entry, "The fit is biased")
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:scipy")  # SLSQP oversteps a bound in old versions
 @pytest.mark.parametrize("background", ["simulation", "data", "pooled"])
 def test_every_figure_of_the_fullest_model_is_that_of_the_stock_tools(fit, background):
     table, options = varied(with_data(toy_events(4000), 1.5))

@@ -34,8 +34,9 @@ from vhbb_decorr.templates.processes import Processes
 from vhbb_decorr.templates.region_spectra import Spectrum, fill_spectra
 
 CLOSURE = "closure"
-_CLOSURE_BOUND = 100.0
-"""A fit without signal to a strong one pulls the closure far beyond pyhf's own bound of 5."""
+_CLOSURE_BOUND = 10.0
+"""A fit without signal to a strong one pulls the closure beyond pyhf's own bound of 5. A much wider one
+lets other programs' minimisers stray into negative rates."""
 _SPARE_EVENTS = 0.2
 """In each cell, so that toys of a sparse spectrum stay within the bounds too."""
 _NEGLIGIBLE = 0.01  # of the Poisson variance, in every bin

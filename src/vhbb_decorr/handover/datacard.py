@@ -59,10 +59,12 @@ def write_datacard(stored: StoredFit, folder: Path, remarks: Sequence[str]) -> W
     # Combine's searches start from the range of r, and are quicker and more exact in one of a few errors.
     highest = min(strength.high, max(stored.fit.signal_strength, 1) + 10 * stored.fit.scale)
     limits = f"--rMin {strength.low:g} --rMax {highest:.3g}"
+    # The robust search can miss the crossing when it starts from a best fit on the bound of r.
+    search = " --robustFit 1" * (stored.fit.signal_strength > strength.low + 0.01 * stored.fit.scale)
     usage = f"""\
 text2workspace.py datacard.txt
 combine -M Significance datacard.root {limits}
-combine -M MultiDimFit datacard.root {limits} --algo singles --robustFit 1
+combine -M MultiDimFit datacard.root {limits} --algo singles{search}
 combine -M AsymptoticLimits datacard.root {limits}{"" if stored.is_observed else " --run blind"}
 
 Combine's outer bands are the quantiles 2.5% and 97.5%, and ours ±2σ, so its lie 1 to 3% nearer to the median.

@@ -289,7 +289,7 @@ class _Reader:
                         shifts = np.array([up - down, up + down]).T[acts] / 2
                         yield terms[acts], places, newton.HISTOSYS, shifts
                     elif kind == "normsys":
-                        yield terms, places, newton.NORMSYS, _interpolation(data["hi"], data["lo"])
+                        yield terms, places, newton.NORMSYS, normsys_coefficients(data["hi"], data["lo"])
                     else:
                         yield terms, places, newton.SCALE, None
 
@@ -330,7 +330,8 @@ class _Reader:
         ), order
 
 
-def _interpolation(up: float, down: float) -> np.ndarray:
+def normsys_coefficients(up: float, down: float) -> np.ndarray:
+    """ln up and ln down, then those of α¹ … α⁶ in HistFactory's polynomial, which meets both exponentials."""
     high, low = np.log(up), np.log(down)
     ends = [up - 1, down - 1, up * high, -down * low, up * high**2, down * low**2]
     return np.array([high, low, *_FROM_ENDS @ ends])

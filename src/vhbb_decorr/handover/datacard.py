@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 import uproot
 
-from vhbb_decorr.engine.likelihood import Spec
+from vhbb_decorr.engine.likelihood import Spec, normsys_coefficients
 from vhbb_decorr.foundation.documents import write_text
 from vhbb_decorr.handover.stored_fit import (
     NUISANCES,
@@ -84,7 +84,7 @@ def _with_held_nuisances_applied(stored: StoredFit) -> StoredFit:
         shift, factor = np.zeros(len(sample["data"])), 1.0
         for name, (down, up) in shifts(sample).items():
             x = held.get(name, 0.0)
-            even = x**2 * (15 + x**2 * (3 * x**2 - 10)) / 8 if abs(x) < 1 else abs(x)
+            even = x * _smooth_sign(x)
             shift += (x * (up - down) + even * (up + down)) / 2
         for modifier in of_type(sample, "normsys"):
             factor *= _normsys(
@@ -213,7 +213,7 @@ class _Card:
             gap = max(abs(_lognormal_excess(step / 10, down, up) - 1) for step in range(-9, 10))
             # A nuisance has one type in a card, so the normalisation that goes with a shape is a formula.
             if name in self.types or gap > _LOGNORMAL_TOLERANCE:
-                inside = "1" + "".join(f"+@0*({c:.10g}" for c in _normsys_coefficients(down, up)) + ")" * 6
+                inside = "1" + "".join(f"+@0*({c:.10g}" for c in normsys_coefficients(up, down)[2:]) + ")" * 6
                 text = f"abs(@0)<1?{inside}:exp(abs(@0)*(@0>0?{np.log(up):.10g}:{np.log(down):.10g}))"
                 self._multiply_by_formula(column, self.names["parameters"][name], text, [name])
             else:
@@ -367,24 +367,17 @@ def _lognormal_excess(pull: float, down: float, up: float) -> float:
     """Combine's factor for `lnN down/up` over ours. It blends the two logarithms within ±½σ."""
     if abs(pull) >= 1:
         return 1.0
-    x = min(max(2 * pull, -1), 1)
-    theirs = np.exp(
-        pull * (np.log(up / down) + np.log(up * down) * x * (15 + x**2 * (3 * x**2 - 10)) / 8) / 2
-    )
+    theirs = np.exp(pull * (np.log(up / down) + np.log(up * down) * _smooth_sign(2 * pull)) / 2)
     return float(theirs / _normsys(pull, down, up))
+
+
+def _smooth_sign(x: float) -> float:
+    """The step from −1 to 1 with which HistFactory and Combine join a nuisance's two sides."""
+    x = min(max(x, -1), 1)
+    return x * (15 + x**2 * (3 * x**2 - 10)) / 8
 
 
 def _normsys(pull: float, down: float, up: float) -> float:
     if abs(pull) >= 1:
         return (up if pull > 0 else down) ** abs(pull)
-    return float(np.polynomial.polynomial.polyval(pull, [1, *_normsys_coefficients(down, up)]))
-
-
-@lru_cache(maxsize=10_000)
-def _normsys_coefficients(down: float, up: float) -> np.ndarray:
-    """Of α¹ … α⁶ in HistFactory's polynomial, which meets both exponentials with their slope and curvature."""
-    powers, rows, values = np.arange(1, 7), [], []
-    for side, factor in (1.0, up), (-1.0, down):
-        rows += [side**powers, powers * side ** (powers - 1), powers * (powers - 1) * side**powers]
-        values += [factor - 1, side * factor * np.log(factor), factor * np.log(factor) ** 2]
-    return np.linalg.solve(rows, values)
+    return float(np.polynomial.polynomial.polyval(pull, [1, *normsys_coefficients(up, down)[2:]]))

@@ -137,13 +137,14 @@ def _used(
     }
 
 
-def _fixed(stored: StoredFit, names: dict[str, dict[str, str]]) -> Iterator[tuple[str, float]]:
-    """The RooFit name and the value of each parameter that is held, or starts elsewhere than usual."""
-    for name, word in names["parameters"].items():
+def _by_roofit_name(stored: StoredFit, used: dict[str, dict[str, str]]) -> dict[str, Parameter]:
+    """Each parameter, with those of single bins one by one."""
+    parameters = {}
+    for name, word in used["parameters"].items():
         places = stored.likelihood.parameters[name]
         for number in range(places.stop - places.start):
-            if (parameter := stored.parameter(name, number)).fixed:
-                yield word.replace("_bin_N", f"_bin_{number}"), parameter.start
+            parameters[word.replace("_bin_N", f"_bin_{number}")] = stored.parameter(name, number)
+    return parameters
 
 
 def write_histfactory(stored: StoredFit, folder: Path, remarks: Sequence[str]) -> Written:
@@ -182,7 +183,8 @@ def write_histfactory(stored: StoredFit, folder: Path, remarks: Sequence[str]) -
         top, "Measurement", Name="measurement", Lumi="1", LumiRelErr="0.1", ExportOnly="True"
     )
     xml.SubElement(measurement, "POI").text = names["parameters"][stored.poi]
-    for name, value in [("Lumi", 1.0), *_fixed(stored, used)]:
+    held = {name: p.start for name, p in _by_roofit_name(stored, used).items() if p.fixed}
+    for name, value in [("Lumi", 1.0), *held.items()]:
         xml.SubElement(measurement, "ParamSetting", Const="True", Val=repr(value)).text = name
     _write_xml(folder / "FitConfig.xml", top)
     shutil.copyfile(str(files("pyhf") / "schemas" / _DTD), folder / _DTD)
@@ -246,11 +248,8 @@ def write_hs3(stored: StoredFit, folder: Path, remarks: Sequence[str]) -> Writte
         )
         data.append({"name": f"obsData_{word}", "type": "binned", "axes": axes, "contents": counts})
 
-    used, parameters = _used(names, stored, written), {}
-    for name, word in used["parameters"].items():
-        places = stored.likelihood.parameters[name]
-        for number in range(places.stop - places.start):
-            parameters[word.replace("_bin_N", f"_bin_{number}")] = stored.parameter(name, number)
+    used = _used(names, stored, written)
+    parameters = _by_roofit_name(stored, used)
     poi, labels = used["parameters"][stored.poi], list(names["channels"].values())
     nuisances = [name for name, parameter in parameters.items() if name != poi and not parameter.fixed]
 

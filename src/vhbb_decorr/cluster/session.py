@@ -4,7 +4,7 @@ import logging
 import socket
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 from distributed import Client
@@ -18,6 +18,7 @@ from vhbb_decorr.cluster.live_workers import check_workers
 from vhbb_decorr.cluster.local import local_cluster
 from vhbb_decorr.config.cluster_settings import ClusterSettings
 from vhbb_decorr.foundation.errors import ClusterError
+from vhbb_decorr.foundation.logs import log_level
 
 
 @contextmanager
@@ -91,18 +92,7 @@ def _await_greeting(address: str, timeout: float) -> None:
                 connection.recv(1)
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
+def _quiet() -> AbstractContextManager[None]:
     """dask logs every lost connection with a traceback. What matters reaches the user as an error."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "dask_jobqueue", "tornado")]
-    loggers += [
-        logging.getLogger(name) for name in logging.root.manager.loggerDict if name.startswith("distributed.")
-    ]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL + 1)
-    try:
-        yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+    parts = [name for name in logging.root.manager.loggerDict if name.startswith("distributed.")]
+    return log_level(logging.CRITICAL + 1, "distributed", "dask_jobqueue", "tornado", *parts)

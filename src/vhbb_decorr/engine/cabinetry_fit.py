@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from vhbb_decorr.engine.fitting import Fit, floating
 from vhbb_decorr.engine.likelihood import Likelihood, Minimum, Spec, observations
 from vhbb_decorr.foundation.errors import FitError
+from vhbb_decorr.foundation.logs import log_level
 
 _MOST_FREE = 10
 """MINUIT's calls grow with the square of the parameters, so the others stay at the engine's values."""
@@ -28,18 +29,14 @@ _MINUIT_FAILED = (pyhf.exceptions.FailedMinimization, AttributeError)  # pyhf ra
 @contextmanager
 def fitting() -> Iterator[None]:
     """pyhf on numpy, one thread for these small matrices, and no log: our warnings say what matters."""
-    backend, loggers = pyhf.get_backend(), [logging.getLogger(name) for name in ("cabinetry", "pyhf")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.CRITICAL)
-        pyhf.set_backend("numpy", precision="64b")
-        with threadpool_limits(1, user_api="blas"):
-            yield
-    finally:
-        pyhf.set_backend(*backend)
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+    backend = pyhf.get_backend()
+    with log_level(logging.CRITICAL, "cabinetry", "pyhf"):
+        try:
+            pyhf.set_backend("numpy", precision="64b")
+            with threadpool_limits(1, user_api="blas"):
+                yield
+        finally:
+            pyhf.set_backend(*backend)
 
 
 def confirmed_fit(workspace: Spec, asimov: bool) -> Fit:

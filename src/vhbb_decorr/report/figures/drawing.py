@@ -20,6 +20,7 @@ from PIL import Image
 
 from vhbb_decorr.foundation.atomic import atomic_file
 from vhbb_decorr.foundation.documents import plain, write_json
+from vhbb_decorr.foundation.logs import log_level
 from vhbb_decorr.foundation.progress import progress
 from vhbb_decorr.foundation.version import __version__
 from vhbb_decorr.report.figures.figure_files import MANIFEST, drawn, files
@@ -121,15 +122,13 @@ def _figure(plate: Plate) -> Figure:
 @contextmanager
 def _styled() -> Iterator[None]:
     """Our style whatever the user's matplotlibrc says, and none of the font libraries' chatter."""
-    logger = logging.getLogger("fontTools")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        with matplotlib.style.context(["default", RC]), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing from")  # the page shows such names in full
-            yield
-    finally:
-        logger.setLevel(level)
+    with (
+        log_level(logging.ERROR, "fontTools"),
+        matplotlib.style.context(["default", RC]),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the page shows such names in full
+        yield
 
 
 def _digest(*items: Any) -> str:
